@@ -1,0 +1,60 @@
+"""Henderson's mixed model equations, built and solved sparsely: BLUE, BLUP, reliabilities and variance components."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from mme.errors import FormulaError, InputError, MMEError, MMEWarning, ModelError, PedigreeError
+
+if TYPE_CHECKING:
+    from mme import dense
+    from mme.api import Model, blup, fit
+    from mme.linalg.symmetric import ginverse
+    from mme.population import simulate
+    from mme.relationship.pedigree import Pedigree
+    from mme.results.fit import Fit, load
+    from mme.results.likelihood import likelihood_ratio
+
+__version__ = "0.1.0"
+__all__ = [
+    "Fit",
+    "FormulaError",
+    "InputError",
+    "MMEError",
+    "MMEWarning",
+    "Model",
+    "ModelError",
+    "Pedigree",
+    "PedigreeError",
+    "blup",
+    "dense",
+    "fit",
+    "ginverse",
+    "likelihood_ratio",
+    "load",
+    "simulate",
+]
+
+# Loaded on first use, so that `mme --help` needs no numerical library.
+_HOMES = {
+    "Fit": "results.fit",
+    "Model": "api",
+    "Pedigree": "relationship.pedigree",
+    "blup": "api",
+    "fit": "api",
+    "ginverse": "linalg.symmetric",
+    "likelihood_ratio": "results.likelihood",
+    "load": "results.fit",
+    "simulate": "population",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "dense":
+        return import_module("mme.dense")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'mme' has no attribute '{name}'")
+    return getattr(import_module(f"mme.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

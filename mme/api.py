@@ -1,0 +1,191 @@
+"""`Model`, `fit` and `blup`: the stages joined up."""
+
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from mme.equations.choice import Solvers
+from mme.equations.layout import Layout
+from mme.equations.system import Equations
+from mme.errors import ModelError
+from mme.inference.constraints import constraints_for
+from mme.inference.functions import read_functions
+from mme.inference.operator import ModelInverse
+from mme.inference.reparameterised import Reparameterised, Source
+from mme.io.folders import check_spared, check_writable
+from mme.io.tables import is_pandas
+from mme.journal import Journal, stage
+from mme.kernels import Mask
+from mme.model.design import Design
+from mme.model.matrices import MatrixSource
+from mme.model.sources import FormulaSource
+from mme.options import Options
+from mme.results import files
+from mme.results.assembly import Requests, assemble, peak_memory_mb
+from mme.results.content import Content
+from mme.results.fit import Fit
+from mme.running import working
+from mme.variance import methods
+from mme.variance.estimate import Estimate
+from mme.variance.given import completed, given_values
+
+_MODEL_OPTIONS = ("pedigree", "weights", "residual_by", "missing", "drop_incomplete")
+
+
+class Model:
+    """A mixed model, built and analysed once, to be fitted or solved any number of times.
+
+    `formula` is text, or a list with one for each trait. `records` and `pedigree` are paths, or pandas, Polars or
+    Arrow tables.
+    """
+
+    def __init__(
+        self,
+        formula: str | Sequence[str],
+        records: Any,
+        *,
+        pedigree: Any = None,
+        weights: str | None = None,
+        residual_by: str | None = None,
+        missing: Iterable[object] = (),
+        drop_incomplete: bool = False,
+        threads: int | None = None,
+        quiet: bool = False,
+    ) -> None:
+        settings = {"weights": weights, "residual_by": residual_by, "drop_incomplete": drop_incomplete}
+        with working(Options.checked({"threads": threads, "quiet": quiet})) as journal:
+            self._set_up(*FormulaSource.read(formula, records, pedigree, missing, **settings), journal)
+        self._pandas = is_pandas(records)
+        self._inputs = tuple(os.path.abspath(own) for own in (records, pedigree) if isinstance(own, str | os.PathLike))
+
+    def _set_up(self, source: Source, design: Design, journal: Journal) -> None:
+        self._source, self._solvers, self._journal = source, Solvers(Layout(design)), journal
+        self._layout, self._pandas, self._inputs = self._solvers.layout, False, ()
+        if not self._layout.size:
+            raise ModelError("The model has no effects at all. Add a term, such as the intercept: y ~ 1.")
+
+    @classmethod
+    def _of(cls, source: Source, journal: Journal) -> "Model":
+        model = cls.__new__(cls)
+        with working(Options(), journal):
+            model._set_up(source, source.design(), journal)
+        return model
+
+    @classmethod
+    def from_matrices(
+        cls,
+        y: Any,
+        X: Any,
+        Z: Any = None,
+        inverses: Any = None,
+        *,
+        names: Sequence[str] | None = None,
+        weights: Any = None,
+    ) -> "Model":
+        """Build y = Xβ + Σ Zᵢuᵢ + e from NumPy or SciPy sparse arrays. `inverses` holds each term's K⁻¹, or None for I.
+
+        The terms are called Z1, Z2, … unless `names` are given, and the fixed effects X[1], X[2], ….
+        """
+        return cls._of(MatrixSource.checked(y, X, Z, inverses, names, weights), Journal())
+
+    def __repr__(self) -> str:
+        formulas = "; ".join(self._source.formulas) or "from matrices"
+        return f"<Model {formulas}: {self._layout.design.records_used:,} records, {self._layout.size:,} equations>"
+
+    @property
+    def parameters(self) -> list[str]:
+        """The names of the variance components, in the order of `varcorr()`."""
+        return list(self._layout.design.parameters.names)
+
+    @property
+    def rank(self) -> int:
+        """The rank of X."""
+        return self._layout.basis.rank
+
+    def fit(self, method: str | None = None, **options: Any) -> Fit:
+        """Estimate the variances, then give BLUE and BLUP. The options are those of `mme fit`."""
+        return self._run(Options.checked({"method": method, **options}), estimating=True)
+
+    def blup(self, variances: Any = None, **options: Any) -> Fit:
+        """Give BLUE and BLUP at given variances: a dict by term, a variances.csv or its table, or an earlier fit."""
+        return self._run(Options.checked({"variances": variances, **options}, estimating=False), estimating=False)
+
+    def estimable(self, functions: Any) -> Mask:
+        """Tell which functions of β are estimable: text, a list of texts, or a matrix K with a column for each."""
+        return read_functions(self._layout.design, functions).estimable(self._layout.basis.null)
+
+    def reparameterise(self, functions: Any) -> "Model":
+        """Return the model of full rank whose fixed effects are these independent estimable functions."""
+        source = Reparameterised.checked(self._source, self._layout, functions)
+        model = self._of(source, Journal(notes=list(self._journal.notes)))
+        model._pandas, model._inputs = self._pandas, self._inputs
+        return model
+
+    def ginverse(self, variances: Any, kind: str = "zeroed", M: Any = None) -> ModelInverse:
+        """Return a g-inverse of the coefficient matrix at given variances, as an operator."""
+        options, parameters = Options.checked({"ginverse": kind}), self._layout.design.parameters
+        theta = completed(parameters, given_values(parameters, variances), None, "The g-inverse")
+        with working(options):
+            return ModelInverse(self._solvers.equations(), theta, constraints_for(self._layout, kind, M), kind)
+
+    def _run(self, options: Options, estimating: bool) -> Fit:
+        _check_out(options, self._inputs)
+        built, parameters = self._journal, self._layout.design.parameters
+        # Building the model is counted, in time and in progress, with the first run.
+        self._journal = Journal(notes=built.notes)
+        journal = Journal(notes=list(built.notes), seconds=built.seconds)
+        journal.started -= sum(built.seconds.values())
+        with working(options, journal):
+            given = given_values(parameters, *options.given)
+            fixed = None if estimating else Estimate("blup", completed(parameters, given, None, "BLUP"))
+            requests = Requests.of(self._layout, self._source, options)
+            equations = self._solvers.equations()
+            estimate = fixed or methods.estimate(equations, given, options)
+
+            def build(design: Design) -> Equations:
+                return Solvers(Layout(design)).equations()
+
+            summary, tables = assemble(equations, estimate, requests, options, build)
+            seconds = {name: round(value, 3) for name, value in journal.seconds.items()}
+            summary |= {"formulas": self._source.formulas, "warnings": journal.notes}
+            summary |= {"seconds": seconds, "peak_memory_mb": peak_memory_mb()}
+            content = Content(
+                files.plain(summary), tables, estimate.covariance, requests.constraints.rows, self._source, self._pandas
+            )
+            fit = Fit(replace(content, inputs=self._inputs))
+            if options.out is not None:
+                with stage("write", f"Writing {options.out}"):
+                    fit.save(options.out, options.format)
+        return fit
+
+
+def _check_out(options: Options, inputs: Iterable[object]) -> None:
+    if options.out is not None:
+        check_writable(Path(options.out).expanduser())
+        check_spared(Path(options.out).expanduser(), files.FILES, inputs)
+
+
+def _model(formula: Any, records: Any, options: dict[str, Any], estimating: bool) -> Model:
+    """Take the model's own options out of `options`, check the rest, and build the model."""
+    own = {name: value for name in _MODEL_OPTIONS if (value := options.pop(name, None)) is not None}
+    checked = Options.checked(options, estimating)
+    _check_out(checked, (records, own.get("pedigree")))
+    return Model(formula, records, threads=checked.threads, quiet=checked.quiet, **own)
+
+
+def fit(formula: str | Sequence[str], records: Any, **options: Any) -> Fit:
+    """Estimate the variances, then give BLUE and BLUP. The options are those of `Model` and of `mme fit`.
+
+    >>> fit = mme.fit("milk ~ C(lact) + (1|id) + (1|ped(id))", records, pedigree=pedigree)
+    """
+    return _model(formula, records, options, estimating=True).fit(**options)
+
+
+def blup(formula: str | Sequence[str], records: Any, variances: Any = None, **options: Any) -> Fit:
+    """Give BLUE and BLUP at given variances. The options are those of `Model` and of `mme blup`.
+
+    >>> fit = mme.blup("y ~ C(hys) + (1|ped(id))", records, {"ped(id)": 30, "residual": 70}, pedigree=pedigree)
+    """
+    return _model(formula, records, options, estimating=False).blup(variances, **options)

@@ -1,0 +1,57 @@
+"""The `mme` command. Commands import the numerical libraries only when they run."""
+
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from mme import __version__
+from mme.cli import evaluate, info, pedigree, simulate
+from mme.errors import MMEError, MMEWarning
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+for command in (evaluate.fit, evaluate.blup, pedigree.pedigree, simulate.simulate, info.info):
+    app.command()(command)
+
+
+def _print_version(wanted: bool) -> None:
+    if wanted:
+        print(f"mme {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[
+        bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
+    ] = False,
+) -> None:
+    """Breeding values and variance components from Henderson's mixed model equations.
+
+    Exit status: 0 done, 2 a fault in the call or the input, 3 no convergence. Add --debug to any command for a
+    traceback.
+    """
+
+
+def _show_warning(message: Warning | str, category: type[Warning], *_: object) -> None:
+    print(f"{'Note' if category is MMEWarning else category.__name__}: {message}", file=sys.stderr)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    arguments = sys.argv[1:] if arguments is None else arguments
+    for stream in (sys.stdout, sys.stderr):  # a terminal that is not UTF-8 must not cost a finished run
+        getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", MMEWarning)
+        warnings.showwarning = _show_warning  # type: ignore[assignment]
+        try:
+            app([argument for argument in arguments if argument != "--debug"], prog_name="mme")
+        except Exception as error:
+            if "--debug" in arguments:
+                raise
+            if isinstance(error, MMEError | MemoryError):
+                print(f"Error: {error or 'Memory ran out. Use a machine with more.'}", file=sys.stderr)
+                sys.exit(2)
+            print(f"mme failed: {error!r}. This is a fault in mme; --debug shows where.", file=sys.stderr)
+            sys.exit(1)

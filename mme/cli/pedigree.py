@@ -1,0 +1,41 @@
+"""`mme pedigree`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from mme.cli import flags
+
+
+def pedigree(
+    file: Annotated[str, typer.Argument(metavar="FILE", help="Columns id, sire and dam, in any row order.")],
+    out: flags.Out = None,
+    missing: flags.Missing = None,
+    format: flags.Format = None,
+    threads: flags.Threads = None,
+    quiet: flags.Quiet = False,
+) -> None:
+    """Check and sort a pedigree; compute inbreeding and A-inverse.
+
+    \b
+    mme pedigree pedigree.csv --out checked
+    """
+    from mme.io.folders import check_spared, check_writable, staged, write_table
+    from mme.options import Options
+    from mme.relationship import description
+    from mme.relationship.pedigree import Pedigree
+    from mme.running import working
+
+    options = Options.checked({"format": format, "threads": threads, "quiet": quiet})
+    if out:
+        check_writable(Path(out))
+        check_spared(Path(out), [f"{name}.{options.format}" for name in ("pedigree", "ainverse")], [file])
+    with working(options):
+        checked = Pedigree(file, missing=missing or ())
+        text = description.describe(checked)
+        if out:
+            with staged(Path(out)) as scratch:
+                write_table(checked.table(), scratch, "pedigree", options.format)
+                write_table(description.inverse_table(checked), scratch, "ainverse", options.format)
+    print(text + (f"\n\nResults are in {out}." if out else ""))

@@ -1,0 +1,1 @@
+"""Henderson's mixed model equations: their rank, their assembly and their solvers."""

@@ -1,0 +1,41 @@
+"""The columns of W = [X̃ Z₁ Z₂ …], which every solver shares."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from mme.equations.basis import Basis
+from mme.journal import stage
+from mme.kernels import Matrix, Sparse
+from mme.linalg.products import compact
+from mme.model.design import Design
+
+
+class Layout:
+    def __init__(self, design: Design) -> None:
+        self.design, self.terms = design, design.terms
+        with stage("rank", "Finding the rank of X"):
+            self.basis = Basis.of(design)
+        ends = np.cumsum([self.basis.rank, *(term.z.shape[1] for term in self.terms)]).tolist()
+        self.fixed = slice(0, ends[0])
+        self.slices = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
+        self.size: int = ends[-1]
+        self.degrees_of_freedom = len(design.y) - self.basis.rank
+
+    def matrix(self) -> Sparse:
+        return compact(sp.hstack([self.basis.x, *(term.z for term in self.terms)], format="csr"))
+
+    def times(self, unknowns: Matrix) -> Matrix:
+        """Return W·unknowns."""
+        total = self.basis.x @ unknowns[self.fixed]
+        for term, own in zip(self.terms, self.slices, strict=True):
+            total += term.z @ unknowns[own]
+        return total
+
+    def transposed_times(self, values: Matrix) -> Matrix:
+        """Return W'·values."""
+        return np.concatenate([self.basis.x.T @ values, *(term.z.T @ values for term in self.terms)])
+
+    def padded(self, functions: Sparse) -> Sparse:
+        """Return functions of β, as rows, as functions of the unknowns of the equations."""
+        rows = compact(functions @ self.basis.back)
+        return sp.csr_array((rows.data, rows.indices, rows.indptr), (rows.shape[0], self.size))

@@ -1,0 +1,1 @@
+"""What follows from the solved equations: standard errors, reliabilities, contrasts and tests."""

@@ -1,0 +1,86 @@
+"""A model whose fixed effects are α = K'β, for as many independent estimable functions as X has rank."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import polars as pl
+import scipy.sparse as sp
+from scipy.sparse.linalg import splu
+
+from mme.equations.basis import Basis, trait_basis
+from mme.equations.layout import Layout
+from mme.errors import ModelError
+from mme.inference.functions import read_functions
+from mme.io.tables import Table
+from mme.kernels import Mask, Sparse
+from mme.linalg.ginverse import column_blocks, estimable
+from mme.linalg.products import clean_product, compact, echelon
+from mme.model.design import Design, FixedEffects
+from mme.model.matrices import MatrixSource, fixed_from_matrix
+from mme.model.sources import FormulaSource
+
+
+@dataclass(frozen=True)
+class Reparameterised:
+    source: "Source"
+    functions: Sparse  # (r, p)
+    names: tuple[str, ...]
+
+    @classmethod
+    def checked(cls, source: "Source", layout: Layout, given: Any) -> "Reparameterised":
+        functions, rank = read_functions(layout.design, given), layout.basis.rank
+        faults = {
+            "is not estimable": ~functions.estimable(layout.basis.null),
+            "mixes traits": np.array([trait is None for trait in functions.traits], bool),
+            "follows from the functions before it": echelon(functions.rows)[1] < 0,
+        }
+        for cause, wrong in faults.items():
+            for name in np.array(functions.names)[wrong][:1]:
+                raise ModelError(f"{name} {cause}. K needs {rank:,} independent estimable functions.")
+        if len(functions) != rank:
+            raise ModelError(
+                f"X has rank {rank:,}, but K has {len(functions):,} functions. Add independent estimable ones."
+            )
+        return cls(source, functions.rows, tuple(functions.names))
+
+    @property
+    def formulas(self) -> tuple[str, ...]:
+        return self.source.formulas
+
+    def design(self) -> Design:
+        design, changed = self.source.design(), []
+        for fixed, own, rows in zip(design.fixed, design.fixed_slices, np.bincount(design.trait), strict=True):
+            basis, functions = trait_basis(fixed, int(rows)), self.functions[:, own]
+            mine = np.diff(functions.indptr) > 0
+            # X K(K'K)⁻¹ = XL for any L with K'L = I, and this one keeps what sparsity there is.
+            inverse = _inverse(functions[mine] @ basis.back)
+            names = pl.select(term=pl.Series(self.names, dtype=pl.String).filter(mine), level=pl.lit(None, pl.String))
+            recode = partial(_recoded, fixed, basis, inverse) if fixed.recode else None
+            x = sp.csc_array(clean_product(basis.x, inverse))
+            changed.append(replace(fixed_from_matrix(x), names=names, recode=recode))
+        return replace(design, fixed=changed)
+
+
+Source = FormulaSource | MatrixSource | Reparameterised
+
+
+def original(source: Source) -> FormulaSource | MatrixSource:
+    return original(source.source) if isinstance(source, Reparameterised) else source
+
+
+def _inverse(matrix: Sparse) -> Sparse:
+    size = matrix.shape[0]
+    if not size:
+        return matrix
+    factor, identity = splu(sp.csc_array(matrix)), sp.eye_array(size, format="csc")
+    return compact(
+        sp.hstack([sp.csc_array(factor.solve(identity[:, part].toarray())) for part in column_blocks(size, size)])
+    )
+
+
+def _recoded(fixed: FixedEffects, basis: Basis, inverse: Sparse, table: Table) -> tuple[Sparse, Mask]:
+    assert fixed.recode
+    rows, complete = fixed.recode(table)
+    return rows @ basis.back @ inverse, complete & estimable(rows, basis.null)

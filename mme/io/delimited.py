@@ -1,0 +1,259 @@
+"""Delimited text, as people save it: find its encoding, separator and header, and check every row."""
+
+import codecs
+import gzip
+import re
+import zlib
+from collections import Counter
+from collections.abc import Callable, Collection, Sequence
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from mme.errors import InputError
+from mme.journal import note
+from mme.kernels import Codes, in_parallel, kernel, thread_count
+
+MISSING = ("", "NA", "NaN", "nan", ".", "*", "NULL", "#N/A")
+NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+HeaderTest = Callable[[list[list[str]]], bool]
+
+_CELL, _ROW = 0x1F, 0x1E  # ASCII's unit and record separators, which tidied text uses in place of quotes
+_SAMPLE_BYTES, _SAMPLE_ROWS = 1 << 18, 200
+_INTEGER, _DECIMAL, _TEXT = 0, 1, 2
+
+
+def read_bytes(path: Path) -> bytes:
+    """Return a file's content, unpacked if it is gzip."""
+    try:
+        content = path.read_bytes()
+        return gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
+    except (OSError, EOFError, zlib.error) as error:
+        cause = getattr(error, "strerror", None) or error
+        raise InputError(f"{path} cannot be read: {cause}. Check the path and the file.") from None
+
+
+def looks_like_header(rows: list[list[str]]) -> bool:
+    """Tell whether the first of these rows names the columns."""
+
+    def plain(cell: str) -> bool:
+        return cell in MISSING or bool(NUMBER.fullmatch(cell))
+
+    above_numbers = (not plain(first) and rest and all(map(plain, rest)) for first, *rest in zip(*rows, strict=False))
+    return any(above_numbers) or not any(plain(cell) for cell in rows[0] if cell)
+
+
+class Delimited:
+    """A text table whose rows are checked, and whose columns are parsed when asked for."""
+
+    def __init__(self, content: bytes, name: str, is_header: HeaderTest = looks_like_header) -> None:
+        self.name = name
+        content = _as_utf8(content, name)
+        self.separator, rows, lines = _sample(content, name)
+        first, width, row_names = _table_start(rows)
+        self.has_header = row_names or is_header([row for row in rows[first:] if len(row) == width])
+        if self.has_header:
+            self.names = [""] * row_names + rows[first]
+        else:
+            self.names = [f"V{i + 1}" for i in range(width)]
+            note(f"{name} has no header row; its columns are called V1, V2 and so on.")
+        first += self.has_header
+        if first == len(rows):
+            raise InputError(f"{name} has a header but no rows. Check that the export is complete.")
+        self._first_line, self._lines = int(lines[first]), None
+        start = 0
+        for _ in range(self._first_line - 1):
+            start = content.index(b"\n", start) + 1
+        self._content, self._marks = content, (ord(self.separator), ord("\n"))
+        plain = self.separator != " " and not any(content.find(mark, start) >= 0 for mark in (b'"', b" ", b"\r"))
+        if not (plain and self._scan(start, width) is None):
+            self._content, self._lines = _tidied(content[start:], self.separator, name, self._first_line)
+            self._marks = (_CELL, _ROW)
+            if ragged := self._scan(0, width):
+                raise InputError(
+                    f"{name}, line {self.line(ragged[0])}: {ragged[1]} cells, where the table has {width}. "
+                    "Give every row a cell for each column, and put quotes round text that holds the separator."
+                )
+
+    def _scan(self, start: int, width: int) -> tuple[int, int] | None:
+        """Classify the columns. Return the row and cell count of the first row that is ragged or blank."""
+        data, (cell, row) = np.frombuffer(self._content, np.uint8), self._marks
+        parts = thread_count() if len(data) > 1 << 22 else 1
+        inner = (self._content.find(bytes([row]), start + (len(data) - start) * i // parts) for i in range(1, parts))
+        cuts = [start, *(cut + 1 for cut in inner if cut >= 0), len(data)]
+        scans = in_parallel(lambda i: _scan(data[cuts[i] : cuts[i + 1]], cell, row, width), range(len(cuts) - 1))
+        self._kinds, self.height = np.max([scan[0] for scan in scans], axis=0), 0
+        for _, rows, cells in scans:
+            self.height += rows
+            if cells >= 0:
+                return self.height, cells
+        return None
+
+    def line(self, row: int) -> int:
+        return self._first_line + int(row if self._lines is None else self._lines[row])
+
+    def read(self, columns: Sequence[int], labels: Collection[int]) -> list[pl.Series]:
+        """Parse columns. Those in `labels` stay text unless they hold nothing but plainly written integers."""
+        types = [(pl.Int64, pl.String if i in labels else pl.Float64, pl.String)[k] for i, k in enumerate(self._kinds)]
+        frame = pl.read_csv(
+            self._content,
+            has_header=False,
+            skip_lines=self._first_line - 1 if self._lines is None else 0,
+            schema={f"column_{i}": dtype for i, dtype in enumerate(types)},
+            columns=sorted(set(columns)),
+            separator=chr(self._marks[0]),
+            eol_char=chr(self._marks[1]),
+            quote_char=None,
+            null_values=["NA", "."],
+        )
+        return [frame.to_series(sorted(set(columns)).index(i)) for i in columns]
+
+
+def _as_utf8(content: bytes, name: str) -> bytes:
+    if content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) or b"\0" in content[:2]:
+        encoding = "utf-16" if b"\0" not in content[:2] else "utf-16-le" if content[0] else "utf-16-be"
+        try:
+            content = content.decode(encoding).encode()
+        except UnicodeError:
+            content = b"\0"
+    if b"\0" in content:
+        raise InputError(f"{name} is not a text table. Save it as CSV, Parquet or .xlsx.")
+    content = content.removeprefix(codecs.BOM_UTF8)
+    if not content.isascii():
+        try:
+            content.decode()
+        except UnicodeError:
+            note(f"{name} is not UTF-8 and was read as Windows-1252.")
+            content = content.decode("cp1252", "replace").encode()
+        content = content.replace("\N{NO-BREAK SPACE}".encode(), b" ")
+    return content if b"\n" in content else content.replace(b"\r", b"\n")
+
+
+def _sample(content: bytes, name: str) -> tuple[str, list[list[str]], Codes]:
+    """Return the separator, and the first rows as cells with their line numbers."""
+    head = content[: content.find(b"\n", _SAMPLE_BYTES) + 1 or None]
+    found = []
+    for separator in "\t;,| ":
+        text, lines, _ = _tidy(np.frombuffer(head, np.uint8), ord(separator))
+        rows = [row.split(chr(_CELL)) for row in text.tobytes().decode().split(chr(_ROW), _SAMPLE_ROWS)[:-1]]
+        if not rows:
+            raise InputError(f"{name} is empty. Check the path, and that the export is complete.")
+        width, agreeing = Counter(len(row) for row in reversed(rows)).most_common(1)[0]
+        # Blanks split ordinary text too, so they count only where nothing else does.
+        found.append(
+            ((width > 1, separator != " " and 2 * agreeing >= len(rows), agreeing), separator, rows, lines + 1)
+        )
+    return max(found, key=lambda candidate: candidate[0])[1:]
+
+
+def _table_start(rows: list[list[str]]) -> tuple[int, int, bool]:
+    """Return the row where the table starts, below any title; its width; and whether R's row names lack a heading."""
+    width = Counter(len(row) for row in reversed(rows)).most_common(1)[0][0]
+    filled = [sum(map(bool, row)) for row in rows]
+    first = next((i for i, row in enumerate(rows) if len(row) == width and filled[i] >= min(width, 2)), 0)
+    if first == 0 or looks_like_header(rows[first:]):
+        if first == 0 or len(rows[first - 1]) != width - 1 or filled[first - 1] == 1:
+            return first, width, False
+    above, row_names = rows[first - 1], [row[0] for row in rows[first:]]
+    if len(above) == width - 1 and len(set(row_names)) == len(row_names) and all(map(str.isdigit, row_names)):
+        return first - 1, width, True
+    if looks_like_header(rows[first:]) or (not any(NUMBER.fullmatch(cell) for cell in above) and filled[first - 1] == 1):
+        return first, width, False
+    return first - 1, len(above), False
+
+
+def _tidied(content: bytes, separator: str, name: str, first_line: int) -> tuple[bytes, Codes]:
+    text, lines, open_quote = _tidy(np.frombuffer(content, np.uint8), ord(separator))
+    if open_quote >= 0:
+        raise InputError(f"{name}, line {first_line + open_quote}: a quote is never closed. Close or remove it.")
+    return text.tobytes(), lines
+
+
+@kernel
+def _tidy(data: Codes, separator: int) -> tuple[Codes, Codes, int]:
+    """Rewrite text without quotes, padding and blank rows. Return it, each row's line, and that of an open quote."""
+    size, line_count = len(data), 1
+    for byte in data:
+        line_count += byte == 10
+    out, lines = np.empty(size + 1, np.uint8), np.empty(line_count, np.int32)
+    i = end = rows = line = row_start = row_line = 0
+    filled = False
+    while i <= size:
+        while i < size and (data[i] == 32 or data[i] == 13 or (data[i] == 9 and separator != 9)):
+            i += 1
+        cell_start = end
+        if i < size and data[i] == 34:
+            opened = line
+            i += 1
+            while i < size and (data[i] != 34 or (i + 1 < size and data[i + 1] == 34)):
+                line += data[i] == 10
+                if end > cell_start or data[i] != 32:
+                    out[end] = data[i]
+                    end += 1
+                i += 2 if data[i] == 34 else 1
+            if i == size:
+                return out[:row_start], lines[:rows], opened
+            i += 1
+        while i < size and data[i] != separator and data[i] != 10 and not (separator == 32 and data[i] == 9):
+            out[end] = data[i]
+            end += 1
+            i += 1
+        while end > cell_start and (out[end - 1] == 32 or out[end - 1] == 13 or out[end - 1] == 9):
+            end -= 1
+        filled |= end > cell_start
+        if separator == 32:
+            while i + 1 < size and data[i] != 10 and data[i + 1] <= 32:
+                i += 1
+        if i < size and data[i] != 10 and (separator != 32 or i + 1 < size):
+            out[end] = _CELL
+            end += 1
+        else:
+            if filled:
+                out[end], lines[rows] = _ROW, row_line
+                row_start = end + 1
+                rows += 1
+            line += 1
+            end, row_line, filled = row_start, line, False
+        i += 1
+    return out[:row_start], lines[:rows], -1
+
+
+@kernel
+def _scan(data: Codes, separator: int, newline: int, width: int) -> tuple[Codes, int, int]:
+    """Return each column's kind, the number of good rows, and the cell count of the row that ended them (or -1)."""
+    kinds, size = np.zeros(width, np.uint8), len(data)
+    i = rows = 0
+    while i < size:
+        column, row_start, byte = 0, i, separator
+        while byte == separator:
+            start = i
+            i += i < size and data[i] == 45
+            digits, points, other = i, 0, False
+            byte = newline
+            while i < size:
+                found = data[np.uint64(i)]
+                if np.uint8(found - 48) > 9:
+                    if found == separator or found == newline:
+                        byte = found
+                        break
+                    points += found == 46
+                    other |= found != 46
+                i += 1
+            length, kind = i - digits, _INTEGER
+            if other:
+                kind = _INTEGER if i - start == 2 and data[start] == 78 and data[start + 1] == 65 else _TEXT
+            elif points > 1 or (length == points and digits > start):
+                kind = _TEXT
+            elif points == 1:
+                kind = _INTEGER if length == 1 else _DECIMAL
+            elif length > 18 or (i - start > 1 and data[digits] == 48):
+                kind = _TEXT
+            if column < width and kind > kinds[column]:
+                kinds[column] = kind
+            column += 1
+            i += 1
+        if column != width or i - row_start == column:
+            return kinds, rows, column
+        rows += 1
+    return kinds, rows, -1

@@ -1,0 +1,111 @@
+"""IDs and factor levels: one spelling for each, their order, and their integer codes.
+
+Labels are a Polars series: Int64 where every one is a plainly written integer, else text.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import polars as pl
+
+from mme.errors import InputError
+from mme.kernels import Codes, kernel
+
+_PLAIN_INTEGER = r"^(0|-?[1-9]\d{0,17})$"
+# Text that a spreadsheet would run gets an apostrophe in CSV. So does such text after apostrophes, to be reversible.
+_RUNNABLE = r"'*[=+\-@\t\r]"
+_NUMBER = r"^-\d+(\.\d+)?$"
+
+
+def shielded(text: pl.Series) -> pl.Series:
+    runnable = text.str.contains(f"^{_RUNNABLE}")
+    return ("'" + text).zip_with(runnable & ~text.str.contains(_NUMBER), text) if runnable.any() else text
+
+
+def unshielded(text: pl.Series) -> pl.Series:
+    return text.str.replace(f"^'({_RUNNABLE})", "$1") if text.str.starts_with("'").any() else text
+
+
+def as_labels(column: pl.Series, fault: Callable[[int, str], InputError]) -> pl.Series:
+    """Spell 100000, 100000.0 and 1e+05 alike, and leave everything else as it was written."""
+    if column.dtype.is_integer():
+        fits = column.dtype != pl.UInt64 or column.cast(pl.Int64, strict=False).count() == column.count()
+        return column.cast(pl.Int64 if fits else pl.String)
+    if column.dtype.is_float():
+        if (rounded := column.abs() >= 2**53).any():
+            raise fault(rounded.arg_true()[0], f"'{column.name}' has more digits than a float holds. Read it as text.")
+        if (column == column.floor()).all():
+            return column.cast(pl.Int64)
+    text = column.cast(pl.String)
+    if text.str.contains_any([".", ",", "+"]).any():
+        text = text.str.replace(r"^(-?\d+)[.,]0+$", "$1")
+        if (exponent := text.str.contains(r"^\d([.,]\d+)?[eE]\+\d+$").fill_null(False)).any():
+            number = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+            # Spreadsheets show 12 digits or more with an exponent, and save only what they show.
+            lost = exponent & ((number >= 1e15) | (number >= 1e11) & text.str.contains(r"^\d([.,]\d{1,10})?E"))
+            lost |= exponent & (number >= 1e11) & text.str.contains(r"^\d[.,]\d{1,10}e")
+            if lost.any():
+                row = lost.arg_true()[0]
+                raise fault(
+                    row,
+                    f"'{text[row]}' in column '{column.name}' has lost digits, as long IDs do in a spreadsheet. "
+                    "Export the column again from its source, as text.",
+                )
+            whole = exponent & (number == number.floor())
+            text = number.cast(pl.Int64, strict=False).cast(pl.String).zip_with(whole, text).alias(column.name)
+    plain = text.head(100).str.contains(_PLAIN_INTEGER).all() and text.str.contains(_PLAIN_INTEGER).all()
+    return text.cast(pl.Int64) if plain else text
+
+
+def comparable(*labels: pl.Series) -> list[pl.Series]:
+    """Return the labels in one type."""
+    return list(labels) if len({each.dtype for each in labels}) == 1 else [each.cast(pl.String) for each in labels]
+
+
+def sorted_levels(levels: pl.Series) -> pl.Series:
+    """Sort as R does: numbers by value, text without regard to case."""
+    if levels.dtype != pl.String:
+        return levels.sort()
+    numbers = levels.cast(pl.Float64, strict=False)
+    keys = pl.DataFrame({"key": levels.str.to_lowercase() if numbers.null_count() else numbers, "level": levels})
+    return keys.sort("key", "level", descending=[False, True])["level"].alias(levels.name)
+
+
+def factorise(labels: pl.Series) -> tuple[Codes, pl.Series]:
+    """Return a code for each label (-1 for none), and the sorted levels."""
+    levels = sorted_levels(labels.drop_nulls().unique())
+    return lookup(labels, levels), levels
+
+
+def lookup(labels: pl.Series, levels: pl.Series) -> Codes:
+    """Return the place of each label among the levels (the first, if they repeat), or -1."""
+    labels, levels = comparable(labels, levels)
+    if not len(levels):
+        return np.full(len(labels), -1, np.int32)
+    if levels.dtype == pl.Int64:
+        known = levels.to_numpy()
+        low, high = int(known.min()), int(known.max())
+        if high - low < 8 * (len(known) + len(labels)) and low > -(2**63):
+            return _direct_lookup(labels.fill_null(low - 1).to_numpy(), known, low, high)
+    places = pl.DataFrame({"label": levels}).with_row_index("place")
+    joined = pl.DataFrame({"label": labels}).join(places, "label", "left", maintain_order="left")
+    if len(joined) > len(labels):
+        joined = pl.DataFrame({"label": labels}).join(
+            places.unique("label", keep="first"), "label", "left", maintain_order="left"
+        )
+    return joined["place"].cast(pl.Int32).fill_null(-1).to_numpy(writable=True)
+
+
+def without_zeros(labels: pl.Series) -> pl.Series:
+    """Return labels as text, with 02003 as 2003."""
+    return labels.cast(pl.String).str.replace(r"^0+(\d+)$", "$1")
+
+
+@kernel
+def _direct_lookup(labels: Codes, levels: Codes, low: int, high: int) -> Codes:
+    table, codes = np.full(high - low + 1, -1, np.int32), np.empty(len(labels), np.int32)
+    for place in range(len(levels) - 1, -1, -1):
+        table[levels[place] - low] = place
+    for i in range(len(labels)):
+        codes[i] = table[labels[i] - low] if low <= labels[i] <= high else -1
+    return codes

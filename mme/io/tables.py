@@ -1,0 +1,200 @@
+"""One reader for every table: a path, or a pandas, Polars or Arrow table."""
+
+import io
+import os
+from collections import Counter
+from collections.abc import Collection, Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from mme.errors import InputError, counted, suggestion
+from mme.io.delimited import MISSING, Delimited, HeaderTest, looks_like_header, read_bytes
+from mme.io.labels import as_labels, sorted_levels, unshielded
+from mme.kernels import Vector
+
+
+def is_pandas(table: object) -> bool:
+    return type(table).__module__.partition(".")[0] == "pandas"
+
+
+def to_pandas(frame: pl.DataFrame) -> Any:
+    """Convert column by column, which needs no pyarrow."""
+    import pandas
+
+    return pandas.DataFrame({column.name: column.to_numpy(writable=True) for column in frame})
+
+
+class Table:
+    """Columns as numbers or as labels, with errors that point at the file and line."""
+
+    def __init__(
+        self, source: Any, role: str, missing: Iterable[object] = (), is_header: HeaderTest = looks_like_header
+    ) -> None:
+        self.missing = [str(code).strip() for code in missing]
+        self._text: Delimited | None = None
+        self._columns: dict[str, pl.Series] = {}
+        self.name = role
+        if isinstance(source, str | os.PathLike):
+            self.name = os.fspath(source)
+            source = _open(Path(source).expanduser(), self.name, is_header)
+        if isinstance(source, Delimited):
+            self._text, self.names, self.height = source, source.names, source.height
+        else:
+            source = source if is_pandas(source) and source.ndim == 2 else _as_polars(source, role)
+            self.names, self.height = [str(name) for name in source.columns], len(source)
+        self._source = source
+        self.decimal_comma = self._text is not None and self._text.separator == ";"
+        if repeated := [name for name, count in Counter(self.names).items() if name and count > 1]:
+            raise InputError(f"{self.name} has several columns called '{repeated[0]}'. Rename all but one.")
+        if not self.height:
+            raise InputError(f"{self.name} has no rows. Check that the table is complete.")
+
+    def where(self, row: int) -> str:
+        return f"line {self._text.line(row)}" if self._text else f"row {row + 1}"
+
+    def fault(self, row: int, message: str) -> InputError:
+        return InputError(f"{self.name}, {self.where(row)}: {message}")
+
+    def resolve(self, name: str) -> str:
+        """Return the table's spelling of a column's name."""
+        if name in self.names:
+            return name
+        alike = [other for other in self.names if other.strip().casefold() == name.casefold()]
+        if len(alike) == 1:
+            return alike[0]
+        raise InputError(f"{self.name} has no column '{name}'. {suggestion(name, filter(None, self.names))}")
+
+    def load(self, names: Iterable[str], labels: Collection[str] = ()) -> None:
+        """Read these columns in one pass; `labels` are those whose spelling matters."""
+        wanted = [name for name in dict.fromkeys(map(self.resolve, names)) if name not in self._columns]
+        places = [self.names.index(name) for name in wanted]
+        if self._text and wanted:
+            columns = self._text.read(places, {self.names.index(self.resolve(name)) for name in labels})
+        elif is_pandas(self._source):
+            columns = [_from_pandas(self._source.iloc[:, place]) for place in places]
+        else:
+            columns = [self._source.to_series(place) for place in places]
+        for name, column in zip(wanted, columns, strict=True):
+            self._columns[name] = self._cleaned(column.alias(name))
+
+    def loaded(self) -> pl.DataFrame:
+        """Return the columns read so far, with missing values as nulls."""
+        return pl.DataFrame(list(self._columns.values()))
+
+    def column(self, name: str) -> pl.Series:
+        self.load([name], [name])
+        return self._columns[self.resolve(name)]
+
+    def _cleaned(self, column: pl.Series) -> pl.Series:
+        if column.dtype.is_numeric():
+            column = column if column.dtype.is_integer() else column.cast(pl.Float64).fill_nan(None)
+            codes = pl.Series(self.missing, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls()
+            return column.set(column.cast(pl.Float64).is_in(codes.to_list()), None) if len(codes) else column
+        if column.dtype == pl.Boolean:
+            return column.cast(pl.String).str.to_uppercase()
+        if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
+            raise InputError(f"{self.name}: column '{column.name}' holds {column.dtype}. Give numbers or text.")
+        text = column.cast(pl.String)
+        text = unshielded(text) if self._text else text.str.strip_chars()
+        absent = text.is_in([*MISSING, *self.missing])
+        for code in pl.Series(self.missing, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls():
+            absent |= (text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False) == code).fill_null(False)
+        text = text.set(absent, None) if absent.any() else text
+        if isinstance(column.dtype, pl.Enum | pl.Categorical):
+            # A categorical column is a factor even where its levels are numbers, and an Enum keeps its order.
+            known = column.dtype.categories if isinstance(column.dtype, pl.Enum) else None
+            levels = sorted_levels(text.drop_nulls().unique()) if known is None else known.str.strip_chars()
+            return text.cast(pl.Enum(levels.unique(maintain_order=True)))
+        return text
+
+    def is_numeric(self, name: str) -> bool:
+        """Tell a covariate from a factor. Mostly numbers is a covariate, whose stray text `numbers` refuses."""
+        column = self.column(name)
+        if column.dtype != pl.String:
+            return column.dtype.is_numeric()
+        numbers = column.str.replace_all("[, ']", "").cast(pl.Float64, strict=False)
+        return 2 * numbers.count() >= column.count()
+
+    def numbers(self, name: str) -> Vector:
+        """Return a column as floats, with NaN for missing values."""
+        column = self.column(name)
+        if not column.dtype.is_numeric():
+            column = self._columns[column.name] = self._parsed(column.cast(pl.String), column)
+            column = column.cast(pl.String)
+        values = column.cast(pl.Float64).to_numpy()
+        if np.isinf(values).any():
+            raise self.fault(int(np.isinf(values).argmax()), f"'{name}' is infinite. Correct it or leave it empty.")
+        return values
+
+    def _parsed(self, text: pl.Series, column: pl.Series) -> pl.Series:
+        """Return the column with its numbers spelled so that they parse."""
+        commas = text.str.contains(r"^[+-]?\d*,\d+([eE][+-]?\d+)?$").fill_null(False)
+        if commas.any():
+            row = commas.arg_true()[0]
+            grouped = text.filter(commas).str.contains(r"^[+-]?[1-9]\d{0,2},\d{3}$").all()
+            if text.str.contains(".", literal=True).any() or (grouped and not self.decimal_comma):
+                raise self.fault(
+                    row,
+                    f"the comma in '{text[row]}' (column '{text.name}') may mark decimals or thousands. "
+                    "Save the numbers with a decimal point and no separator of thousands.",
+                )
+            column = text = text.str.replace(",", ".", literal=True)
+        wrong = text.cast(pl.Float64, strict=False).is_null() & text.is_not_null()
+        if wrong.any():
+            row, others = wrong.arg_true()[0], int(wrong.sum()) - 1
+            raise self.fault(
+                row,
+                f"'{text[row]}' in column '{text.name}' is not a number"
+                + (f", like {counted(others, 'more cell')}" if others else "")
+                + f". Correct it, declare it with --missing, or write C({text.name}) if the column is a factor.",
+            )
+        return column
+
+    def labels(self, name: str) -> pl.Series:
+        """Return a column of IDs or levels: Int64 if all are plain integers, else text."""
+        return as_labels(self.column(name), self.fault)
+
+
+def _open(path: Path, name: str, is_header: HeaderTest) -> Delimited | pl.DataFrame:
+    content = read_bytes(path)
+    try:
+        if content[:4] == b"PAR1" and content[-4:] == b"PAR1":
+            return pl.read_parquet(content)
+        if content[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):
+            # A sheet goes the way of text, so that titles, headers and faults are found alike.
+            sheet = pl.read_excel(io.BytesIO(content), has_header=False, infer_schema_length=0, drop_empty_rows=False)
+            content = sheet.write_csv(include_header=False, separator="\t").encode()
+    except Exception as error:  # each reader has its own kinds
+        raise InputError(f"{name} cannot be read ({error}). Save it again, or as CSV.") from None
+    return Delimited(content, name, is_header)
+
+
+def _as_polars(source: Any, role: str) -> pl.DataFrame:
+    if isinstance(source, pl.LazyFrame):
+        return source.collect()
+    if isinstance(source, pl.DataFrame):
+        return source
+    if isinstance(source, Mapping) or hasattr(source, "__arrow_c_stream__"):
+        try:
+            return pl.DataFrame(source, strict=False)
+        except (pl.exceptions.PolarsError, TypeError) as error:
+            raise InputError(f"{role} cannot be made a table: {error}. Give columns of equal length.") from None
+    raise InputError(f"{role} is a {type(source).__name__}. Give a path, or a pandas, Polars or Arrow table.")
+
+
+def _from_pandas(column: Any) -> pl.Series:
+    """Convert without pyarrow, which Polars needs for all but NumPy's types."""
+    if column.dtype.name == "category":
+        levels = _from_pandas(column.cat.categories.to_series())
+        levels = as_labels(levels, lambda _, text: InputError(text)) if levels.dtype.is_float() else levels
+        codes = pl.Series(column.cat.codes.to_numpy()).cast(pl.Int64).replace(-1, None)
+        return levels.cast(pl.String).gather(codes).cast(pl.Enum(levels.cast(pl.String).unique(maintain_order=True)))
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iufb":
+        return pl.Series(column.to_numpy(copy=True))
+    values = column.to_numpy(dtype=object, na_value=None).tolist()
+    if column.dtype.kind in "iuf":
+        return pl.Series(values, dtype=pl.Float64 if column.dtype.kind == "f" else pl.Int64)
+    return pl.Series([None if value is None else str(value) for value in values], dtype=pl.String)

@@ -1,0 +1,72 @@
+"""Array types, numba's settings and the threads that kernels run on."""
+
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numpy.typing import NDArray
+from threadpoolctl import ThreadpoolController
+
+Vector = NDArray[np.float64]
+Matrix = NDArray[np.float64]
+Codes = NDArray[Any]  # integers of either width; -1 stands for none
+Mask = NDArray[np.bool_]
+Sparse = Any  # a SciPy sparse array, for which SciPy ships no types
+
+_F = TypeVar("_F", bound=Callable[..., Any])
+_threads: ContextVar[int | None] = ContextVar("threads", default=None)
+
+
+def kernel(function: _F) -> _F:
+    """Compile with numba. Kernels release the GIL, so plain threads run them side by side."""
+    options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
+    try:
+        return cast(_F, numba.njit(cache=True, **options)(function))
+    except RuntimeError:  # no folder can hold the cache
+        return cast(_F, numba.njit(**options)(function))
+
+
+def thread_count() -> int:
+    """Return the threads in force: the user's limit, or the cores that this process may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return _threads.get() or cores or 1
+
+
+@cache
+def _controller() -> ThreadpoolController:
+    return ThreadpoolController()
+
+
+def library_threads(blas: int) -> AbstractContextManager[Any]:
+    """Limit BLAS to `blas` threads, and OpenMP, which only slows CHOLMOD, to one."""
+    return _controller().limit(limits={"blas": blas, "openmp": 1})
+
+
+@contextmanager
+def threads(count: int | None) -> Iterator[None]:
+    """Run a block on at most `count` threads.
+
+    BLAS gets one of them except where a step asks for more: NumPy, SciPy and CHOLMOD each bring
+    their own pool, and the idle ones spin on the cores that the busy one needs.
+    """
+    token = _threads.set(count or _threads.get())
+    try:
+        with library_threads(1):
+            yield
+    finally:
+        _threads.reset(token)
+
+
+def in_parallel(work: Callable[[Any], Any], parts: Iterable[Any]) -> list[Any]:
+    """Return `work` of each part, computed on the threads in force."""
+    parts = list(parts)
+    if len(parts) < 2 or thread_count() == 1:
+        return [work(part) for part in parts]
+    with ThreadPoolExecutor(thread_count()) as pool:
+        return list(pool.map(work, parts))

@@ -1,0 +1,170 @@
+"""The libraries that do the numerical factorisation: CHOLMOD where it is installed, else SciPy's SuperLU.
+
+Each takes the lower triangle of a matrix, in CSC, that is already in its elimination order.
+"""
+
+import os
+import warnings
+from typing import Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import spilu, splu
+
+from mme.errors import InputError, NotPositiveDefiniteError
+from mme.kernels import Codes, Matrix, Sparse, Vector
+
+try:
+    from sksparse import cholmod
+except ImportError:
+    cholmod = None
+
+FAST_PATH = (
+    "Install SuiteSparse and OpenBLAS (libsuitesparse-dev and libopenblas0-pthread on Debian or Ubuntu), "
+    "then scikit-sparse: 0.5 with SuiteSparse 7, else 0.4.16."
+)
+_NOT_POSITIVE = "The matrix is not positive definite to working precision."
+
+
+class Backend(Protocol):
+    """A factorisation L L' that is analysed once and refactored for each new set of values."""
+
+    name: str
+
+    def __init__(self, lower: Sparse, supernodal: bool) -> None: ...
+
+    @staticmethod
+    def minimum_degree(lower: Sparse) -> Codes:
+        """Return a fill-reducing order of a pattern."""
+
+    def factor(self, lower: Sparse) -> None: ...
+
+    def solve(self, rhs: Matrix) -> Matrix: ...
+
+    def pivots(self) -> Vector:
+        """Return the squared diagonal of L."""
+
+    def lower(self) -> Sparse:
+        """Return L in CSC. It may lack entries that are zero, and hold zeros outside its pattern."""
+
+
+class Cholmod04:
+    """CHOLMOD through scikit-sparse 0.4."""
+
+    name = "CHOLMOD"
+
+    def __init__(self, lower: Sparse, supernodal: bool) -> None:
+        mode = "supernodal" if supernodal else "simplicial"
+        self._factor = cholmod.analyze(lower, mode=mode, ordering_method="natural")
+
+    @staticmethod
+    def minimum_degree(lower: Sparse) -> Codes:
+        return cholmod.analyze(lower, mode="simplicial", ordering_method="amd").P().copy()
+
+    def factor(self, lower: Sparse) -> None:
+        try:
+            self._factor.cholesky_inplace(lower)
+        except cholmod.CholmodNotPositiveDefiniteError:
+            raise NotPositiveDefiniteError(_NOT_POSITIVE) from None
+        except cholmod.CholmodOutOfMemoryError:
+            raise MemoryError from None
+
+    def solve(self, rhs: Matrix) -> Matrix:
+        return self._factor.solve_A(rhs)
+
+    def pivots(self) -> Vector:
+        return self._factor.D()
+
+    def lower(self) -> Sparse:
+        return self._factor.L()
+
+
+class Cholmod05:
+    """CHOLMOD through scikit-sparse 0.5."""
+
+    name = "CHOLMOD"
+
+    def __init__(self, lower: Sparse, supernodal: bool) -> None:
+        mode = "supernodal" if supernodal else "simplicial"
+        self._factor = cholmod.CholeskyFactor(lower, order="natural", supernodal_mode=mode)
+        self._lower: Sparse = None
+
+    @staticmethod
+    def minimum_degree(lower: Sparse) -> Codes:
+        return cholmod.CholeskyFactor(lower, order="amd", supernodal_mode="simplicial").get_perm()
+
+    def factor(self, lower: Sparse) -> None:
+        self._lower = None
+        try:
+            self._factor.factorize(lower)
+        except cholmod.CholmodNotPositiveDefiniteError:
+            raise NotPositiveDefiniteError(_NOT_POSITIVE) from None
+        except cholmod.CholmodOutOfMemoryError:
+            raise MemoryError from None
+
+    def solve(self, rhs: Matrix) -> Matrix:
+        with warnings.catch_warnings():
+            # It warns from the spread of the pivots, which only reflects the units of the equations.
+            warnings.simplefilter("ignore", cholmod.CholmodWarning)
+            return self._factor.solve(rhs)
+
+    def pivots(self) -> Vector:
+        return self.lower().diagonal() ** 2
+
+    def lower(self) -> Sparse:
+        # Reading L makes a factor simplicial for good, so a copy is read.
+        return self._factor.copy().factor
+
+
+class SuperLU:
+    """SciPy's LU without row exchanges, which for a positive definite matrix is L D L'."""
+
+    name = "SuperLU"
+
+    def __init__(self, lower: Sparse, supernodal: bool) -> None:
+        """SuperLU keeps no analysis between factorisations."""
+
+    @staticmethod
+    def minimum_degree(lower: Sparse) -> Codes:
+        # SciPy orders only on the way to a factor. An incomplete one that drops everything costs least.
+        size = lower.shape[0]
+        dominant = sp.csc_array(lower.astype(bool) + sp.eye_array(size) * size * 1e3)
+        options = {"SymmetricMode": True}
+        factor = spilu(dominant, drop_tol=1.0, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
+        return np.argsort(factor.perm_c)
+
+    def factor(self, lower: Sparse) -> None:
+        self._factor = None
+        full = sp.csc_array(lower + sp.tril(lower, -1).T)
+        try:
+            factor = splu(full, permc_spec="NATURAL", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
+        except RuntimeError:
+            raise NotPositiveDefiniteError(_NOT_POSITIVE) from None
+        if not np.array_equal(factor.perm_r, np.arange(full.shape[0])):
+            raise NotPositiveDefiniteError(_NOT_POSITIVE)
+        self._factor, self._pivots = factor, factor.U.diagonal()
+
+    def solve(self, rhs: Matrix) -> Matrix:
+        assert self._factor is not None
+        return self._factor.solve(rhs)
+
+    def pivots(self) -> Vector:
+        return self._pivots
+
+    def lower(self) -> Sparse:
+        assert self._factor is not None
+        unit = self._factor.L
+        values = unit.data * np.repeat(np.sqrt(self._pivots), np.diff(unit.indptr))
+        return sp.csc_array((values, unit.indices, unit.indptr), unit.shape)
+
+
+def backend() -> type[Backend]:
+    """Return the back end in force. The environment variable MME_BACKEND can name one."""
+    wanted = os.environ.get("MME_BACKEND", "").lower()
+    if wanted not in ("", "cholmod", "superlu"):
+        raise InputError(f"MME_BACKEND is '{wanted}'. Set it to cholmod or superlu, or unset it.")
+    if wanted == "cholmod" and cholmod is None:
+        raise InputError(f"MME_BACKEND asks for CHOLMOD, which is not installed. {FAST_PATH}")
+    if wanted == "superlu" or cholmod is None:
+        return SuperLU
+    return Cholmod05 if hasattr(cholmod, "CholeskyFactor") else Cholmod04

@@ -1,0 +1,101 @@
+"""A sparse Cholesky factorisation that is analysed once and refactored many times."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from mme.errors import NotPositiveDefiniteError
+from mme.kernels import Codes, Matrix, Sparse, Vector, kernel, library_threads, thread_count
+from mme.linalg.backends import Backend, backend
+from mme.linalg.ordering import fill_reducing, lower_triangle
+from mme.linalg.selected import Fronts
+from mme.linalg.symbolic import inverse_permutation
+
+_THREADED_FLOPS = 1e8
+
+
+class Cholesky:
+    """The factorisation of any positive definite matrix on one symmetric pattern.
+
+    Values go in, and the selected inverse comes out, as one vector over the entries of `lower`: the pattern's
+    lower triangle in elimination order. `locate` finds the entries.
+    """
+
+    def __init__(self, pattern: Sparse, block: int = 1) -> None:
+        elimination = fill_reducing(pattern, block)
+        self.nonzeros, self.flops = elimination.nonzeros, elimination.flops
+        self.order, self._first, self._parent = elimination.supernodes()
+        self.place = inverse_permutation(self.order)
+        self.lower = lower_triangle(pattern, self.order)
+        if self.nonzeros > 2**30:  # leaves room for the zeros that CHOLMOD adds to its supernodes
+            self.lower.indptr, self.lower.indices = (
+                a.astype(np.int64) for a in (self.lower.indptr, self.lower.indices)
+            )
+
+    @classmethod
+    def of(cls, matrix: Sparse) -> "Cholesky":
+        """Analyse and factor a symmetric matrix."""
+        cholesky = cls(sp.csr_array(abs(matrix) + abs(matrix).T))
+        cholesky.factor(cholesky.values_of(matrix))
+        return cholesky
+
+    @cached_property
+    def _backend(self) -> Backend:
+        return backend()(self.lower, supernodal=self.flops > 40 * self.nonzeros)
+
+    @cached_property
+    def _fronts(self) -> Fronts:
+        return Fronts(self.lower, self._first, self._parent)
+
+    def locate(self, rows: Codes, columns: Codes) -> Codes:
+        """Return the entries of `lower` that hold these elements of the matrix."""
+        return _locate(self.lower.indptr, self.lower.indices, self.place[rows], self.place[columns])
+
+    def values_of(self, matrix: Sparse) -> Vector:
+        """Return a symmetric matrix on this pattern as a vector over the entries of `lower`."""
+        triangle = sp.coo_array(sp.tril(matrix))
+        triangle.eliminate_zeros()
+        return np.bincount(self.locate(triangle.row, triangle.col), triangle.data, self.lower.nnz)
+
+    def factor(self, values: Vector) -> None:
+        self.lower.data = values
+        with library_threads(thread_count() if self.flops > _THREADED_FLOPS else 1):
+            self._backend.factor(self.lower)
+        self.pivots = self._backend.pivots()[self.place]
+        if not np.all((self.pivots > 0) & np.isfinite(self.pivots)):
+            raise NotPositiveDefiniteError("The matrix is not positive definite to working precision.")
+
+    @property
+    def logdet(self) -> float:
+        return float(np.log(self.pivots).sum())
+
+    def solve(self, rhs: Matrix) -> Matrix:
+        return self._backend.solve(np.asfortranarray(rhs[self.order], float))[self.place]
+
+    def triangle(self) -> Sparse:
+        """Return L, for the matrix in elimination order."""
+        return self._backend.lower()
+
+    def selected_inverse(self) -> Vector:
+        return self._fronts.invert(self.triangle())
+
+
+@kernel
+def find_entry(indptr: Codes, indices: Codes, i: int, j: int) -> int:
+    """Return where element (i, j) or (j, i) is in a sorted lower triangle that holds it."""
+    row, column = max(i, j), min(i, j)
+    low, length = np.int64(indptr[column]), np.int64(indptr[column + 1] - indptr[column])
+    while length > 1:
+        half = length >> 1
+        low += half * (indices[np.uint64(low + half)] <= row)
+        length -= half
+    return low  # type: ignore[return-value]
+
+
+@kernel
+def _locate(indptr: Codes, indices: Codes, rows: Codes, columns: Codes) -> Codes:
+    entries = np.empty(len(rows), np.int64)
+    for k in range(len(rows)):
+        entries[k] = find_entry(indptr, indices, rows[k], columns[k])
+    return entries

@@ -1,0 +1,57 @@
+"""How much memory this process can still have."""
+
+import os
+import sys
+from contextlib import suppress
+from pathlib import Path
+
+_CGROUPS = Path("/sys/fs/cgroup")
+
+
+def available_bytes() -> float:
+    """Return the least of the machine's free memory, a container's limit, `ulimit -v` and MME_MEMORY_GB."""
+    limits, used = [_machine(), *_container()], _fields(Path("/proc/self/status"))
+    with suppress(KeyError, ValueError):
+        limits.append(float(os.environ["MME_MEMORY_GB"]) * 1e9 - used.get("VmRSS", 0))
+    if sys.platform == "linux":
+        import resource
+
+        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
+            limits.append(limit - used.get("VmSize", 0))
+    return max(min(limits), 0.0)
+
+
+def _fields(path: Path) -> dict[str, float]:
+    """Read lines such as `MemAvailable: 123 kB` or `inactive_file 123`, as bytes."""
+    fields = {}
+    with suppress(OSError):
+        for name, *rest in filter(None, map(str.split, path.read_text().splitlines())):
+            if rest and rest[0].isdigit():
+                fields[name.rstrip(":")] = float(rest[0]) * (1024 if rest[-1] == "kB" else 1)
+    return fields
+
+
+def _machine() -> float:
+    with suppress(KeyError):
+        return _fields(Path("/proc/meminfo"))["MemAvailable"]
+    with suppress(AttributeError, ValueError, OSError):
+        return 0.75 * os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return float("inf")
+
+
+def _container() -> list[float]:
+    """Return the room under each limit from this process's control group up to the root, in version 2 or 1."""
+    rooms, own = [], ["/"]
+    with suppress(OSError):
+        own += [line.split(":", 2)[-1] for line in Path("/proc/self/cgroup").read_text().splitlines()]
+    versions = (
+        (_CGROUPS, "memory.max", "memory.current", "inactive_file"),
+        (_CGROUPS / "memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+    )
+    for group in {level for path in map(Path, own) for level in (path, *path.parents)}:
+        for top, limit, usage, cache in versions:
+            folder = top / str(group).lstrip("/")
+            with suppress(OSError, ValueError):  # no such file, or "max"
+                room = float((folder / limit).read_text()) - float((folder / usage).read_text())
+                rooms.append(room + _fields(folder / "memory.stat").get(cache, 0))
+    return rooms

@@ -1,0 +1,118 @@
+"""The null space of a sparse design matrix."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from mme.kernels import Codes, Sparse, Vector, kernel
+from mme.linalg.cholesky import Cholesky
+from mme.linalg.products import clean_product, compact
+from mme.linalg.symbolic import group_by
+
+# A combination of columns of unit length is null when its squared length is below this.
+NULL = 1e-11
+_NEGLIGIBLE = 1e-9
+_BLOCK_ELEMENTS = 1 << 22
+
+
+def null_space(x: Sparse, first: Codes | None = None, second: Codes | None = None) -> Sparse:
+    """Return a sparse basis of the null space of X, as rows.
+
+    `first` and `second` give each row's column (or -1) in two sets of indicator columns, best the two largest
+    factors. Those are eliminated exactly and in linear time, however they are crossed or nested.
+    """
+    lengths = np.sqrt(np.bincount(x.indices, x.data**2, x.shape[1]))
+    if first is None:
+        return gram_null_space(x.T @ x, lengths)
+    substitution, free = _along_forest(x, first, second)
+    reduced = clean_product(x, substitution)
+    return clean_product(gram_null_space(reduced.T @ reduced, lengths[free]), substitution.T)
+
+
+def gram_null_space(gram: Sparse, lengths: Vector) -> Sparse:
+    """Return a basis, as rows, of the null space of a positive semi-definite matrix whose columns have these scales.
+
+    With ε added to the diagonal, the pivot of a dependent column is proportional to ε, and the others hardly move.
+    So two factorisations tell them apart, in any order of elimination and with any back end.
+    """
+    size, diagonal = gram.shape[0], gram.diagonal()
+    live = np.flatnonzero(diagonal > NULL * lengths**2)
+    identity = sp.eye_array(size, format="csr")
+    null = [identity[np.setdiff1d(np.arange(size), live)]]
+    if len(live) > 1:
+        scale = 1 / np.maximum(lengths[live], np.sqrt(diagonal[live]))
+        unit = compact(sp.diags_array(scale) @ sp.csr_array(gram)[live][:, live] @ sp.diags_array(scale))
+        cholesky, pivots = Cholesky(compact(abs(unit) + abs(unit).T)), []
+        values, diagonal_entries = cholesky.values_of(unit), cholesky.lower.indptr[:-1]
+        for shift in (NULL, 2 * NULL):
+            values = values.copy()
+            values[diagonal_entries] = unit.diagonal()[cholesky.order] + shift
+            cholesky.factor(values)
+            pivots.append(cholesky.pivots)
+            if pivots[0].min() > 1e9 * NULL:
+                break
+        dependent = pivots[-1] > 1.5 * pivots[0]
+        if dependent.any():
+            null.append(_dependencies(unit, dependent) @ sp.diags_array(scale) @ identity[live])
+    return compact(sp.vstack(null))
+
+
+def _dependencies(unit: Sparse, dependent: np.ndarray) -> Sparse:
+    """Return a null vector for each dependent column: itself, less its regression on the independent ones."""
+    kept, dropped = np.flatnonzero(~dependent), np.flatnonzero(dependent)
+    identity = sp.eye_array(len(dependent), format="csr")
+    if not len(kept):
+        return identity
+    cholesky, across = Cholesky.of(unit[kept][:, kept]), unit[dropped][:, kept]
+    step, blocks = max(_BLOCK_ELEMENTS // len(kept), 1), []
+    for start in range(0, len(dropped), step):
+        coefficients = cholesky.solve(across[start : start + step].toarray().T).T
+        largest = np.maximum(np.abs(coefficients).max(axis=1, keepdims=True), 1)
+        blocks.append(sp.csr_array(coefficients * (np.abs(coefficients) > _NEGLIGIBLE * largest)))
+    return identity[dropped] - sp.vstack(blocks) @ identity[kept]
+
+
+def _along_forest(x: Sparse, first: Codes, second: Codes | None) -> tuple[Sparse, Codes]:
+    """Return E and the free columns, such that Xv = 0 implies v = E v[free].
+
+    Records join the levels of two factors into a graph. Along a spanning forest, each record fixes one level in
+    terms of its parent and the record's other columns.
+    """
+    size = x.shape[1]
+    if second is None:
+        row, parent = np.full(size + 1, -1), np.full(size, -1)
+        row[first] = np.arange(len(first))
+        row = row[:-1]
+    else:
+        linked = (first >= 0) & (second >= 0)
+        ends = np.concatenate([np.where(linked, first, -1), np.where(linked, second, -1)]).astype(np.int32)
+        incident, start = group_by(ends, size)
+        row, parent = _breadth_first(ends, incident, start, np.argsort(-np.diff(start), kind="stable"))
+    fixed, free = np.flatnonzero(row >= 0), np.flatnonzero(row < 0)
+    identity = sp.eye_array(size, format="csr")
+    substitution = identity[:, free] - identity[:, fixed] @ x[row[fixed]][:, free]
+    below = fixed[(parent[fixed] >= 0) & (row[parent[fixed]] >= 0)]
+    step = sp.csr_array((-np.ones(len(below)), (below, parent[below])), (size, size))
+    while step.nnz:  # (I - S)⁻¹ = (I + S)(I + S²)(I + S⁴)…
+        substitution, step = clean_product(identity + step, substitution), step @ step
+    return substitution, free
+
+
+@kernel
+def _breadth_first(ends: Codes, incident: Codes, start: Codes, roots: Codes) -> tuple[Codes, Codes]:
+    """Return the edge by which each node is reached, and its parent; -1 at roots."""
+    nodes, edges = len(start) - 1, len(ends) // 2
+    edge, parent = np.full(nodes, -1, np.int32), np.full(nodes, -1, np.int32)
+    seen, queue, head, tail = np.zeros(nodes, np.bool_), np.empty(nodes, np.int32), 0, 0
+    for root in roots:
+        if not seen[root]:
+            seen[root], queue[tail] = True, root
+            tail += 1
+        while head < tail:
+            node = queue[head]
+            head += 1
+            for end in incident[start[node] : start[node + 1]]:
+                other = ends[end + edges if end < edges else end - edges]
+                if not seen[other]:
+                    seen[other], edge[other], parent[other], queue[tail] = True, end % edges, node, other
+                    tail += 1
+    return edge, parent

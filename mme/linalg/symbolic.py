@@ -1,0 +1,154 @@
+"""The shape of a Cholesky factor, from a pattern and an order: elimination tree, fill and supernodes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mme.kernels import Codes, Sparse, kernel
+
+
+@dataclass(frozen=True)
+class Elimination:
+    """An elimination order with its tree. Columns are numbered by their place in the order."""
+
+    order: Codes  # (n,) the matrix's index of each column
+    parent: Codes  # (n,) in the elimination tree, -1 at a root
+    counts: Codes  # (n,) non-zeros of each column of L
+
+    @classmethod
+    def of(cls, pattern: Sparse, order: Codes) -> "Elimination":
+        """Analyse a symmetric pattern (CSR, both triangles), in time near its own number of non-zeros."""
+        order = order.astype(np.int32)
+        place = inverse_permutation(order)
+        parent = _tree(pattern.indptr, pattern.indices, order, place)
+        return cls(order, parent, _counts(pattern.indptr, pattern.indices, order, place, parent, postorder(parent)))
+
+    @property
+    def nonzeros(self) -> int:
+        return int(self.counts.sum(dtype=np.int64))
+
+    @property
+    def flops(self) -> float:
+        return float(np.square(self.counts, dtype=float).sum())
+
+    def supernodes(self) -> tuple[Codes, Codes, Codes]:
+        """Group columns into supernodes and return (order, first column of each, parent of each).
+
+        The new order has the same fill. Each supernode's columns are adjacent and follow its descendants'.
+        """
+        top = _amalgamate(self.parent, self.counts)
+        is_top = top == np.arange(len(top))
+        node = (np.cumsum(is_top, dtype=np.int32) - 1)[top]
+        above = self.parent[is_top]
+        parent = np.where(above < 0, -1, node[above]).astype(np.int32)
+        sequence = postorder(parent)
+        renumbered = inverse_permutation(sequence)
+        columns, first = group_by(renumbered[node], len(parent))
+        parent = parent[sequence]
+        return self.order[columns], first, np.where(parent < 0, -1, renumbered[parent]).astype(np.int32)
+
+
+def inverse_permutation(order: Codes) -> Codes:
+    place = np.empty(len(order), np.int32)
+    place[order] = np.arange(len(order), dtype=np.int32)
+    return place
+
+
+@kernel
+def group_by(codes: Codes, groups: int) -> tuple[Codes, Codes]:
+    """Return the indices of `codes` in stable order of code, less any of -1, and where each group starts."""
+    start = np.zeros(groups + 1, np.int64)
+    for code in codes:
+        if code >= 0:
+            start[code + 1] += 1
+    for group in range(groups):
+        start[group + 1] += start[group]
+    members, free = np.empty(start[groups], np.int32), start.copy()
+    for i in range(len(codes)):
+        if codes[i] >= 0:
+            members[free[codes[i]]] = i
+            free[codes[i]] += 1
+    return members, start
+
+
+@kernel
+def postorder(parent: Codes) -> Codes:
+    """Return the nodes of a forest, whose parents follow their children, with each subtree in one run."""
+    n = len(parent)
+    size = np.ones(n, np.int32)
+    for j in range(n):
+        if parent[j] >= 0:
+            size[parent[j]] += size[j]
+    sequence, end, roots_end = np.empty(n, np.int32), np.empty(n, np.int32), n
+    for j in range(n - 1, -1, -1):
+        if parent[j] < 0:
+            stop, roots_end = roots_end, roots_end - size[j]
+        else:
+            stop = end[parent[j]]
+            end[parent[j]] -= size[j]
+        sequence[stop - 1], end[j] = j, stop - 1
+    return sequence
+
+
+@kernel
+def _tree(indptr: Codes, indices: Codes, order: Codes, place: Codes) -> Codes:
+    """Return the elimination tree (Liu's algorithm)."""
+    n = len(order)
+    parent, shortcut = np.full(n, -1, np.int32), np.full(n, -1, np.int32)
+    for i in range(n):
+        for entry in range(indptr[order[i]], indptr[order[i] + 1]):
+            j = place[indices[entry]]
+            while 0 <= j < i:
+                above, shortcut[j] = shortcut[j], i
+                if above < 0:
+                    parent[j] = i
+                j = above
+    return parent
+
+
+@kernel
+def _counts(indptr: Codes, indices: Codes, order: Codes, place: Codes, parent: Codes, sequence: Codes) -> Codes:
+    """Return the column counts of L without forming it (Gilbert, Ng and Peyton).
+
+    Row i of L is the subtree that spans i and its earlier neighbours. Add 1 at each of those, and take 1 off at
+    the common ancestor of each pair of successive ones and above i: sums over subtrees then count the rows.
+    """
+    n = len(order)
+    counts, latest, link = np.zeros(n, np.int64), np.full(n, -1, np.int32), np.arange(n).astype(np.int32)
+    for j in sequence:
+        if latest[j] < 0:
+            counts[j] += 1
+        for entry in range(indptr[order[j]], indptr[order[j] + 1]):
+            i = place[indices[entry]]
+            if i > j:
+                counts[j] += 1
+                common, latest[i] = latest[i], j
+                if common >= 0:
+                    while link[common] != common:
+                        link[common] = link[link[common]]
+                        common = link[common]
+                    counts[common] -= 1
+        if parent[j] >= 0:
+            link[j] = parent[j]
+            counts[parent[j]] += counts[j] - 1
+    return counts
+
+
+@kernel
+def _amalgamate(parent: Codes, counts: Codes) -> Codes:
+    """Return the last column of each column's supernode.
+
+    A child joins its parent when multiplying the zeros that this adds takes less time than copying its front.
+    """
+    n = len(parent)
+    width, top = np.ones(n, np.int64), np.arange(n).astype(np.int32)
+    for j in range(n):
+        up = parent[j]
+        if up >= 0:
+            own, joined = float(counts[j] - 1) ** 2, float(counts[up] + width[up] - 1) ** 2
+            if counts[j] - 1 == counts[up] or width[j] * (joined - own) < 6.0 * own + 100.0:
+                width[up] += width[j]
+                top[j] = up
+    for j in range(n - 1, -1, -1):
+        top[j] = top[top[j]]
+    return top

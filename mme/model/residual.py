@@ -1,0 +1,112 @@
+"""The residual covariance R: a block R₀/weight for each record, over the traits that it has."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import scipy.sparse as sp
+
+from mme.journal import note
+from mme.kernels import Codes, Mask, Matrix, Sparse, Vector
+from mme.model.parameters import Covariance, root
+
+
+class Residual:
+    """Records fall into kinds, by their class (--residual-by) and their pattern of observed traits.
+
+    Every matrix here has the pattern of R, and an entry's value is looked up from a small table for its kind.
+    """
+
+    def __init__(
+        self,
+        traits: Sequence[str],
+        observed: Mask,  # (records, traits)
+        weights: Vector | None = None,
+        classes: Codes | None = None,
+        names: Sequence[str] = ("residual",),
+    ) -> None:
+        self.records, count = observed.shape
+        key = np.zeros(self.records, np.int32) if classes is None else classes
+        if count > 1:
+            for byte in np.packbits(observed, axis=1).T:
+                key = np.unique(key.astype(np.int64) * 256 + byte, return_inverse=True)[1]
+        self._sizes = np.bincount(key)
+        example = np.empty(len(self._sizes), np.int64)
+        example[key] = np.arange(self.records)
+        self._observed = observed[example]
+        self._class = np.zeros(len(example), int) if classes is None else classes[example]
+        self._log_weights = 0.0 if weights is None else float(np.log(weights) @ observed.sum(axis=1))
+        if count == 1:
+            self._indptr = np.arange(self.records + 1, dtype=np.int32)
+            self._indices, self._entry, self._weights = self._indptr[:-1], key, weights
+        else:
+            record, trait = np.nonzero(observed)
+            own = sp.csr_array((np.ones(len(record), bool), (np.arange(len(record)), record)))
+            pattern = (own @ own.T).sorted_indices()
+            self._indptr, self._indices = pattern.indptr.astype(np.int32), pattern.indices.astype(np.int32)
+            row = np.repeat(np.arange(len(record)), np.diff(self._indptr))
+            self._entry = ((key[record[row]] * count + trait[row]) * count + trait[self._indices]).astype(np.int32)
+            self._weights = None if weights is None else weights[record[row]]
+        mean = 1.0 if weights is None else float(np.mean(1 / weights))
+        self.covariances = [self._covariance(name, i, traits, mean) for i, name in enumerate(names)]
+
+    def _covariance(self, name: str, index: int, traits: Sequence[str], mean: float) -> Covariance:
+        patterns = self._observed[self._class == index]
+        own = np.flatnonzero(patterns.any(axis=0))
+        together = patterns[:, own].T @ patterns[:, own]
+        for a, b in zip(*np.nonzero(np.triu(~together)), strict=True):
+            note(f"No record has both {traits[own[a]]} and {traits[own[b]]}, so their {name} covariance is held at 0.")
+        slots, records = tuple((traits[t], "Intercept") for t in own), int(self._sizes[self._class == index].sum())
+        return Covariance(name, slots, together, own, mean * np.eye(len(own)), records, is_residual=True)
+
+    def _blocks(self, matrices: Sequence[Matrix]) -> list[Matrix]:
+        """Return each kind's part of its class's R₀."""
+        blocks = []
+        for observed, index in zip(self._observed, self._class, strict=True):
+            own = observed[self.covariances[index].traits]
+            blocks.append(matrices[index][np.ix_(own, own)])
+        return blocks
+
+    def _matrix(self, matrices: Sequence[Matrix], function: Callable[[Matrix], Matrix], power: float) -> Sparse:
+        table = np.zeros((*self._observed.shape, self._observed.shape[1]))
+        for kind, (observed, block) in enumerate(zip(self._observed, self._blocks(matrices), strict=True)):
+            table[kind][np.ix_(observed, observed)] = function(block)
+        values = table.ravel()[self._entry]
+        if self._weights is not None:
+            values *= self._weights**power
+        return sp.csr_array((values, self._indices, self._indptr), (len(self._indptr) - 1,) * 2)
+
+    def covariance(self, matrices: Sequence[Matrix]) -> Sparse:
+        """Return R, which is linear in the matrices."""
+        return self._matrix(matrices, np.asarray, -1)
+
+    def precision(self, matrices: Sequence[Matrix]) -> Sparse:
+        return self._matrix(matrices, np.linalg.inv, 1)
+
+    def root(self, matrices: Sequence[Matrix]) -> Sparse:
+        """Return F with F F' = R."""
+        return self._matrix(matrices, lambda block: root(block)[0], -0.5)
+
+    def logdet(self, matrices: Sequence[Matrix]) -> float:
+        each = [np.linalg.slogdet(block)[1] for block in self._blocks(matrices)]
+        return float(self._sizes @ each) - self._log_weights
+
+    def contract(self, values: Vector) -> Vector:
+        """Return Σ values ∘ ∂R/∂θᵢ for each residual parameter, for values on the entries of R."""
+        if self._weights is not None:
+            values = values / self._weights
+        kinds, count = self._observed.shape
+        table = np.bincount(self._entry, values, kinds * count * count).reshape(kinds, count, count)
+        return np.concatenate(
+            [
+                np.tensordot(own.units, table[self._class == i].sum(axis=0)[np.ix_(own.traits, own.traits)])
+                for i, own in enumerate(self.covariances)
+            ]
+        )
+
+    def forms(self, left: Matrix, right: Matrix) -> Matrix:
+        """Return (parameters, m): left' ∂R/∂θᵢ right, column by column."""
+        lengths = np.diff(self._indptr)
+        pairs = zip(left.T, right.T, strict=True)
+        if len(self._indices) == len(lengths):
+            return np.column_stack([self.contract(a * b) for a, b in pairs])
+        return np.column_stack([self.contract(np.repeat(a, lengths) * b[self._indices]) for a, b in pairs])

@@ -1,0 +1,73 @@
+"""The options of a run, under the same names in Python and on the command line."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from numbers import Integral
+from typing import Any
+
+from mme.errors import InputError, suggestion
+
+METHODS = ("reml", "iminque", "minque", "minque1")
+CHOICES = {
+    "method": METHODS,
+    "traces": ("auto", "exact", "stochastic"),
+    "solver": ("auto", "direct"),
+    "ginverse": ("zeroed", "bordered", "augmented"),
+    "reliability": ("auto", "exact", "none"),
+    "format": ("csv", "parquet"),
+}
+_LEAST = {"probes": 2, "seed": 0, "threads": 1, "max_iterations": 1}
+_FIT_ONLY = ("method", "traces", "probes", "seed", "max_iterations")
+
+
+@dataclass(frozen=True)
+class Options:
+    variances: Any = None
+    var: Any = None
+    method: str = "reml"
+    traces: str = "auto"
+    probes: int | None = None
+    seed: int = 0
+    max_iterations: int = 100
+    solver: str = "auto"
+    ginverse: str = "zeroed"
+    constraint: Any = None
+    contrast: Any = None
+    means: Any = None
+    wald: bool = False
+    reliability: str = "auto"
+    out: str | os.PathLike[str] | None = None
+    format: str = "csv"
+    threads: int | None = None
+    quiet: bool = False
+
+    @classmethod
+    def checked(cls, given: Mapping[str, Any], estimating: bool = True) -> "Options":
+        """Build from keyword arguments, of which None means the default."""
+        known = [field.name for field in fields(cls) if estimating or field.name not in _FIT_ONLY]
+        given = {name: value for name, value in given.items() if value is not None}
+        for name, value in given.items():
+            if name not in known:
+                raise InputError(f"There is no option '{name}' here. {suggestion(name, known)}")
+            if name in CHOICES and not (isinstance(value, str) and value in CHOICES[name]):
+                raise InputError(f"'{value}' is not a choice for {name}. Choose from: {', '.join(CHOICES[name])}.")
+            if name in _LEAST and not (isinstance(value, Integral) and int(value) >= _LEAST[name]):
+                raise InputError(f"{name} is {value!r}. Give a whole number, {_LEAST[name]} or more.")
+        return cls(**given)
+
+    @property
+    def given(self) -> list[Any]:
+        """The sources of variances, the later over the earlier, with `TERM=VALUE` texts read."""
+        if not isinstance(self.var, str | list | tuple):
+            return [self.variances, self.var]
+        pairs = [str(text).rpartition("=") for text in texts(self.var)]
+        for name, _, value in pairs:
+            if not name.strip():
+                raise InputError(f"--var {value} has no term. Write TERM=VALUE, as in --var residual=70.")
+        return [self.variances, {name.strip(): value for name, _, value in pairs}]
+
+
+def texts(value: Any) -> list[str]:
+    """Return an option that repeats as a list."""
+    return [] if value is None else [value] if isinstance(value, str) else list(value)

@@ -1,0 +1,1 @@
+"""Relationships among the levels of a random term."""

@@ -1,0 +1,1 @@
+"""The result of a fit: the object, its summary and its files."""

@@ -1,0 +1,144 @@
+"""From estimated variances to the content of a fit: solve, check and tabulate."""
+
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from mme import __version__
+from mme.equations.layout import Layout
+from mme.equations.system import Equations
+from mme.inference.checks import checks
+from mme.inference.constraints import confounding, constraints_for
+from mme.inference.contrasts import Tester, parameter_covariance
+from mme.inference.derived import derived
+from mme.inference.effects import fixed_table, random_table
+from mme.inference.functions import Functions, read_functions
+from mme.inference.means import mean_functions
+from mme.inference.reparameterised import Source, original
+from mme.inference.wald import term_tests
+from mme.io.tables import Table
+from mme.journal import note, stage
+from mme.linalg.backends import backend
+from mme.linalg.ginverse import Constraints
+from mme.model.design import Design
+from mme.model.sources import FormulaSource
+from mme.options import Options, texts
+from mme.results.files import FORMAT_VERSION
+from mme.results.summary import describe_confounding
+from mme.variance.estimate import Estimate, admissible
+
+_SUSPECT = 1e-6  # a direct solve whose right-hand side is off by more has lost digits
+
+
+@dataclass(frozen=True)
+class Requests:
+    """What the options ask for by name, read before any long work so that a slip costs no time."""
+
+    constraints: Constraints
+    functions: Functions
+
+    @classmethod
+    def of(cls, layout: Layout, source: Source, options: Options) -> "Requests":
+        functions = [read_functions(layout.design, options.contrast), means_of(layout.design, source, options.means)]
+        constraints = constraints_for(layout, options.ginverse, options.constraint)
+        return cls(constraints, Functions.joined(functions, constraints.size))
+
+
+def means_of(design: Design, source: Source, factors: Any) -> Functions:
+    base = original(source)
+    table = Table(base.records, "the records") if factors and isinstance(base, FormulaSource) else None
+    return mean_functions(design, table, texts(factors))  # type: ignore[arg-type]
+
+
+def assemble(
+    equations: Equations,
+    estimate: Estimate,
+    requests: Requests,
+    options: Options,
+    build: Callable[[Design], Equations],
+) -> tuple[dict[str, Any], dict[str, pl.DataFrame]]:
+    """Return the summary and the tables."""
+    design, layout = equations.design, equations.layout
+    theta, changed = admissible(design.parameters, estimate.theta)
+    for term in design.parameters.table().filter(changed)["term"].unique(maintain_order=True):
+        note(f"The estimate for {term} is negative or not a valid covariance. BLUE and BLUP use it cut at zero.")
+    with stage("solve", "Solving the equations"):
+        equations.set(theta)
+        loglik = equations.loglik()
+    reliability = "exact" if options.reliability == "auto" else options.reliability
+    with stage("reliability", "Reliabilities" if reliability != "none" else None):
+        errors = None
+        if equations.direct and reliability == "exact":
+            errors = [np.einsum("laa->la", equations.direct.error_covariances(i)) for i in range(len(design.terms))]
+    with stage("results"):
+        fixed = fixed_table(equations, requests.constraints, selected=reliability == "exact")
+        tables = {"variances": _variances(design, estimate), "fixed": fixed, "random": random_table(equations, errors)}
+    with stage("checks"):
+        misfits = checks(equations, requests.constraints, options.ginverse, fixed["estimate"].to_numpy())
+    if equations.direct and misfits["right_hand_side"] > _SUSPECT:
+        note(
+            f"The solution regenerates the right-hand side only to {misfits['right_hand_side']:.0e}. Rescale the model."
+        )
+    if len(requests.functions) or options.wald:
+        with stage("contrasts", "Contrasts and tests"):
+            tester = Tester(equations, parameter_covariance(equations, estimate))
+            tables |= {"contrasts": tester.table(requests.functions)} if len(requests.functions) else {}
+            tables |= {"tests": term_tests(tester, build)} if options.wald else {}
+    confounded = confounding(layout)
+    for entry in confounded:
+        note(f"{describe_confounding(entry, len(design.traits) > 1)} Only estimable functions of them have a meaning.")
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "mme_version": __version__,
+        "formulas": None,
+        "traits": design.traits,
+        "method": estimate.method,
+        "solver": equations.solver.name,
+        "backend": backend().name if equations.direct else None,
+        "traces": estimate.traces,
+        "reliability": reliability,
+        "ginverse": options.ginverse,
+        "converged": estimate.converged,
+        "iterations": estimate.iterations,
+        "records_used": design.records_used,
+        "records_dropped": design.height - design.records_used,
+        "equations": layout.size,
+        "rank_x": layout.basis.rank,
+        "confounded": confounded,
+        "terms": [
+            {"name": term.name, "levels": len(term.levels), "slots": term.covariance.labels, "genetic": term.genetic}
+            for term in design.terms
+        ],
+        "parameters": design.parameters.names,
+        "loglik": loglik,
+        "derived": derived(design, estimate),
+        "checks": misfits,
+    }
+    return summary | estimate.details, tables
+
+
+def _variances(design: Design, estimate: Estimate) -> pl.DataFrame:
+    theta, blank = estimate.theta, np.full(len(estimate.theta), np.nan)
+    se = blank if estimate.covariance is None else np.sqrt(np.maximum(np.diag(estimate.covariance), 0))
+    monte_carlo = blank if estimate.monte_carlo is None else estimate.monte_carlo
+    varies = (se > 0) & ~np.isnan(theta)
+    numbers = {
+        "estimate": theta + 0.0,
+        "se": np.where(varies, se, np.nan),
+        "mc_se": np.where(varies, monte_carlo, np.nan),
+    }
+    boundary = np.zeros(len(theta), bool) if estimate.boundary is None else estimate.boundary
+    return design.parameters.table().with_columns(**numbers, boundary=boundary).fill_nan(None)
+
+
+def peak_memory_mb() -> float | None:
+    """Return the most memory that this process has held."""
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), 1)

@@ -1,0 +1,172 @@
+"""A fit as a folder: tables, summary.json, and the data that the model is rebuilt from. No pickle."""
+
+import json
+import math
+import zipfile
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+import scipy.sparse as sp
+
+from mme.errors import InputError
+from mme.inference.reparameterised import Reparameterised, Source
+from mme.io.folders import FORMATS, check_spared, settle, staged, write_table
+from mme.io.labels import unshielded
+from mme.kernels import Sparse
+from mme.model.matrices import MatrixSource
+from mme.model.sources import FormulaSource
+from mme.relationship.pedigree import Pedigree
+from mme.results.content import Content
+
+FORMAT_VERSION = 1
+TABLES = ("variances", "fixed", "random", "contrasts", "tests")
+_RECORDS, _PEDIGREE, _ARRAYS = "model-records.parquet", "model-pedigree.parquet", "model-arrays.npz"
+FILES = (
+    *(f"{table}.{form}" for table in TABLES for form in FORMATS),
+    _RECORDS,
+    _PEDIGREE,
+    _ARRAYS,
+    "model.json",
+    "summary.json",
+)
+_TYPES = {"text": pl.String, "number": pl.Float64, "integer": pl.Int64, "flag": pl.Boolean, "name": pl.String}
+_Arrays = dict[str, np.ndarray]
+
+
+def save(content: Content, folder: Path, format: str = "csv") -> None:
+    check_spared(folder, (name for name in FILES if not name.startswith("variances.")), content.inputs)
+    arrays = _sparse_arrays("constraints", content.constraints)
+    if content.covariance is not None:
+        arrays["covariance"] = content.covariance
+    with staged(folder, outdated=_saved_files(folder)) as scratch:
+        tables = {}
+        for name, table in content.tables.items():
+            write_table(table, scratch, name, format)
+            tables[name] = {"rows": len(table), "columns": {column.name: _type_name(column) for column in table}}
+        source = _save_source(content.source, scratch, arrays)
+        np.savez(scratch / _ARRAYS, **arrays)  # type: ignore[arg-type]
+        model = {"format_version": FORMAT_VERSION, "format": format, "pandas": content.pandas}
+        _write_json(scratch / "model.json", model | {"tables": tables, "source": source})
+        _write_json(scratch / "summary.json", content.summary)
+
+
+def load(folder: Path) -> Content:
+    try:
+        settle(folder)
+        if not (folder / "model.json").exists():
+            raise InputError(f"{folder} holds no saved fit: model.json is missing. Give a folder that mme wrote.")
+        model, summary = (json.loads((folder / name).read_text("utf-8")) for name in ("model.json", "summary.json"))
+        if (version := max(model["format_version"], summary["format_version"])) > FORMAT_VERSION:
+            raise InputError(
+                f"{folder} has format version {version}; this mme reads up to {FORMAT_VERSION}. Upgrade mme."
+            )
+        with np.load(folder / _ARRAYS, allow_pickle=False) as archive:
+            arrays = dict(archive)
+        tables = {
+            name: _read_table(folder, name, model["format"], model["tables"][name])
+            for name in TABLES
+            if name in model["tables"]
+        }
+        source = _load_source(model["source"], folder, arrays)
+        return Content(
+            summary, tables, arrays.get("covariance"), _sparse("constraints", arrays), source, model["pandas"]
+        )
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, pl.exceptions.PolarsError) as error:
+        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        raise InputError(f"{folder} is damaged or was edited ({cause}). Restore its files, or fit again.") from None
+
+
+def _saved_files(folder: Path) -> list[str]:
+    """Return the files of the fit that is in a folder, so that a user's file of a like name is never removed."""
+    try:
+        model = json.loads((folder / "model.json").read_text("utf-8"))
+        tables = [f"{name}.{model['format']}" for name in model["tables"]]
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+    return [name for name in (*tables, _RECORDS, _PEDIGREE) if name in FILES]
+
+
+def plain(value: Any) -> Any:
+    """Return a value as JSON can hold it: NumPy's types as Python's, and no NaN."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _write_json(path: Path, content: dict[str, Any]) -> None:
+    path.write_text(json.dumps(plain(content), indent=1, ensure_ascii=False) + "\n", "utf-8")
+
+
+def _type_name(column: pl.Series) -> str:
+    return "name" if isinstance(column.dtype, pl.Enum) else next(k for k, t in _TYPES.items() if column.dtype == t)
+
+
+def _read_table(folder: Path, name: str, format: str, shape: dict[str, Any]) -> pl.DataFrame:
+    columns = shape["columns"]
+    if format == "parquet":
+        table = pl.read_parquet((folder / f"{name}.parquet").read_bytes())
+    else:
+        schema = {column: _TYPES[kind] for column, kind in columns.items()}
+        table = pl.read_csv((folder / f"{name}.csv").read_bytes(), schema_overrides=schema)
+        table = table.with_columns(unshielded(column) for column in table if column.dtype == pl.String)
+        names = [column for column, kind in columns.items() if kind == "name"]
+        table = table.cast({column: pl.Enum(table[column].unique(maintain_order=True)) for column in names})
+    if len(table) != shape["rows"] or table.columns != list(columns):
+        raise ValueError(f"{name}.{format} should have {shape['rows']:,} rows of {', '.join(columns)}")
+    return table
+
+
+def _sparse_arrays(name: str, matrix: Sparse) -> _Arrays:
+    return {f"{name}.{part}": np.asarray(getattr(matrix, part)) for part in ("data", "indices", "indptr", "shape")}
+
+
+def _sparse(name: str, arrays: _Arrays) -> Sparse:
+    if f"{name}.data" not in arrays:
+        return None
+    data, indices, indptr, shape = (arrays[f"{name}.{part}"] for part in ("data", "indices", "indptr", "shape"))
+    matrix = sp.csr_array((data, indices, indptr), tuple(shape))
+    matrix.check_format()
+    return matrix
+
+
+def _save_source(source: Source, folder: Path, arrays: _Arrays, depth: int = 0) -> dict[str, Any]:
+    if isinstance(source, Reparameterised):
+        arrays |= _sparse_arrays(f"K{depth}", source.functions)
+        return {
+            "kind": "reparameterised",
+            "names": source.names,
+            "of": _save_source(source.source, folder, arrays, depth + 1),
+        }
+    if isinstance(source, MatrixSource):
+        arrays |= {"y": source.y} | ({} if source.weights is None else {"weights": source.weights})
+        arrays |= _sparse_arrays("X", source.x)
+        for i, (z, inverse) in enumerate(zip(source.z, source.inverses, strict=True)):
+            arrays |= _sparse_arrays(f"Z{i}", z) | ({} if inverse is None else _sparse_arrays(f"inverse{i}", inverse))
+        return {"kind": "matrices", "names": source.names}
+    write_table(source.records, folder, Path(_RECORDS).stem, "parquet")
+    if source.pedigree is not None:
+        write_table(source.pedigree._frame(), folder, Path(_PEDIGREE).stem, "parquet")
+    settings = {f.name: getattr(source, f.name) for f in fields(source) if f.name not in ("records", "pedigree")}
+    return {"kind": "formulas", "pedigree": source.pedigree is not None, "settings": settings}
+
+
+def _load_source(saved: dict[str, Any], folder: Path, arrays: _Arrays, depth: int = 0) -> Source:
+    if saved["kind"] == "reparameterised":
+        inner = _load_source(saved["of"], folder, arrays, depth + 1)
+        return Reparameterised(inner, _sparse(f"K{depth}", arrays), tuple(saved["names"]))
+    if saved["kind"] == "matrices":
+        z, inverses = ([_sparse(f"{name}{i}", arrays) for i in range(len(saved["names"]))] for name in ("Z", "inverse"))
+        return MatrixSource.checked(
+            arrays["y"], _sparse("X", arrays), z, inverses, saved["names"], arrays.get("weights")
+        )
+    records = pl.read_parquet((folder / _RECORDS).read_bytes())
+    pedigree = Pedigree._restored(pl.read_parquet((folder / _PEDIGREE).read_bytes())) if saved["pedigree"] else None
+    settings = {name: tuple(value) if isinstance(value, list) else value for name, value in saved["settings"].items()}
+    return FormulaSource(records=records, pedigree=pedigree, **settings)  # type: ignore[arg-type]

@@ -1,0 +1,253 @@
+"""The result object."""
+
+import copy
+import os
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import polars as pl
+import scipy.sparse as sp
+
+from mme.equations.choice import Solvers
+from mme.equations.layout import Layout
+from mme.equations.system import Equations
+from mme.errors import InputError
+from mme.inference import prediction
+from mme.inference.contrasts import Tester, parameter_covariance, quantile
+from mme.inference.effects import term_index
+from mme.inference.functions import read_functions
+from mme.inference.operator import ModelInverse
+from mme.inference.reparameterised import original
+from mme.inference.wald import hypothesis_test, term_tests
+from mme.io.tables import to_pandas
+from mme.journal import Journal
+from mme.kernels import Mask, Matrix, Vector
+from mme.linalg.ginverse import Constraints
+from mme.model.design import Design
+from mme.model.sources import FormulaSource
+from mme.results import files
+from mme.results.assembly import means_of
+from mme.results.content import Content
+from mme.results.summary import Text, summarise
+from mme.variance.estimate import Estimate, admissible
+
+MAX_DENSE = 20_000  # rows of vcov()
+
+
+class _Rebuilt:
+    """A fit's model, rebuilt from its data as far as a question needs."""
+
+    def __init__(self, content: Content) -> None:
+        self._content = content
+        with Journal(silent=True).open():
+            self.design = content.source.design()
+        sizes = [
+            len(self.design.parameters),
+            len(self.design.fixed_names),
+            sum(t.z.shape[1] for t in self.design.terms),
+        ]
+        if sizes != [len(content.tables[name]) for name in ("variances", "fixed", "random")]:
+            raise InputError("The saved tables do not belong to the saved data. Restore the folder, or fit again.")
+        summary, theta = content.summary, content.tables["variances"]["estimate"].to_numpy()
+        self._estimate = Estimate(summary["method"], theta, content.covariance, traces=summary["traces"])
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.design)
+
+    def build(self, design: Design) -> Equations:
+        with Journal(silent=True).open():
+            return Solvers(self.layout if design is self.design else Layout(design)).equations()
+
+    @cached_property
+    def equations(self) -> Equations:
+        equations = self.build(self.design)
+        equations.set(admissible(self.design.parameters, self._estimate.theta)[0])
+        return equations
+
+    @cached_property
+    def tester(self) -> Tester:
+        return Tester(self.equations, parameter_covariance(self.equations, self._estimate))
+
+    def inverse(self, kind: str) -> ModelInverse:
+        basis, rows = self.layout.basis, self._content.constraints
+        constraints = Constraints(basis.null, basis.zeroed, rows, ["that was saved"] * rows.shape[0])
+        return ModelInverse(self.equations, self.equations.theta, constraints, kind)
+
+
+# Kept beside the fits, not in them, so that a fit stays plain data.
+_rebuilt: "WeakKeyDictionary[Fit, _Rebuilt]" = WeakKeyDictionary()
+
+
+class Fit:
+    """The immutable result of `fit` or `blup`. Tables come as pandas if pandas went in, else as Polars."""
+
+    _content: Content
+
+    def __init__(self, content: Content) -> None:
+        object.__setattr__(self, "_content", content)
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("A fit cannot be changed.")
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def summary(self) -> Text:
+        """Return the summary that the command prints."""
+        return summarise(self._content)
+
+    @property
+    def info(self) -> dict[str, Any]:
+        """The content of summary.json."""
+        return copy.deepcopy(self._content.summary)
+
+    @property
+    def converged(self) -> bool:
+        return self._content.summary["converged"]
+
+    @property
+    def loglik(self) -> float | None:
+        """The restricted log-likelihood; -2 times it is lme4's REML criterion."""
+        return self._content.summary["loglik"]
+
+    @property
+    def variances(self) -> dict[str, float]:
+        """The variance components by name, as `blup` takes them."""
+        return dict(zip(self._content.summary["parameters"], self._estimates("variances").tolist(), strict=True))
+
+    def varcorr(self) -> Any:
+        """Return the variance components, as in variances.csv."""
+        return self._out(self._content.tables["variances"])
+
+    def derived(self) -> Any:
+        """Return heritabilities, repeatabilities, shares of the variance and correlations, with standard errors."""
+        schema = {"name": pl.String, "term": pl.String, "trait": pl.String, "estimate": pl.Float64, "se": pl.Float64}
+        return self._out(pl.DataFrame(self._content.summary["derived"], schema))
+
+    def fixef(self) -> Any:
+        """Return the BLUEs, as in fixed.csv."""
+        return self._out(self._content.tables["fixed"])
+
+    def ranef(self, term: str | None = None) -> Any:
+        """Return the BLUPs of one term or of all, as in random.csv."""
+        table, names = self._content.tables["random"], [own["name"] for own in self._content.summary["terms"]]
+        table = table if term is None else table.filter(term=names[term_index(names, term)])
+        return self._out(table.cast(dict.fromkeys(("term", "trait", "effect"), pl.String)))
+
+    def vcov(self, of: str = "fixed") -> Matrix:
+        """Return the covariance matrix of the rows of `fixef()`, or with of="variances" of those of `varcorr()`."""
+        if of == "variances" and self._content.covariance is not None:
+            return self._content.covariance.copy()
+        if of != "fixed":
+            raise InputError("vcov() is of 'fixed', or of 'variances' where those were estimated.")
+        if (size := len(self._content.tables["fixed"])) > MAX_DENSE:
+            raise InputError(f"vcov() would be dense over {size:,} effects. Use ginverse().block() for a part of it.")
+        return self._model.inverse("bordered").sandwich(sp.eye_array(size))
+
+    def confint(self, level: float = 0.95) -> Any:
+        """Return Wald intervals for the fixed effects and the variance components; a variance's on the log scale."""
+        z, tables = float(quantile(np.inf, level)), self._content.tables
+        estimate, margin = pl.col("estimate"), z * pl.col("se")
+        name = pl.concat_str("term", "[" + pl.col("level") + "]", ignore_nulls=True)
+        fixed = tables["fixed"].select(
+            kind=pl.lit("fixed"),
+            name=name,
+            trait="trait",
+            estimate=estimate,
+            lower=estimate - margin,
+            upper=estimate + margin,
+        )
+        logs = (pl.col("trait1") == pl.col("trait2")) & (pl.col("effect1") == pl.col("effect2")) & (estimate > 0)
+        limits = {
+            side: pl.when(logs).then(estimate * (sign * margin / estimate).exp()).otherwise(estimate + sign * margin)
+            for side, sign in (("lower", -1), ("upper", 1))
+        }
+        names, trait = (
+            pl.Series(self._content.summary["parameters"]),
+            pl.when(pl.col("trait1") == pl.col("trait2")).then("trait1"),
+        )
+        variances = tables["variances"].select(
+            kind=pl.lit("variance"), name=names, trait=trait, estimate=estimate, **limits
+        )
+        return self._out(pl.concat([fixed, variances]))
+
+    def fitted(self) -> Vector:
+        """Return Xβ + Zu for each row of the records, NaN where it was dropped; a column for each of several traits."""
+        return _squeezed(prediction.by_row(self._model.design, self._fitted()))
+
+    def resid(self) -> Vector:
+        """Return the records less `fitted()`."""
+        return _squeezed(prediction.by_row(self._model.design, self._model.design.y - self._fitted()))
+
+    def predict(self, new: Any = None, *, random: bool = True) -> Vector:
+        """Predict the rows of a table. A new random level adds 0; what is not estimable is NaN."""
+        source = original(self._content.source)
+        if new is None:
+            return _squeezed(prediction.by_row(self._model.design, self._fitted(random)))
+        if not isinstance(source, FormulaSource):
+            raise InputError(
+                "A model made from matrices cannot code a table. Multiply your own X and Z by the estimates."
+            )
+        table, u = source.table(new, "the new records", partial=True), self._estimates("random") if random else None
+        return _squeezed(prediction.predicted(self._model.layout, table, self._estimates("fixed"), u))
+
+    def estimable(self, functions: Any) -> Mask:
+        """Tell which functions are estimable: text, a list of texts, or a matrix K with a column for each."""
+        return read_functions(self._model.design, functions).estimable(self._model.layout.basis.null)
+
+    def contrast(self, functions: Any = None, *, level: float = 0.95) -> Any:
+        """Return functions of the fixed effects, as in contrasts.csv; by default those that the run was asked for."""
+        if functions is None and "contrasts" in self._content.tables and level == 0.95:
+            return self._out(self._content.tables["contrasts"])
+        if functions is None:
+            raise InputError("contrast() needs a function of the fixed effects, such as 'C(sex)[M] - C(sex)[F]'.")
+        functions = read_functions(self._model.design, functions)
+        return self._out(self._model.tester.table(functions, level))
+
+    def means(self, factor: Any, *, level: float = 0.95) -> Any:
+        """Return the marginal means of a fixed factor, or of `a:b`, in the columns of `contrast()`."""
+        functions = means_of(self._model.design, self._content.source, factor)
+        return self._out(self._model.tester.table(functions, level))
+
+    def wald(self, functions: Any = None) -> Any:
+        """Return an F test of each fixed term (type II), or one test that all the given functions are zero."""
+        if functions is not None:
+            return self._out(hypothesis_test(self._model.tester, read_functions(self._model.design, functions)))
+        tests = self._content.tables.get("tests")
+        return self._out(term_tests(self._model.tester, self._model.build) if tests is None else tests)
+
+    def ginverse(self) -> ModelInverse:
+        """Return this fit's g-inverse of the coefficient matrix, as an operator."""
+        return self._model.inverse(self._content.summary["ginverse"])
+
+    def save(self, folder: str | os.PathLike[str], format: str = "csv") -> None:
+        """Write the result files, whole or not at all."""
+        files.save(self._content, Path(folder).expanduser(), format)
+
+    @property
+    def _model(self) -> _Rebuilt:
+        if self not in _rebuilt:
+            _rebuilt[self] = _Rebuilt(self._content)
+        return _rebuilt[self]
+
+    def _estimates(self, table: str) -> Vector:
+        return self._content.tables[table]["estimate"].to_numpy()
+
+    def _fitted(self, random: bool = True) -> Vector:
+        return prediction.fitted(self._model.design, self._estimates("fixed"), self._estimates("random") * random)
+
+    def _out(self, table: pl.DataFrame) -> Any:
+        return to_pandas(table) if self._content.pandas else table.clone()
+
+
+def load(folder: str | os.PathLike[str]) -> Fit:
+    """Open a fit that `save` or `--out` wrote."""
+    return Fit(files.load(Path(folder).expanduser()))
+
+
+def _squeezed(values: Matrix) -> Vector:
+    return values[:, 0] if values.shape[1] == 1 else values

@@ -1,0 +1,28 @@
+"""The setting of one piece of work: its threads, its journal, and progress on standard error."""
+
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from mme.errors import ModelError
+from mme.journal import Journal
+from mme.kernels import threads
+from mme.options import Options
+
+_PATIENCE = 2.0  # seconds of work before progress is shown
+
+
+def _show_progress(seconds: float, message: str) -> None:
+    if seconds > _PATIENCE:
+        print(f"{seconds:6.0f} s  {message}", file=sys.stderr, flush=True)
+
+
+@contextmanager
+def working(options: Options, journal: Journal | None = None) -> Iterator[Journal]:
+    journal = journal or Journal()
+    journal.listener, journal.silent = None if options.quiet else _show_progress, options.quiet
+    try:
+        with journal.open(), threads(options.threads):
+            yield journal
+    except MemoryError:
+        raise ModelError("The work does not fit in memory. Try --solver pcg, or a machine with more.") from None

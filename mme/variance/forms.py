@@ -1,0 +1,53 @@
+"""Products with the Vᵢ of V = Σ θᵢVᵢ, none of which is formed."""
+
+import numpy as np
+
+from mme.equations.system import Equations
+from mme.kernels import Matrix, Vector
+from mme.model.design import Design
+
+
+def quadratic_forms(design: Design, left: Matrix, right: Matrix | None = None) -> Matrix:
+    """Return (parameters, m): left'·Vᵢ·right column by column, where `right` defaults to `left`."""
+    forms = []
+    for term in design.terms:
+        shape = (term.structure.size, term.width, -1)
+        sums = term.z.T @ left
+        related = term.level_times(sums if right is None else term.z.T @ right)
+        by_slots = np.einsum("lam,lbm->abm", sums.reshape(shape), related.reshape(shape))
+        forms.append(np.tensordot(term.covariance.units, by_slots))
+    return np.vstack([*forms, design.residual.forms(left, left if right is None else right)])
+
+
+def directions(design: Design, values: Matrix) -> Matrix:
+    """Return (observations, m, parameters): Vᵢ·values."""
+    result, i = np.empty((*values.shape, len(design.parameters))), 0
+    for term in design.terms:
+        related = term.level_times(term.z.T @ values)
+        for unit in term.covariance.units:
+            result[:, :, i] = term.z @ term.slot_times(unit, related)
+            i += 1
+    for unit in np.eye(len(design.parameters))[i:]:
+        result[:, :, i] = design.residual.covariance(design.parameters.matrices(unit)[len(design.terms) :]) @ values
+        i += 1
+    return result
+
+
+def covariance_times(design: Design, theta: Vector, values: Matrix) -> Matrix:
+    """Return V·values."""
+    matrices = design.parameters.matrices(theta)
+    total = design.residual.covariance(matrices[len(design.terms) :]) @ values
+    for term, matrix in zip(design.terms, matrices, strict=False):
+        total += term.z @ term.slot_times(matrix, term.level_times(term.z.T @ values))
+    return total
+
+
+def information(equations: Equations, projected: Matrix, rough: bool = True) -> Matrix:
+    """Return (m, parameters, parameters): (Vᵢw)'Q(Vⱼw) for each column w. At w = Qy it is the average information."""
+    count, m = len(equations.parameters), projected.shape[1]
+    step, blocks = max(64 // count, 1) if len(projected) < 1e6 else 1, []
+    for start in range(0, m, step):
+        responses = directions(equations.design, projected[:, start : start + step]).reshape(len(projected), -1)
+        gram = equations.gram(responses, rough=rough)
+        blocks += [gram[i : i + count, i : i + count] for i in range(0, len(gram), count)]
+    return np.array(blocks)

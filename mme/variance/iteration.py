@@ -1,0 +1,258 @@
+"""REML and iterative MINQUE: θ ← θ + H⁻¹(q - t), kept inside the parameter space.
+
+H is the average information for `reml` and S for `iminque`. The fixed point, q = t, is the same.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import compress
+
+import numpy as np
+from scipy.linalg import eigvalsh
+
+from mme.equations.system import Equations
+from mme.errors import ModelError, listing
+from mme.journal import note, progress, stage
+from mme.kernels import Mask, Matrix, Vector
+from mme.model.parameters import Parameters, clipped, deviations, root
+from mme.variance import exact
+from mme.variance.estimate import LEAST_RESIDUAL, Estimate
+from mme.variance.forms import information, quadratic_forms
+from mme.variance.separable import check_separable
+from mme.variance.steps import Restrictions, Step, bounded_step, restricted_inverse
+from mme.variance.stochastic import Probes
+
+MAX_ITERATIONS = 100
+_TOLERANCE = 1e-6  # of a component plus its standard error
+_FLOOR = 1e-8
+_MONTE_CARLO_TARGET = 0.25  # of a standard error
+_MAX_PROBES = 256
+
+
+@dataclass(frozen=True)
+class Settings:
+    method: str
+    restrictions: Restrictions
+    probes: Probes | None = None  # None for exact traces
+    add_probes: bool = False  # until the Monte Carlo error is small enough
+    max_iterations: int = MAX_ITERATIONS
+    checkpoint: Callable[[Vector, int], None] | None = None
+    done: int = 0  # iterations of an earlier run
+
+
+@dataclass(frozen=True)
+class _Point:
+    """The derivatives at θ. Twice the gradient of the log-likelihood is q - t."""
+
+    theta: Vector
+    t: Vector
+    gradient: Vector
+    information: Matrix
+    expected: bool  # the information is S
+    loglik: float | None
+    scatter: Matrix | None  # the covariance of the stochastic t
+
+
+def iterate(equations: Equations, start: Vector, settings: Settings) -> Estimate:
+    parameters, restrictions = equations.parameters, settings.restrictions
+    theta = _feasible(parameters, start, restrictions)
+    equations.set(lifted(parameters, theta))
+    with stage("estimate"):
+        check_separable(equations, restrictions)
+    last: _Point | None = None
+    correction, bound = np.zeros((len(theta), len(theta))), np.zeros(len(parameters.blocks), bool)
+    history, gain, converged, iteration = [], np.inf, False, settings.done
+    while not converged and iteration < settings.max_iterations + settings.done:
+        iteration += 1
+        with stage("estimate"):
+            equations.set(lifted(parameters, theta))
+            factor, loglik = _profiled(equations, free=not restrictions.values.any())
+            if last and gain > 1e-4 and not settings.probes and loglik < last.loglik - 1e-9 * gain:  # type: ignore[operator]
+                theta, gain, correction = last.theta + 0.4 * (theta - last.theta), 0.4 * gain, 0 * correction
+                continue
+            point = _point(equations, settings, theta * factor, factor, loglik)
+            correction = _secant(correction, last, point)
+            lower, final = _lower_bounds(parameters, point, bound)
+            step = bounded_step(
+                parameters, point.theta, point.gradient, point.information + correction, lower, restrictions
+            )
+        history.append({"loglik": loglik, "variances": point.theta.tolist()})
+        shown = listing((f"{name} {value:.6g}" for name, value in zip(parameters.names, point.theta, strict=True)), 4)
+        progress(f"Iteration {iteration}: {shown}" + (f", log-likelihood {loglik:.3f}" if loglik is not None else ""))
+
+        change = step.theta - theta
+        covariance = 2 * restricted_inverse(point.information, np.vstack([restrictions.matrix, step.normals]))
+        before, gain = gain, change @ point.information @ change / 4
+        if settings.probes:
+            converged = gain < (1e-7 if equations.direct else 1e-3)
+        else:
+            sizes = parameters.vector(
+                [np.outer(*[np.sqrt(np.abs(np.diag(m)))] * 2) for m in parameters.matrices(theta)]
+            )
+            small = np.abs(change) <= _TOLERANCE * (sizes + np.sqrt(np.abs(np.diag(covariance))))
+            converged = (small.all() and gain < 1e-7) or gain < 1e-14 or before / 2 < gain < 1e-8  # the last: rounding
+        converged = bool(converged and final[step.bound].all())
+        last, bound = point, step.bound
+        if converged and _more_probes(settings, covariance, point):
+            last, converged = None, False
+        if not converged or step.bound.any() or (settings.probes and not equations.direct):
+            theta = step.theta
+        if settings.checkpoint and not converged:
+            settings.checkpoint(theta, iteration)
+
+    boundary = step.bound & final
+    if not converged:
+        theta = point.theta
+        note(f"{settings.method} did not converge in {iteration} iterations. The results are those of the last one.")
+    elif settings.method == "iminque" and not point.expected:
+        covariance = _final_covariance(equations, settings, theta, step, covariance)
+    for block in compress(parameters.blocks, boundary):
+        cause = "has a variance of zero" if len(block) == 1 else "has a singular covariance matrix"
+        note(f"{block.term} {cause} at the optimum and is marked as on the boundary.")
+    details: dict[str, object] = {"history": history}
+    if settings.probes:
+        details |= {"probes": settings.probes.count, "seed": settings.probes.seed}
+    return Estimate(
+        settings.method,
+        theta,
+        covariance,
+        parameters.spread(list(boundary)),
+        "stochastic" if settings.probes else "exact",
+        _monte_carlo(covariance, point),
+        converged,
+        iteration,
+        details,
+    )
+
+
+def _feasible(parameters: Parameters, start: Vector, restrictions: Restrictions) -> Vector:
+    """Return the valid θ nearest to the start that keeps to the restrictions."""
+    if not len(restrictions.values):
+        return start
+    scales = parameters.scales(parameters.trait_variances(start)[0])
+    weights = np.diag(parameters.vector([np.outer(scale, scale) for scale in scales]) ** -2)
+    for random, residual in ((0.1, 0.1), (0, 0.1), (0, 1e-3), (0, 1e-5), (0, 1e-8)):
+        pairs = zip(parameters.blocks, parameters.matrices(start), strict=True)
+        lower = [matrix * (residual if block.is_residual else random) for block, matrix in pairs]
+        step = bounded_step(parameters, start, 0 * start, weights, lower, restrictions)
+        if step.feasible and np.allclose(
+            restrictions.matrix @ step.theta, restrictions.values, 1e-6, 1e-9 * abs(start).max()
+        ):
+            return step.theta
+    raise ModelError(
+        "No valid variances keep to the restrictions: they force a negative variance, a correlation beyond ±1 or a "
+        "residual variance of zero. Change them, or use --method minque, which allows such values."
+    )
+
+
+def lifted(parameters: Parameters, theta: Vector) -> Vector:
+    """Return θ with each singular G₀ moved just inside the parameter space, where exact traces exist."""
+    scales = parameters.scales(np.sqrt(np.prod(parameters.trait_variances(theta), axis=0)))
+    triples = zip(parameters.blocks, parameters.matrices(theta), scales, strict=True)
+    return parameters.vector([m if block.is_residual else clipped(m, scale, _FLOOR) for block, m, scale in triples])
+
+
+def _profiled(equations: Equations, free: bool) -> tuple[float, float | None]:
+    """Return the best common factor of θ, which needs no new solve, and the log-likelihood with it."""
+    freedom, squares, logdet = equations.layout.degrees_of_freedom, equations.sum_of_squares(), equations.logdet()
+    factor = squares / freedom if free else 1.0
+    if logdet is None:
+        return factor, None
+    return factor, -float(freedom * np.log(2 * np.pi * factor) + logdet + squares / factor) / 2
+
+
+def _point(equations: Equations, settings: Settings, theta: Vector, factor: float, loglik: float | None) -> _Point:
+    q, freedom = quadratic_forms(equations.design, equations.projected)[:, 0], equations.layout.degrees_of_freedom
+    expected, s, scatter = settings.method == "iminque", None, None
+    if settings.probes:
+        # S only steers, and each probe's S is the better the more levels it averages over.
+        fewest = min(block.levels for block in equations.parameters.blocks)
+        sample = settings.probes.sample(equations, -(-20_000 // fewest) if expected else 0)
+        # Σ θᵢtᵢ is known, which removes the probes' common error of scale.
+        totals = sample.t @ equations.theta
+        t = sample.t.mean(axis=0) * freedom / totals.mean()
+        errors = (sample.t - np.outer(totals / freedom, t)) / factor
+        scatter = errors.T @ errors / (len(errors) * (len(errors) - 1))
+        s = sample.s.mean(axis=0) if expected else None
+    elif expected and not exact.weak_terms(equations).any():
+        s, t = exact.expected_information(equations)
+    else:
+        t = exact.traces(equations)
+    matrix = information(equations, equations.projected)[0] / factor**3 if s is None else s / factor**2
+    t = t / factor
+    # Sᵢᵢ is at least tᵢ²/freedom, but the average information vanishes when a term's predictions all do.
+    least = 1e-9 * t**2 / freedom * equations.parameters.is_variance
+    return _Point(
+        theta, t, q / factor**2 - t, matrix + np.diag(least + 1e-12 * np.diag(matrix)), s is not None, loglik, scatter
+    )
+
+
+def _secant(correction: Matrix, last: _Point | None, point: _Point) -> Matrix:
+    """Learn the observed information less H from the last step, which makes convergence superlinear."""
+    if last is None:
+        return 0 * correction
+    step, mean = point.theta - last.theta, (last.information + point.information) / 2
+    image = mean @ step
+    size = step @ image
+    if not 1e-14 < size < 8:
+        return correction * (size < 8)
+    misfit = last.gradient - point.gradient - image - correction @ step
+    update = np.outer(misfit - image * (misfit @ step) / (2 * size), image) / size
+    correction = correction + update + update.T
+    unit = np.outer(*[deviations(point.information)] * 2)
+    ratios = eigvalsh(correction / unit, point.information / unit + 1e-12 * np.eye(len(step)))
+    return correction if ratios[0] > -0.9 and ratios[-1] < 10 else 0 * correction
+
+
+def _lower_bounds(parameters: Parameters, point: _Point, bound: Mask) -> tuple[list[Matrix], Mask]:
+    """Return how far each matrix may shrink in this step, and whether that is the edge of the parameter space.
+
+    A first overshoot only cuts a matrix to a tenth: steps from far above a variance often pass it.
+    """
+    scales, lower, final = parameters.scales(parameters.trait_variances(point.theta)[0]), [], []
+    for block, part, matrix, scale, again in zip(
+        parameters.blocks, parameters.slices, parameters.matrices(point.theta), scales, bound, strict=True
+    ):
+        values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+        if block.is_residual:
+            # A residual variance that is merely tiny, unlike one at zero, still pays well for each halving.
+            factor = root(matrix)[0]
+            slope = block.matrix(point.gradient[part] / (2 - parameters.is_variance[part]))
+            real = np.linalg.eigvalsh(factor.T @ slope @ factor)[0] < -0.3
+            if real and values[0] < 1e-13:
+                raise ModelError(
+                    "The model fits the records exactly, with no residual variance. Check for copied records."
+                )
+            floor = np.minimum(values, 0 if real else LEAST_RESIDUAL)
+            limits = np.maximum(values * (0.01 if again else 0.1), floor)
+            final.append(not real and values[0] < 2 * LEAST_RESIDUAL)
+        else:
+            final.append(again or values[0] < 1e-4)
+            limits = np.maximum(values, 0) * (0 if final[-1] else 0.1)
+        lower.append((vectors * limits) @ vectors.T * np.outer(scale, scale))
+    return lower, np.array(final)
+
+
+def _monte_carlo(covariance: Matrix, point: _Point) -> Vector | None:
+    return None if point.scatter is None else np.sqrt(np.abs(np.diag(covariance @ point.scatter @ covariance))) / 2
+
+
+def _more_probes(settings: Settings, covariance: Matrix, point: _Point) -> bool:
+    errors, probes = _monte_carlo(covariance, point), settings.probes
+    if errors is None or probes is None or not settings.add_probes or probes.count >= _MAX_PROBES:
+        return False
+    ratio = (errors / deviations(covariance)).max() / _MONTE_CARLO_TARGET
+    if ratio > 1.35:  # the ratio is itself uncertain by about a fifth
+        probes.count = min(4 * int(probes.count * ratio**2 / 4 + 1), _MAX_PROBES)
+    return ratio > 1.35
+
+
+def _final_covariance(equations: Equations, settings: Settings, theta: Vector, step: Step, found: Matrix) -> Matrix:
+    """Return 2S⁻¹ where a weak term made the last iteration steer by the average information."""
+    parameters = equations.parameters
+    skip = step.bound & np.array([len(block) == 1 for block in parameters.blocks])
+    equations.set(lifted(parameters, theta))
+    if not exact.affordable(equations, skip):
+        return found
+    s = exact.expected_information(equations, skip)[0]
+    return 2 * restricted_inverse(s, np.vstack([settings.restrictions.matrix, step.normals]))

@@ -1,0 +1,61 @@
+"""Start values, from least-squares residuals."""
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import LinearOperator, lsqr
+
+from mme.equations.system import Equations
+from mme.errors import ModelError
+from mme.kernels import Vector
+from mme.model.design import RandomTerm
+
+_GENETIC_SHARE = 0.3
+
+
+def start_values(equations: Equations) -> Vector:
+    design, x = equations.design, equations.layout.basis.x
+    residuals = equations.y[:, 0]
+    if x.shape[1]:
+        scale = 1 / np.sqrt(np.bincount(x.indices, x.data**2))
+        scaled = LinearOperator(x.shape, lambda v: x @ (scale * v), lambda v: scale * (x.T @ v), dtype=float)
+        sizes = np.sqrt(np.bincount(design.trait, residuals**2))[design.trait]
+        residuals = residuals - sizes * (scaled @ lsqr(scaled, residuals / sizes, atol=1e-3, btol=0, iter_lim=20)[0])
+    counts = np.bincount(design.trait)
+    variances = np.bincount(design.trait, residuals**2) / counts * len(design.y) / equations.layout.degrees_of_freedom
+    for trait, variance, total in zip(
+        design.traits, variances, np.bincount(design.trait, equations.y[:, 0] ** 2) / counts, strict=True
+    ):
+        if variance <= 1e-24 * total:
+            raise ModelError(f"The fixed effects fit {trait} exactly, which leaves no variance to estimate. Drop some.")
+    standard = residuals / np.sqrt(np.bincount(design.trait, residuals**2) / counts)[design.trait]
+    by_record = sp.csr_array((standard / np.sqrt(counts)[design.trait], (design.record, design.trait)))
+    correlations = 0.8 * (by_record.T @ by_record).toarray() + 0.2 * np.eye(len(counts))
+
+    shares = [_share(term, standard, design.terms) for term in design.terms]
+    shares += [max(1 - sum(shares), 0.1)] * len(design.residual.covariances)
+    matrices = []
+    for block, share in zip(design.parameters.blocks, shares, strict=True):
+        # Each of a trait's effects gets an equal part, after allowing for the correlations of their covariates.
+        unit, deviation = (
+            np.sqrt(np.diag(block.moments)),
+            np.sqrt(share * variances / np.bincount(block.traits, minlength=len(counts)).clip(1)),
+        )
+        pattern = np.linalg.inv(block.moments / np.outer(unit, unit) * block.free + 1e-9 * np.eye(len(block)))
+        if len(set(block.traits)) == len(block):
+            pattern = correlations[np.ix_(block.traits, block.traits)] * block.free
+        if np.linalg.eigvalsh(pattern)[0] <= 0.05:
+            pattern = np.eye(len(block))
+        matrices.append(pattern * np.outer(deviation[block.traits] / unit, deviation[block.traits] / unit))
+    return design.parameters.vector(matrices)
+
+
+def _share(term: RandomTerm, standard: Vector, terms: list[RandomTerm]) -> float:
+    """Guess a term's share of the variance: the correlation between records of one level, where it has several."""
+    z = term.z
+    sums, squares = z.T @ standard, np.bincount(z.indices, z.data**2, z.shape[1])
+    pairs = squares @ squares - np.sum(z.data**4)
+    if pairs < 0.1 * (squares @ squares) or (term.width > 1 and (z.data != 1).any()):
+        return _GENETIC_SHARE
+    within = (sums @ sums - (z**2).sum(axis=1) @ standard**2) / pairs * term.covariance.moments[0, 0]
+    alike = sum(bool(term.columns) and other.columns == term.columns for other in terms)
+    return float(np.clip(within / max(alike, 1), 0.02, 0.9))

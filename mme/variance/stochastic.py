@@ -1,0 +1,72 @@
+"""Stochastic t and S. For y* with covariance V and w = Qy*: E w'Vᵢw = tᵢ and E (Vᵢw)'Q(Vⱼw) = Sᵢⱼ."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from mme.equations.system import Equations
+from mme.journal import stage
+from mme.kernels import Matrix, Vector
+from mme.model.design import Design
+from mme.model.parameters import root
+from mme.variance.forms import information, quadratic_forms
+
+DEFAULT_PROBES = 16
+_BLOCK_ELEMENTS = 1 << 25
+
+
+def draw_count(design: Design) -> int:
+    return len(design.y) + sum(term.z.shape[1] for term in design.terms)
+
+
+def simulated(design: Design, theta: Vector, draws: Matrix) -> Matrix:
+    """Return responses with covariance V(θ), from (draw_count, m) uncorrelated draws of unit variance."""
+    matrices, start = design.parameters.matrices(theta), len(design.y)
+    responses = design.residual.root(matrices[len(design.terms) :]) @ draws[:start].astype(float)
+    for term, matrix in zip(design.terms, matrices, strict=False):
+        own = draws[start : start + term.z.shape[1]].astype(float)
+        related = term.structure.root_times(own.reshape(term.structure.size, -1)).reshape(own.shape)
+        responses += term.z @ term.slot_times(root(matrix)[0], related)
+        start += len(own)
+    return responses
+
+
+def signs(design: Design, seed: int, count: int) -> Iterator[Matrix]:
+    """Yield ±1 draws, a few probes at a time. A probe depends only on the seed and its number."""
+    size = draw_count(design)
+    step = int(np.clip(_BLOCK_ELEMENTS // size // 4 * 4, 4, 16))
+    for start in range(0, count, step):
+        streams = (np.random.default_rng([seed, probe]) for probe in range(start, min(start + step, count)))
+        bits = [np.unpackbits(np.frombuffer(stream.bytes(size // 8 + 1), np.uint8))[:size] for stream in streams]
+        yield 2 * np.column_stack(bits).view(np.int8) - 1  # type: ignore[misc]
+
+
+@dataclass(frozen=True)
+class Sample:
+    t: Matrix  # (probes, parameters)
+    s: Matrix  # (probes or fewer, parameters, parameters)
+
+
+class Probes:
+    """The same draws at every θ, so that an iteration has a fixed point and each solve starts from the last."""
+
+    def __init__(self, count: int, seed: int) -> None:
+        self.count, self.seed = count, seed
+        self._guesses: dict[int, Matrix] = {}
+
+    def sample(self, equations: Equations, for_s: int = 0, rough: bool = True) -> Sample:
+        """Return each probe's t, and the S of the first `for_s`."""
+        design, t, s = equations.design, [], [np.empty((0, *[len(equations.parameters)] * 2))]
+        with stage("traces"):
+            for i, draws in enumerate(signs(design, self.seed, self.count)):
+                guess = self._guesses.pop(i, None)
+                guess = guess if guess is not None and guess.shape[1] == draws.shape[1] else None
+                projected, solutions = equations.project(simulated(design, equations.theta, draws), guess)
+                if not equations.direct:
+                    self._guesses[i] = solutions.astype(np.float32)
+                del solutions, guess
+                t.append(quadratic_forms(design, projected).T)
+                if (wanted := for_s - sum(map(len, s))) > 0:
+                    s.append(information(equations, projected[:, :wanted], rough))
+        return Sample(np.vstack(t), np.concatenate(s))
