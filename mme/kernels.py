@@ -44,8 +44,27 @@ def _controller() -> ThreadpoolController:
 
 
 def library_threads(blas: int) -> AbstractContextManager[Any]:
-    """Limit BLAS to `blas` threads, and OpenMP, which only slows CHOLMOD, to one."""
-    return _controller().limit(limits={"blas": blas, "openmp": 1})
+    """Limit BLAS to `blas` threads."""
+    return _controller().limit(limits=blas, user_api="blas")
+
+
+@contextmanager
+def without_openmp() -> Iterator[None]:
+    """Run OpenMP loops on one thread, unless BLAS needs them.
+
+    CHOLMOD's loops only slow it, and in SuiteSparse 5 they ask for four threads whatever the limit.
+    """
+    libraries = _controller().lib_controllers
+    needed = any(getattr(library, "threading_layer", "") in ("openmp", "gnu", "intel") for library in libraries)
+    runtimes = [library.dynlib for library in libraries if library.user_api == "openmp" and not needed]
+    before = {own: own.omp_get_max_active_levels() for own in runtimes if hasattr(own, "omp_get_max_active_levels")}
+    try:
+        for runtime in before:
+            runtime.omp_set_max_active_levels(0)
+        yield
+    finally:
+        for runtime, levels in before.items():
+            runtime.omp_set_max_active_levels(levels)
 
 
 @contextmanager

@@ -78,7 +78,7 @@ class _Group:
     def add(self, values: Vector, start: int) -> Vector:
         recipe = np.zeros((len(self._done) + 2, self._size))  # of the constant and of each covariate so far
         recipe[-1], raw = 1, self._sums(values**2)
-        squares = spread = raw
+        squares, spread, sizes = raw, raw, np.zeros_like(recipe)
         for sweep in range(2):
             if self._constant:
                 mean = self._sums(values) / self._counts
@@ -90,9 +90,11 @@ class _Group:
                 slope[slope**2 * other_squares < 1e-24 * spread] = 0
                 values = values - self._spread(slope) * other
                 recipe[: len(other_recipe)] -= slope * other_recipe
+                sizes[: len(other_recipe)] += np.abs(slope * other_recipe)
             squares = self._sums(values**2) if self._done else squares
             if (squares > 1e-4 * raw).all():  # little cancelled, so a second sweep would change nothing
                 break
+        recipe[np.abs(recipe) < 1e-13 * sizes] = 0
         real = (squares > 1e-26 * raw) & (squares > 1e-16 * spread)
         values = values if real.all() else values * self._spread(real * 1.0)
         self._starts.append(start)

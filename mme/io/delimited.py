@@ -117,7 +117,7 @@ def _as_utf8(content: bytes, name: str) -> bytes:
             content = content.decode(encoding).encode()
         except UnicodeError:
             content = b"\0"
-    if b"\0" in content:
+    if any(mark in content for mark in (0, _CELL, _ROW)):
         raise InputError(f"{name} is not a text table. Save it as CSV, Parquet or .xlsx.")
     content = content.removeprefix(codecs.BOM_UTF8)
     if not content.isascii():
@@ -158,7 +158,9 @@ def _table_start(rows: list[list[str]]) -> tuple[int, int, bool]:
     above, row_names = rows[first - 1], [row[0] for row in rows[first:]]
     if len(above) == width - 1 and len(set(row_names)) == len(row_names) and all(map(str.isdigit, row_names)):
         return first - 1, width, True
-    if looks_like_header(rows[first:]) or (not any(NUMBER.fullmatch(cell) for cell in above) and filled[first - 1] == 1):
+    if looks_like_header(rows[first:]) or (
+        not any(NUMBER.fullmatch(cell) for cell in above) and filled[first - 1] == 1
+    ):
         return first, width, False
     return first - 1, len(above), False
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mme.errors import NotPositiveDefiniteError
-from mme.kernels import Codes, Matrix, Sparse, Vector, kernel, library_threads, thread_count
+from mme.kernels import Codes, Matrix, Sparse, Vector, kernel, library_threads, thread_count, without_openmp
 from mme.linalg.backends import Backend, backend
 from mme.linalg.ordering import fill_reducing, lower_triangle
 from mme.linalg.selected import Fronts
@@ -60,7 +60,7 @@ class Cholesky:
 
     def factor(self, values: Vector) -> None:
         self.lower.data = values
-        with library_threads(thread_count() if self.flops > _THREADED_FLOPS else 1):
+        with library_threads(thread_count() if self.flops > _THREADED_FLOPS else 1), without_openmp():
             self._backend.factor(self.lower)
         self.pivots = self._backend.pivots()[self.place]
         if not np.all((self.pivots > 0) & np.isfinite(self.pivots)):

@@ -51,10 +51,13 @@ def affordable(equations: Equations, skip: Mask) -> bool:
     return sum(block.levels * len(block) for block in weak) * len(equations.y) <= _AFFORDABLE
 
 
-def expected_information(equations: Equations, skip: Mask | None = None) -> tuple[Matrix, Vector]:
+def expected_information(
+    equations: Equations, skip: Mask | None = None, precise: bool = False
+) -> tuple[Matrix, Vector]:
     """Return Sᵢⱼ = tr(QVᵢQVⱼ) and t. The matrices in `skip` get no rows or columns of their own.
 
-    Inside the parameter space S = -∂t/∂θ, by central differences. A weak term takes a solve for each level.
+    Inside the parameter space S = -∂t/∂θ, by central differences: of fourth order if `precise`, for
+    an S that decides an estimate and does not merely steer. A weak term takes a solve for each level.
     """
     theta, parameters, strengths = equations.theta, equations.parameters, _strengths(equations)
     t, count = traces(equations), len(parameters)
@@ -75,8 +78,12 @@ def expected_information(equations: Equations, skip: Mask | None = None) -> tupl
         factor = root(matrix)[0]
         steps = np.zeros((len(block.names), count))
         steps[:, part] = [(factor @ unit @ factor.T)[block.elements] for unit in block.units]
-        steps *= (1e-14 / strength**2) ** (1 / 3)
-        slopes = [(_traces_at(equations, theta - step) - _traces_at(equations, theta + step)) / 2 for step in steps]
+        steps *= (1e-14 / strength**2) ** (1 / 5 if precise else 1 / 3)
+        slopes = [_slope(equations, theta, step) for step in steps]
+        if precise:
+            slopes = [
+                (8 * _slope(equations, theta, step / 2) - own) / 3 for step, own in zip(steps, slopes, strict=True)
+            ]
         s[:, part] = np.linalg.solve(steps[:, part], slopes).T
     s[np.ix_(weak, ~weak)] = s[np.ix_(~weak, weak)].T
     if derived.any():
@@ -86,9 +93,11 @@ def expected_information(equations: Equations, skip: Mask | None = None) -> tupl
     return (s + s.T) / 2, t
 
 
-def _traces_at(equations: Equations, theta: Vector) -> Vector:
-    equations.set(theta)
-    return traces(equations)
+def _slope(equations: Equations, theta: Vector, step: Vector) -> Vector:
+    equations.set(theta - step)
+    below = traces(equations)
+    equations.set(theta + step)
+    return (below - traces(equations)) / 2
 
 
 def _by_levels(equations: Equations, index: int) -> tuple[Matrix, Vector]:

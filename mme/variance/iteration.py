@@ -95,7 +95,8 @@ def iterate(equations: Equations, start: Vector, settings: Settings) -> Estimate
         last, bound = point, step.bound
         if converged and _more_probes(settings, covariance, point):
             last, converged = None, False
-        if not converged or step.bound.any() or (settings.probes and not equations.direct):
+        # The last, tiny step is left out only where it would cost a large factorisation.
+        if not converged or step.bound.any() or not equations.direct or equations.direct.cholesky.flops < 1e9:
             theta = step.theta
         if settings.checkpoint and not converged:
             settings.checkpoint(theta, iteration)

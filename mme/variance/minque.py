@@ -26,7 +26,7 @@ def minque(equations: Equations, prior: Vector, method: str, probes: Probes | No
         check_separable(equations, restrictions)
         q = quadratic_forms(equations.design, equations.projected)[:, 0]
         sample = probes.sample(equations, probes.count, rough=False) if probes else None
-        s = sample.s.mean(axis=0) if sample else exact.expected_information(equations)[0]
+        s = sample.s.mean(axis=0) if sample else exact.expected_information(equations, precise=True)[0]
         inverse = restricted_inverse(s, restrictions.matrix)
         theta = inverse @ q
         usable, negative = admissible(equations.parameters, theta)

@@ -1,0 +1,31 @@
+# Each target does its own set-up. PYTHON chooses the interpreter (3.11 or later).
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+
+.PHONY: demo test lint bench setup
+
+demo: setup
+	$(BIN)/mme fit data/records.csv "y1 ~ C(hys) + C(lact) + age + (1|id) + (1|ped(id))" \
+		--pedigree data/pedigree.csv --out demo
+
+test: lint
+	$(BIN)/pytest -q
+
+lint: $(VENV)/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+bench: $(VENV)/.dev
+	$(BIN)/pytest benchmarks -q --benchmark-columns=min,rounds --benchmark-sort=name
+
+setup: $(VENV)/.installed
+
+$(VENV)/.installed: pyproject.toml
+	@PYTHON="$(PYTHON)" VENV="$(VENV)" sh .ci/setup
+	@touch $@
+
+$(VENV)/.dev: $(VENV)/.installed
+	$(BIN)/pip install --quiet --editable ".[dev]"
+	@touch $@
