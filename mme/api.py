@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from mme.equations.choice import Solvers
+from mme.equations.choice import Need, Solvers
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.errors import ModelError
@@ -128,7 +128,12 @@ class Model:
         options, parameters = Options.checked({"ginverse": kind}), self._layout.design.parameters
         theta = completed(parameters, given_values(parameters, variances), None, "The g-inverse")
         with working(options):
-            return ModelInverse(self._solvers.equations(), theta, constraints_for(self._layout, kind, M), kind)
+            return ModelInverse(
+                self._solvers.choose(Need(inverse=False, estimating=True))[0],
+                theta,
+                constraints_for(self._layout, kind, M),
+                kind,
+            )
 
     def _run(self, options: Options, estimating: bool) -> Fit:
         _check_out(options, self._inputs)
@@ -141,15 +146,15 @@ class Model:
             given = given_values(parameters, *options.given)
             fixed = None if estimating else Estimate("blup", completed(parameters, given, None, "BLUP"))
             requests = Requests.of(self._layout, self._source, options)
-            equations = self._solvers.equations()
+            equations, reason = self._solvers.choose(_need(options, estimating))
             estimate = fixed or methods.estimate(equations, given, options)
 
             def build(design: Design) -> Equations:
-                return Solvers(Layout(design)).equations()
+                return Solvers(Layout(design)).choose(Need(equations.solver.name, inverse=False))[0]
 
             summary, tables = assemble(equations, estimate, requests, options, build)
             seconds = {name: round(value, 3) for name, value in journal.seconds.items()}
-            summary |= {"formulas": self._source.formulas, "warnings": journal.notes}
+            summary |= {"formulas": self._source.formulas, "solver_reason": reason, "warnings": journal.notes}
             summary |= {"seconds": seconds, "peak_memory_mb": peak_memory_mb()}
             content = Content(
                 files.plain(summary), tables, estimate.covariance, requests.constraints.rows, self._source, self._pandas
@@ -159,6 +164,12 @@ class Model:
                 with stage("write", f"Writing {options.out}"):
                     fit.save(options.out, options.format)
         return fit
+
+
+def _need(options: Options, estimating: bool) -> Need:
+    exact = [f"--{name} exact" for name in ("traces", "reliability") if getattr(options, name) == "exact"]
+    inverse = options.reliability in ("auto", "exact") or (estimating and options.traces != "stochastic")
+    return Need(options.solver, estimating, inverse, next(iter(exact), None), options.tolerance)
 
 
 def _check_out(options: Options, inputs: Iterable[object]) -> None:

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any
 
 from mme.errors import InputError, suggestion
@@ -12,13 +12,13 @@ METHODS = ("reml", "iminque", "minque", "minque1")
 CHOICES = {
     "method": METHODS,
     "traces": ("auto", "exact", "stochastic"),
-    "solver": ("auto", "direct"),
+    "solver": ("auto", "direct", "pcg"),
     "ginverse": ("zeroed", "bordered", "augmented"),
-    "reliability": ("auto", "exact", "none"),
+    "reliability": ("auto", "exact", "approximate", "none"),
     "format": ("csv", "parquet"),
 }
 _LEAST = {"probes": 2, "seed": 0, "threads": 1, "max_iterations": 1}
-_FIT_ONLY = ("method", "traces", "probes", "seed", "max_iterations")
+_FIT_ONLY = ("method", "traces", "probes", "seed", "max_iterations", "resume")
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,10 @@ class Options:
     probes: int | None = None
     seed: int = 0
     max_iterations: int = 100
+    resume: bool = False
     solver: str = "auto"
+    tolerance: float | None = None
+    warm_start: Any = None
     ginverse: str = "zeroed"
     constraint: Any = None
     contrast: Any = None
@@ -54,6 +57,10 @@ class Options:
                 raise InputError(f"'{value}' is not a choice for {name}. Choose from: {', '.join(CHOICES[name])}.")
             if name in _LEAST and not (isinstance(value, Integral) and int(value) >= _LEAST[name]):
                 raise InputError(f"{name} is {value!r}. Give a whole number, {_LEAST[name]} or more.")
+        if not (isinstance(tolerance := given.get("tolerance", 0.5), Real) and 0 < float(tolerance) < 1):
+            raise InputError(f"tolerance is {tolerance!r}. Give a number between 0 and 1, such as 1e-4.")
+        if given.get("resume") and "out" not in given:
+            raise InputError("--resume goes on from the checkpoint in a results folder. Name it with --out.")
         return cls(**given)
 
     @property

@@ -38,6 +38,9 @@ MaxIterations = Annotated[
     int | None, _option("max-iterations", "N", "Stop unconverged after N iterations. Default 100.")
 ]
 Solver = Annotated[str | None, _choice("solver", "The solver")]
+Resume = Annotated[bool, Option("--resume", help="Go on from the checkpoint that a stopped fit left in --out.")]
+Tolerance = Annotated[float | None, _option("tolerance", "X", "pcg's largest error, in genetic s.d. Default 1e-4.")]
+WarmStart = Annotated[str | None, _option("warm-start", "DIR", "Start pcg from an earlier run's solutions.")]
 GInverse = Annotated[str | None, _choice("ginverse", "The g-inverse for a rank-deficient X")]
 Constraint = Annotated[
     list[str] | None, _option("constraint", "TEXT", "A function set to zero: 'C(a)[1] + C(a)[2]'. Repeats.")

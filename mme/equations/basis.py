@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.sparse.linalg import splu
 
 from mme.equations.conditioning import conditioned
 from mme.kernels import Codes, Mask, Sparse, Vector
@@ -25,6 +26,7 @@ class Basis:
     null: Sparse  # (p - r, p): X's null space, with an identity matrix at the zeroed columns
     zeroed: Codes  # (p - r,)
     constants: Mask  # (traits, p): the columns of X that add up to a trait's constant, if any do
+    logdet: float  # log|X'V⁻¹X| over the columns that are not zeroed, less log|X̃'V⁻¹X̃|
 
     @classmethod
     def of(cls, design: Design) -> "Basis":
@@ -39,7 +41,14 @@ class Basis:
         zeroed = np.concatenate(
             [basis.zeroed + own.start for basis, own in zip(each, design.fixed_slices, strict=True)]
         )
-        return cls(design.by_record([basis.x for basis in each]), back, null, zeroed, constants.toarray())
+        return cls(
+            design.by_record([basis.x for basis in each]),
+            back,
+            null,
+            zeroed,
+            constants.toarray(),
+            sum(basis.logdet for basis in each),
+        )
 
     @property
     def rank(self) -> int:
@@ -64,17 +73,29 @@ def trait_basis(fixed: FixedEffects, rows: int) -> Basis:
     factors = sorted((i for i, block in enumerate(blocks) if block.values is None), key=lambda i: -blocks[i].size)
     largest = [_columns_of(blocks[i], starts[i]) for i in factors[:2] if blocks[i].size > 1]
 
-    # In order of preference, the last column of each null vector in echelon form is one to zero.
-    ranked = sp.eye_array(columns, format="csr")[:, preference]
-    null = null_space(x, *largest) @ ranked
-    null, last = echelon(null[np.argsort(np.diff(null.indptr), kind="stable")])
-    null, last = echelon(clean_product(null[np.argsort(last)], ranked.T @ change.T @ ranked))
-    null, zeroed = compact(null @ ranked.T), preference[last]
-    kept = np.setdiff1d(np.arange(columns), zeroed)
-    identity = sp.eye_array(columns, format="csr")
-    back = clean_product(identity - null.T @ identity[zeroed], change[:, kept])
+    null, identity = null_space(x, *largest), sp.eye_array(columns, format="csr")
+
+    # The equations keep the largest factor whole: what it spans, such as the intercept, only adds fill and iterations.
+    widest = np.concatenate([np.empty(0, int), *(np.arange(starts[i], starts[i + 1]) for i in factors)])
+    own_order = np.append(widest, np.setdiff1d(np.arange(columns), widest, assume_unique=True))
+    null, left_out = _reduced(null, own_order)
+    kept = own_order[~np.isin(own_order, left_out)]
+    null = clean_product(null, change.T)
+    reduced, zeroed = _reduced(null, preference)
+    back = clean_product(identity - reduced.T @ identity[zeroed], change[:, kept])
+    logdet = 2 * np.log(np.abs(splu(sp.csc_array(null[:, zeroed])).U.diagonal())).sum() if len(zeroed) else 0.0
     constants[zeroed] = False
-    return Basis(compact(x[:, kept]), back, null, zeroed, constants[None])
+    x = compact(x[:, kept])
+    x.sort_indices()
+    return Basis(x, back, reduced, zeroed, constants[None], float(logdet))
+
+
+def _reduced(null: Sparse, order: Codes) -> tuple[Sparse, Codes]:
+    """Return a null space with an identity matrix at the columns that depend on earlier ones in `order`, and those."""
+    ranked = sp.eye_array(len(order), format="csr")[:, order]
+    null, last = echelon(null[np.argsort(np.diff(null.indptr), kind="stable")] @ ranked)
+    null, last = echelon(null[np.argsort(last)])
+    return compact(null @ ranked.T), order[last]
 
 
 def _is_constant(block: Block) -> bool:

@@ -1,8 +1,31 @@
-"""Which solver a model gets."""
+"""Which solver a model gets, from the predicted fill, time and memory."""
+
+from dataclasses import dataclass
+from functools import cached_property
 
 from mme.equations.direct import DirectSolver
+from mme.equations.iterative import IterativeSolver
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
+from mme.errors import InputError, ModelError
+from mme.journal import progress
+from mme.linalg.memory import available_bytes
+
+_SMALL = 100_000  # equations, up to which a factorisation is tried even for one solve
+_HUGE = 3_000_000  # equations, past which ordering alone takes longer than conjugate gradients
+_PATIENCE = 600.0  # seconds that exact answers are worth
+_EVALUATIONS = 6  # of the likelihood, in a usual fit
+
+
+@dataclass(frozen=True)
+class Need:
+    """What a run asks of its solver."""
+
+    solver: str = "auto"
+    estimating: bool = False
+    inverse: bool = True  # the selected inverse would be used
+    exact: str | None = None  # an option that insists on it
+    tolerance: float | None = None
 
 
 class Solvers:
@@ -10,8 +33,64 @@ class Solvers:
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self._direct: Equations | None = None
+        self._iterative: dict[int, Equations] = {}
 
-    def equations(self) -> Equations:
-        self._direct = self._direct or Equations(self.layout, DirectSolver(self.layout))
-        return self._direct
+    @cached_property
+    def _direct(self) -> DirectSolver:
+        return DirectSolver(self.layout)
+
+    @cached_property
+    def _direct_equations(self) -> Equations:
+        return Equations(self.layout, self._direct)
+
+    def choose(self, need: Need) -> tuple[Equations, str]:
+        """Return the equations, and why they are on their solver."""
+        if need.exact and need.solver == "pcg":
+            raise InputError(f"{need.exact} needs a factorisation, which pcg does not make. Leave one of the two out.")
+        asked = f"--solver {need.solver}" if need.solver != "auto" else need.exact
+        direct, reason = (False, "") if need.solver == "pcg" else self._direct_serves(need, bool(asked))
+        if asked and need.solver != "pcg" and not direct:
+            raise ModelError(f"{asked} cannot be had: {reason}. Use --solver pcg, or a machine with more memory.")
+        reason = f"{asked} was given" if asked else reason
+        progress(f"Using the {'direct' if direct else 'pcg'} solver: {reason}")
+        return self._direct_equations if direct else self._pcg(need), reason
+
+    def _direct_serves(self, need: Need, asked: bool) -> tuple[bool, str]:
+        layout = self.layout
+        if not asked and layout.size > _SMALL and not need.inverse and not need.estimating:
+            return False, "one solve is all that is needed, which costs less than a factorisation"
+        if not asked and layout.size > _HUGE:
+            return False, "ordering so many equations would alone take longer than conjugate gradients"
+        if "_direct" not in vars(self) and (needed := DirectSolver.analysis_bytes(layout)) > available_bytes():
+            return False, _shortage("the coefficient matrix", needed)
+        cholesky = self._direct.cholesky
+        seconds, needed = cholesky.cost(need.inverse)
+        seconds *= _EVALUATIONS if need.estimating else 1
+        factor = f"a factor of {cholesky.nonzeros:,} non-zeros"
+        if needed <= available_bytes() and (asked or seconds <= _PATIENCE):
+            return True, f"{factor} fits, in about {_gigabytes(needed)} and {max(seconds, 1):.0f} s"
+        slow = needed <= available_bytes()
+        del self._direct
+        vars(self).pop("_direct_equations", None)
+        return False, f"{factor} would take about {seconds / 60:,.0f} minutes" if slow else _shortage(factor, needed)
+
+    def _pcg(self, need: Need) -> Equations:
+        parts = IterativeSolver.parts_for(self.layout)
+        needed = IterativeSolver.bytes_for(self.layout, need.estimating, built=parts in self._iterative)
+        if needed > available_bytes():
+            raise ModelError(
+                f"The model does not fit: {_shortage('even pcg', needed)}. Use a machine with more memory."
+            )
+        if parts not in self._iterative:
+            self._iterative = {parts: Equations(self.layout, IterativeSolver(self.layout))}
+        equations = self._iterative[parts]
+        equations.restart(need.tolerance)
+        return equations
+
+
+def _gigabytes(count: float) -> str:
+    return f"{count / 1e9:,.1f} GB" if count > 1e8 else f"{max(count / 1e6, 1):.0f} MB"
+
+
+def _shortage(what: str, needed: float) -> str:
+    return f"{what} needs about {_gigabytes(needed)}, and {_gigabytes(available_bytes())} is free"

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mme.equations.layout import Layout
+from mme.equations.locality import Locality
 from mme.errors import ModelError, NotPositiveDefiniteError
 from mme.journal import stage
 from mme.kernels import Codes, Matrix, Sparse, Vector, kernel
@@ -28,18 +29,25 @@ class DirectSolver:
         self._layout, self.w = layout, layout.matrix()
         self._block = max([term.width for term in layout.terms] + [len(layout.design.traits)])
         with stage("order", f"Ordering {layout.size:,} equations"):
-            self.cholesky = Cholesky(self._pattern(), self._block)
+            self.cholesky = Cholesky(self._pattern(), self._block, Locality.of(layout, 1).unknowns(layout))
         self._inverse: Vector | None = None
         self._unit: Vector | None = None
 
+    @staticmethod
+    def analysis_bytes(layout: Layout) -> float:
+        """Predict the memory that assembling and ordering take."""
+        entries = layout.basis.x.nnz + sum(term.z.nnz for term in layout.terms)
+        return (
+            40.0 * entries + 60 * layout.size + sum(300 * term.width**2 * term.structure.size for term in layout.terms)
+        )
+
     def _pattern(self) -> Sparse:
-        layout, design = self._layout, self._layout.design
+        layout = self._layout
         # A level's slots form one node, since Λ mixes them; a record's traits form one row, since R⁻¹ does.
         widths = [np.ones(layout.basis.rank, int), *(np.full(term.structure.size, term.width) for term in layout.terms)]
         node = np.repeat(np.arange(sum(map(len, widths)), dtype=np.int32), np.concatenate(widths))
-        firsts = np.append(np.flatnonzero(np.diff(design.record, prepend=-1)), len(design.y))
         w, back = self.w, layout.basis.back
-        touched = _ones(node[w.indices], w.indptr[firsts], node[-1] + 1)
+        touched = _ones(node[w.indices], w.indptr[layout.design.residual.firsts], node[-1] + 1)
         short = back[np.diff(back.indptr) <= SHORT_ROW]  # the variances of β need these pairs
         touched = compact(sp.vstack([touched, _ones(short.indices, short.indptr, node[-1] + 1)], format="csr"))
         priors = [sp.eye_array(layout.basis.rank, format="csr"), *(term.structure.inverse for term in layout.terms)]
@@ -115,7 +123,7 @@ class DirectSolver:
         lower = self.cholesky.lower
         return _cross_product(*self._placed(w), *parts(self._precision), lower.indptr, lower.indices)
 
-    def solve(self, rhs: Matrix, guess: Matrix | None = None, rough: bool = False) -> Matrix:
+    def solve(self, rhs: Matrix, guess: Matrix | None = None, accuracy: float | None = None) -> Matrix:
         with stage("solve"):
             return self._rotation @ self.cholesky.solve(self._rotation.T @ rhs)
 

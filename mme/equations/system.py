@@ -1,25 +1,15 @@
 """The equations at given variances, on any solver. One solve applies Q = V⁻¹ - V⁻¹X(X'V⁻¹X)⁻X'V⁻¹."""
 
-from collections.abc import Sequence
 from functools import cached_property
-from typing import Protocol
 
 import numpy as np
 
 from mme.equations.direct import DirectSolver
+from mme.equations.iterative import IterativeSolver
 from mme.equations.layout import Layout
-from mme.kernels import Matrix, Sparse, Vector
+from mme.equations.solver import FINE, Solver
+from mme.kernels import Matrix, Vector
 from mme.model.parameters import root
-
-
-class Solver(Protocol):
-    name: str
-
-    def update(self, covariances: Sequence[Matrix], precision: Sparse) -> None:
-        """Move to these G₀, one for each term, and this R⁻¹."""
-
-    def solve(self, rhs: Matrix, guess: Matrix | None = None, rough: bool = False) -> Matrix:
-        """Return C⁻¹ rhs. An iterative solver starts from `guess`, and stops early if `rough` will do."""
 
 
 class Equations:
@@ -36,11 +26,21 @@ class Equations:
         """The solver, if it has a log-determinant and a selected inverse."""
         return self.solver if isinstance(self.solver, DirectSolver) else None
 
+    @property
+    def iterative(self) -> IterativeSolver | None:
+        return self.solver if isinstance(self.solver, IterativeSolver) else None
+
+    def restart(self, tolerance: float | None) -> None:
+        """Forget the last run, so that this one's result does not depend on it."""
+        assert self.iterative
+        self.iterative.reset(tolerance)
+        self.theta, self.guess = np.empty(0), None
+
     def set(self, theta: Vector) -> None:
         if np.array_equal(theta, self.theta):
             return
         self.theta = np.empty(0)  # in case the solver fails
-        self.__dict__.pop("_solved", None)
+        vars(self).pop("solution", None)
         matrices, count = self.parameters.matrices(theta), len(self.design.terms)
         self.covariances, self.residuals = matrices[:count], matrices[count:]
         self.precision = self.design.residual.precision(self.residuals)
@@ -50,30 +50,28 @@ class Equations:
     def right_hand_side(self, responses: Matrix) -> Matrix:
         return self.layout.transposed_times(self.precision @ responses)
 
-    def project(self, responses: Matrix, guess: Matrix | None = None, rough: bool = False) -> tuple[Matrix, Matrix]:
+    def project(
+        self, responses: Matrix, guess: Matrix | None = None, accuracy: float | None = FINE
+    ) -> tuple[Matrix, Matrix]:
         """Return Q·responses = R⁻¹(responses - W·solutions), and the solutions."""
-        solutions = self.solver.solve(self.right_hand_side(responses), guess, rough)
+        solutions = self.solver.solve(self.right_hand_side(responses), guess, accuracy)
         return self.precision @ (responses - self.layout.times(solutions)), solutions
 
     @cached_property
-    def _solved(self) -> tuple[Matrix, Matrix]:
-        projected, self.guess = self.project(self.y, self.guess)
-        return projected, self.guess
+    def solution(self) -> Matrix:
+        """β̃ and u, as one column."""
+        self.guess = self.solver.solve(self.right_hand_side(self.y), self.guess, None)
+        return self.guess
 
     @property
     def projected(self) -> Matrix:
         """Qy, as one column."""
-        return self._solved[0]
+        return self.precision @ (self.y - self.layout.times(self.solution))
 
-    @property
-    def solution(self) -> Matrix:
-        """β̃ and u, as one column."""
-        return self._solved[1]
-
-    def gram(self, responses: Matrix, solutions: Matrix | None = None, rough: bool = False) -> Matrix:
+    def gram(self, responses: Matrix, solutions: Matrix | None = None, accuracy: float | None = FINE) -> Matrix:
         """Return responses'·Q·responses, as e'R⁻¹e + u'G⁻¹u: positive, and off by only the square of a solve's error."""
         if solutions is None:
-            solutions = self.solver.solve(self.right_hand_side(responses), rough=rough)
+            solutions = self.solver.solve(self.right_hand_side(responses), accuracy=accuracy)
         errors = responses - self.layout.times(solutions)
         total = errors.T @ (self.precision @ errors)
         for term, own, covariance in zip(self.design.terms, self.layout.slices, self.covariances, strict=True):
@@ -90,7 +88,7 @@ class Equations:
         if not self.direct:
             return None
         structures = sum(term.width * term.structure.logdet for term in self.design.terms)
-        return self.direct.logdet + structures + self.design.residual.logdet(self.residuals)
+        return self.direct.logdet + self.layout.basis.logdet + structures + self.design.residual.logdet(self.residuals)
 
     def loglik(self) -> float | None:
         """Return the restricted log-likelihood, as lme4 defines it."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mme.equations.solver import ROUGH
 from mme.equations.system import Equations
 from mme.inference.operator import ModelInverse
 from mme.kernels import Matrix, Vector
@@ -49,7 +50,7 @@ def checks(equations: Equations, constraints: Constraints, kind: str, beta: Vect
     for term, own, (factor, _) in zip(design.terms, places, roots, strict=True):
         probe[own] = term.slot_times(factor, probe[own])
     zeroed = ModelInverse(equations, equations.theta, constraints, kind)._zeroed
-    inverse, rhs = GInverse(lambda values: zeroed(values, rough=True), len(probe), constraints, kind), times(probe)
+    inverse, rhs = GInverse(lambda values: zeroed(values, ROUGH), len(probe), constraints, kind), times(probe)
 
     m = constraints.matrix()
     sizes = abs(m).T @ np.abs(beta) + 1e-6 * abs(m).T @ (1 / lengths[:, 0])

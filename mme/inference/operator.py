@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from mme.equations.solver import FINE
 from mme.equations.system import Equations
 from mme.errors import InputError, listing
 from mme.inference.effects import random_names, term_index
@@ -22,11 +23,11 @@ class ModelInverse(GInverse):
         self._columns = constraints.size
         super().__init__(self._zeroed, self._columns + layout.size - layout.basis.rank, constraints, kind)
 
-    def _zeroed(self, values: Matrix, rough: bool = False) -> Matrix:
+    def _zeroed(self, values: Matrix, accuracy: float = FINE) -> Matrix:
         layout = self._equations.layout
         self._equations.set(self._theta)
         rhs = np.concatenate([layout.basis.back.T @ values[: self._columns], values[self._columns :]])
-        solutions = self._equations.solver.solve(rhs, rough=rough)
+        solutions = self._equations.solver.solve(rhs, accuracy=accuracy)
         return np.concatenate([layout.basis.back @ solutions[layout.fixed], solutions[layout.fixed.stop :]])
 
     @property

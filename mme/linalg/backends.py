@@ -30,6 +30,7 @@ class Backend(Protocol):
     """A factorisation L L' that is analysed once and refactored for each new set of values."""
 
     name: str
+    cost: tuple[float, float]  # time and memory, beside CHOLMOD's
 
     def __init__(self, lower: Sparse, supernodal: bool) -> None: ...
 
@@ -51,7 +52,7 @@ class Backend(Protocol):
 class Cholmod04:
     """CHOLMOD through scikit-sparse 0.4."""
 
-    name = "CHOLMOD"
+    name, cost = "CHOLMOD", (1.0, 1.0)
 
     def __init__(self, lower: Sparse, supernodal: bool) -> None:
         mode = "supernodal" if supernodal else "simplicial"
@@ -82,7 +83,7 @@ class Cholmod04:
 class Cholmod05:
     """CHOLMOD through scikit-sparse 0.5."""
 
-    name = "CHOLMOD"
+    name, cost = "CHOLMOD", (1.0, 1.0)
 
     def __init__(self, lower: Sparse, supernodal: bool) -> None:
         mode = "supernodal" if supernodal else "simplicial"
@@ -119,7 +120,7 @@ class Cholmod05:
 class SuperLU:
     """SciPy's LU without row exchanges, which for a positive definite matrix is L D L'."""
 
-    name = "SuperLU"
+    name, cost = "SuperLU", (10.0, 5.0)
 
     def __init__(self, lower: Sparse, supernodal: bool) -> None:
         """SuperLU keeps no analysis between factorisations."""

@@ -22,9 +22,10 @@ class Cholesky:
     lower triangle in elimination order. `locate` finds the entries.
     """
 
-    def __init__(self, pattern: Sparse, block: int = 1) -> None:
-        elimination = fill_reducing(pattern, block)
+    def __init__(self, pattern: Sparse, block: int = 1, nearby: Codes | None = None) -> None:
+        elimination = fill_reducing(pattern, block, nearby)
         self.nonzeros, self.flops = elimination.nonzeros, elimination.flops
+        self._widest = int(elimination.counts.max())
         self.order, self._first, self._parent = elimination.supernodes()
         self.place = inverse_permutation(self.order)
         self.lower = lower_triangle(pattern, self.order)
@@ -47,6 +48,15 @@ class Cholesky:
     @cached_property
     def _fronts(self) -> Fronts:
         return Fronts(self.lower, self._first, self._parent)
+
+    def cost(self, inverse: bool) -> tuple[float, float]:
+        """Predict the seconds, and the bytes not yet held, of a factorisation and if wanted its selected inverse."""
+        slower, larger = backend().cost
+        seconds = slower * (self.flops / 4e10 + self.nonzeros * 7e-8) + inverse * (
+            self.flops / 2e10 + self.nonzeros * 8e-8
+        )
+        factor = 0 if "_backend" in vars(self) else larger * 14 * self.nonzeros + 60 * self.lower.nnz
+        return seconds, factor + inverse * (24 * self.nonzeros + 24 * self._widest**2 + 40 * self.lower.nnz)
 
     def locate(self, rows: Codes, columns: Codes) -> Codes:
         """Return the entries of `lower` that hold these elements of the matrix."""

@@ -9,18 +9,21 @@ import scipy.sparse as sp
 
 from mme.kernels import Codes, Mask, Sparse, kernel
 from mme.linalg.backends import backend
-from mme.linalg.symbolic import Elimination, group_by
+from mme.linalg.symbolic import Elimination, find_root, group_by
 
 HUB_DEGREE = 100
 # Minimum degree takes about as long for each unit of Σ degree² as the factorisation does for this many flops.
 _FLOPS_PER_UPDATE = 60
 
 
-def fill_reducing(pattern: Sparse, block: int = 1) -> Elimination:
-    """Order a symmetric pattern (CSR, both triangles) whose unknowns come in blocks of up to `block`."""
+def fill_reducing(pattern: Sparse, block: int = 1, nearby: Codes | None = None) -> Elimination:
+    """Order a symmetric pattern (CSR, both triangles) whose unknowns come in blocks of up to `block`.
+
+    `nearby` lists the unknowns with neighbours close together, which keeps minimum degree in the cache.
+    """
     degree = np.diff(pattern.indptr)
     is_hub = degree > HUB_DEGREE * block
-    best = Elimination.of(pattern, _hubs_last(pattern, is_hub))
+    best = Elimination.of(pattern, _hubs_last(pattern, is_hub, nearby))
     # Crossed designs have no clear hubs. Where plain minimum degree is cheap beside the factorisation, try it too.
     updated = degree[degree < 10 * np.sqrt(len(degree))]
     if is_hub.any() and best.flops > _FLOPS_PER_UPDATE * np.square(updated, dtype=float).sum() / block**2:
@@ -29,10 +32,9 @@ def fill_reducing(pattern: Sparse, block: int = 1) -> Elimination:
     return best
 
 
-def _hubs_last(pattern: Sparse, is_hub: Mask) -> Codes:
+def _hubs_last(pattern: Sparse, is_hub: Mask, nearby: Codes | None) -> Codes:
     component, count = _components(pattern.indptr, pattern.indices, is_hub)
-    # Taken a component (a herd) at a time, the graph stays in the cache.
-    rest = _minimum_degree(pattern, group_by(component, count)[0])
+    rest = _minimum_degree(pattern, group_by(component, count)[0] if nearby is None else nearby[~is_hub[nearby]])
     hubs = np.flatnonzero(is_hub)
     hubs = hubs[np.argsort(np.diff(pattern.indptr)[hubs], kind="stable")]
     if len(hubs) > HUB_DEGREE:
@@ -97,7 +99,7 @@ def _components(indptr: Codes, indices: Codes, is_hub: Mask) -> tuple[Codes, int
             for entry in range(indptr[i], indptr[i + 1]):
                 j = indices[entry]
                 if j < i and not is_hub[j]:
-                    a, b = _root(link, i), _root(link, j)
+                    a, b = find_root(link, i), find_root(link, j)
                     link[max(a, b)] = min(a, b)
     label, count = np.full(n, -1, np.int32), 0
     for i in range(n):
@@ -107,11 +109,3 @@ def _components(indptr: Codes, indices: Codes, is_hub: Mask) -> tuple[Codes, int
             label[i] = count
             count += 1
     return label, count
-
-
-@kernel
-def _root(link: Codes, node: int) -> int:
-    while link[node] != node:
-        link[node] = link[link[node]]
-        node = link[node]
-    return node

@@ -72,6 +72,15 @@ def group_by(codes: Codes, groups: int) -> tuple[Codes, Codes]:
 
 
 @kernel
+def find_root(link: Codes, node: int) -> int:
+    """Return a node's set in a union-find forest, halving the path to it."""
+    while link[node] != node:
+        link[node] = link[link[node]]
+        node = link[node]
+    return node
+
+
+@kernel
 def postorder(parent: Codes) -> Codes:
     """Return the nodes of a forest, whose parents follow their children, with each subtree in one run."""
     n = len(parent)
@@ -124,10 +133,7 @@ def _counts(indptr: Codes, indices: Codes, order: Codes, place: Codes, parent: C
                 counts[j] += 1
                 common, latest[i] = latest[i], j
                 if common >= 0:
-                    while link[common] != common:
-                        link[common] = link[link[common]]
-                        common = link[common]
-                    counts[common] -= 1
+                    counts[find_root(link, common)] -= 1
         if parent[j] >= 0:
             link[j] = parent[j]
             counts[parent[j]] += counts[j] - 1

@@ -14,7 +14,7 @@ import scipy.sparse as sp
 
 from mme.io.tables import Table
 from mme.kernels import Codes, Mask, Matrix, Sparse, Vector, kernel
-from mme.linalg.products import compact
+from mme.linalg.products import compact, parts
 from mme.model.coding import Block, TermCoder
 from mme.model.parameters import Covariance, Parameters
 from mme.model.residual import Residual
@@ -133,6 +133,26 @@ def incidence_matrix(blocks: Sequence[Block], rows: int, interleaved: bool = Fal
         _append(codes, weights, first, step, free, indices, values)
         start += block.size
     return sp.csr_array((values, indices, indptr), (rows, start))
+
+
+def level_blocks(z: Sparse, width: int, precision: Sparse) -> Matrix:
+    """Return (levels, width, width): the diagonal blocks of Z'R⁻¹Z."""
+    return _level_blocks(*parts(z), *parts(precision), z.shape[1] // width, width)
+
+
+@kernel
+def _level_blocks(
+    indptr: Codes, indices: Codes, z: Vector, r_indptr: Codes, r_indices: Codes, r: Vector, levels: int, width: int
+) -> Matrix:
+    blocks = np.zeros((levels * width, width))
+    for row in range(len(r_indptr) - 1):
+        for a in range(indptr[row], indptr[row + 1]):
+            first = indices[a] if width == 1 else indices[a] - indices[a] % width
+            for pair in range(r_indptr[row], r_indptr[row + 1]):
+                for b in range(indptr[r_indices[pair]], indptr[r_indices[pair] + 1]):
+                    if 0 <= indices[b] - first < width:
+                        blocks[indices[a], indices[b] - first] += z[a] * r[pair] * z[b]
+    return blocks.reshape(levels, width, width)
 
 
 @kernel

@@ -69,7 +69,7 @@ class MatrixSource:
             size = z.shape[1]
             structure = Independent(size) if inverse is None else GivenInverse(inverse, name)
             # K may be in any units.
-            moment = np.array([[(z**2 @ (1 / structure.inverse.diagonal())).mean()]])
+            moment = np.array([[(z**2 @ (1 / structure.inverse_diagonal)).mean()]])
             shape = Covariance(name, (("y", "Intercept"),), np.ones((1, 1), bool), np.zeros(1, int), moment, size)
             terms.append(RandomTerm(shape, pl.int_range(1, size + 1, eager=True), structure, z[rows]))
         residual = Residual(["y"], np.ones((len(rows), 1), bool), None if self.weights is None else self.weights[rows])

@@ -38,8 +38,10 @@ class Residual:
         if count == 1:
             self._indptr = np.arange(self.records + 1, dtype=np.int32)
             self._indices, self._entry, self._weights = self._indptr[:-1], key, weights
+            self.firsts = self._indptr  # each record's first observation, and the end
         else:
             record, trait = np.nonzero(observed)
+            self.firsts = np.append(0, np.cumsum(observed.sum(axis=1))).astype(np.int32)
             own = sp.csr_array((np.ones(len(record), bool), (np.arange(len(record)), record)))
             pattern = (own @ own.T).sorted_indices()
             self._indptr, self._indices = pattern.indptr.astype(np.int32), pattern.indices.astype(np.int32)

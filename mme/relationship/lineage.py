@@ -88,3 +88,13 @@ def inverse_times(sire: Codes, dam: Codes, mendelian: Vector, values: Matrix) ->
                 for k in range(values.shape[1]):
                     product[parent, k] -= 0.5 * product[i, k]
     return product
+
+
+@kernel
+def inverse_diagonal(sire: Codes, dam: Codes, mendelian: Vector) -> Vector:
+    diagonal = 1 / mendelian
+    for i in range(len(sire)):
+        for parent in (sire[i], dam[i]):
+            if parent >= 0:
+                diagonal[parent] += (0.5 if sire[i] == dam[i] else 0.25) / mendelian[i]
+    return diagonal

@@ -25,6 +25,9 @@ class Structure(Protocol):
     @property
     def diagonal(self) -> Vector: ...
 
+    @property
+    def inverse_diagonal(self) -> Vector: ...
+
     def times(self, values: Matrix) -> Matrix:
         """Return K values, for (size, m) values."""
 
@@ -49,6 +52,8 @@ class Independent:
     @property
     def diagonal(self) -> Vector:
         return np.ones(self.size)
+
+    inverse_diagonal = diagonal
 
     def times(self, values: Matrix) -> Matrix:
         return values
@@ -81,6 +86,10 @@ class Additive:
     def diagonal(self) -> Vector:
         return 1 + self.inbreeding
 
+    @property
+    def inverse_diagonal(self) -> Vector:
+        return lineage.inverse_diagonal(self.sire, self.dam, self.mendelian)
+
     def times(self, values: Matrix) -> Matrix:
         values = np.array(values, order="C")
         lineage.gather_up(self.sire, self.dam, values)
@@ -110,7 +119,7 @@ class GivenInverse:
             raise ModelError(
                 f"The inverse covariance matrix of {name} is not positive definite. Check how it was computed."
             ) from None
-        self.logdet = -self._cholesky.logdet
+        self.logdet, self.inverse_diagonal = -self._cholesky.logdet, self.inverse.diagonal()
 
     @cached_property
     def diagonal(self) -> Vector:

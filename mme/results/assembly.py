@@ -69,7 +69,7 @@ def assemble(
     with stage("solve", "Solving the equations"):
         equations.set(theta)
         loglik = equations.loglik()
-    reliability = "exact" if options.reliability == "auto" else options.reliability
+    reliability = {"auto": "exact" if equations.direct else "approximate"}.get(options.reliability, options.reliability)
     with stage("reliability", "Reliabilities" if reliability != "none" else None):
         errors = None
         if equations.direct and reliability == "exact":
@@ -88,6 +88,8 @@ def assemble(
             tester = Tester(equations, parameter_covariance(equations, estimate))
             tables |= {"contrasts": tester.table(requests.functions)} if len(requests.functions) else {}
             tables |= {"tests": term_tests(tester, build)} if options.wald else {}
+    if not (solved := not equations.iterative or equations.iterative.converged):
+        note("Conjugate gradients did not converge, so the solutions are not to be trusted. Try --solver direct.")
     confounded = confounding(layout)
     for entry in confounded:
         note(f"{describe_confounding(entry, len(design.traits) > 1)} Only estimable functions of them have a meaning.")
@@ -102,8 +104,9 @@ def assemble(
         "traces": estimate.traces,
         "reliability": reliability,
         "ginverse": options.ginverse,
-        "converged": estimate.converged,
+        "converged": estimate.converged and solved,
         "iterations": estimate.iterations,
+        "solver_iterations": equations.iterative and equations.iterative.iterations,
         "records_used": design.records_used,
         "records_dropped": design.height - design.records_used,
         "equations": layout.size,

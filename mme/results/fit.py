@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
-from mme.equations.choice import Solvers
+from mme.equations.choice import Need, Solvers
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.errors import InputError
@@ -60,7 +60,8 @@ class _Rebuilt:
 
     def build(self, design: Design) -> Equations:
         with Journal(silent=True).open():
-            return Solvers(self.layout if design is self.design else Layout(design)).equations()
+            need = Need("pcg" if self._content.summary["solver"] == "pcg" else "auto", self._estimate.traces == "exact")
+            return Solvers(self.layout if design is self.design else Layout(design)).choose(need)[0]
 
     @cached_property
     def equations(self) -> Equations:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mme.equations.solver import ROUGH
 from mme.equations.system import Equations
 from mme.kernels import Matrix, Vector
 from mme.model.design import Design
@@ -42,12 +43,12 @@ def covariance_times(design: Design, theta: Vector, values: Matrix) -> Matrix:
     return total
 
 
-def information(equations: Equations, projected: Matrix, rough: bool = True) -> Matrix:
+def information(equations: Equations, projected: Matrix, accuracy: float = ROUGH) -> Matrix:
     """Return (m, parameters, parameters): (Vᵢw)'Q(Vⱼw) for each column w. At w = Qy it is the average information."""
     count, m = len(equations.parameters), projected.shape[1]
     step, blocks = max(64 // count, 1) if len(projected) < 1e6 else 1, []
     for start in range(0, m, step):
         responses = directions(equations.design, projected[:, start : start + step]).reshape(len(projected), -1)
-        gram = equations.gram(responses, rough=rough)
+        gram = equations.gram(responses, accuracy=accuracy)
         blocks += [gram[i : i + count, i : i + count] for i in range(0, len(gram), count)]
     return np.array(blocks)

@@ -20,7 +20,9 @@ def estimate(equations: Equations, given: Vector, options: Options) -> Estimate:
     """Estimate θ. `given` holds the user's start or prior values, and NaN."""
     parameters, method = equations.parameters, options.method
     _check_variation(equations)
-    stochastic = options.traces == "stochastic" or (options.traces == "auto" and options.probes)
+    stochastic = options.traces == "stochastic" or (
+        options.traces == "auto" and (options.probes or not equations.direct)
+    )
     probes = Probes(options.probes or DEFAULT_PROBES, options.seed) if stochastic else None
     if method == "minque1":
         if not np.isnan(given).all():

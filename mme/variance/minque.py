@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse as sp
 
+from mme.equations.solver import PROBE, ROUGH
 from mme.equations.system import Equations
 from mme.journal import stage
 from mme.kernels import Matrix, Vector
@@ -25,7 +26,7 @@ def minque(equations: Equations, prior: Vector, method: str, probes: Probes | No
     with stage("estimate"):
         check_separable(equations, restrictions)
         q = quadratic_forms(equations.design, equations.projected)[:, 0]
-        sample = probes.sample(equations, probes.count, rough=False) if probes else None
+        sample = probes.sample(equations, probes.count, accuracy=PROBE) if probes else None
         s = sample.s.mean(axis=0) if sample else exact.expected_information(equations, precise=True)[0]
         inverse = restricted_inverse(s, restrictions.matrix)
         theta = inverse @ q
@@ -48,8 +49,8 @@ def covariance_of_forms(equations: Equations, theta: Vector) -> Matrix:
     blocks, weight = _draws(design)
     total = np.zeros((count, count))
     for draws in blocks:
-        projected = equations.project(simulated(design, theta, draws), rough=True)[0]
-        images = equations.project(directions(design, projected).reshape(len(projected), -1), rough=True)[0]
+        projected = equations.project(simulated(design, theta, draws), accuracy=ROUGH)[0]
+        images = equations.project(directions(design, projected).reshape(len(projected), -1), accuracy=ROUGH)[0]
         total += images.reshape(-1, count).T @ covariance_times(design, theta, images).reshape(-1, count)
     return (total + total.T) * weight
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mme.equations.solver import FINE, ROUGH
 from mme.equations.system import Equations
 from mme.errors import ModelError, listing
 from mme.kernels import Matrix, Vector
@@ -11,7 +12,6 @@ from mme.variance.steps import Restrictions, free_directions
 from mme.variance.stochastic import draw_count, simulated
 
 _SINGULAR = 1e-10
-_ITERATIVE_SINGULAR = 1e-6
 
 
 def unseen_directions(equations: Equations, restrictions: Restrictions) -> tuple[Matrix, Vector]:
@@ -23,23 +23,22 @@ def unseen_directions(equations: Equations, restrictions: Restrictions) -> tuple
     probes = int(np.clip(200 * count // equations.layout.degrees_of_freedom, 1, 4 * count))
     draws = np.random.default_rng(0).standard_normal((draw_count(design), probes))
     responses = simulated(design, equations.theta, draws)
-    limit = _SINGULAR if equations.direct else _ITERATIVE_SINGULAR
-    for rough in (not equations.direct, False):
-        projected = equations.project(responses, rough=rough)[0]
-        s = information(equations, projected, rough).sum(axis=0)
+    for accuracy in (FINE,) if equations.direct else (ROUGH, FINE):
+        projected = equations.project(responses, accuracy=accuracy)[0]
+        s = information(equations, projected, accuracy).sum(axis=0)
         # A term inside X has Vᵢw = 0 but for rounding. The records' own size of Vᵢ tells what 0 is.
         seen, raw = (
             np.square(directions(design, w)).sum(axis=(0, 1)) for w in (projected, _shuffled(projected, design.trait))
         )
-        absorbed = seen <= (1e-16 if equations.direct else 1e-2 if rough else 1e-6) * raw
+        absorbed = seen <= (1e-16 if equations.direct else 100 * accuracy**2) * raw
         scale = 1 / deviations(s)
         s[absorbed] = s[:, absorbed] = 0
         scale[absorbed] = 1 / np.sqrt(np.where(raw > 0, raw, 1) * np.mean(equations.precision.diagonal()))[absorbed]
         free = free_directions(restrictions.matrix, scale)
         values, vectors = np.linalg.eigh(free.T @ s @ free)
-        if not rough or values.min(initial=1) > 1e-2:
+        if values.min(initial=1) > 1e-2:
             break
-    return free @ vectors[:, values < limit], scale
+    return free @ vectors[:, values < _SINGULAR], scale
 
 
 def _shuffled(values: Matrix, trait: np.ndarray) -> Matrix:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mme.equations.solver import PROBE, ROUGH
 from mme.equations.system import Equations
 from mme.journal import stage
 from mme.kernels import Matrix, Vector
@@ -55,18 +56,18 @@ class Probes:
         self.count, self.seed = count, seed
         self._guesses: dict[int, Matrix] = {}
 
-    def sample(self, equations: Equations, for_s: int = 0, rough: bool = True) -> Sample:
+    def sample(self, equations: Equations, for_s: int = 0, accuracy: float = ROUGH) -> Sample:
         """Return each probe's t, and the S of the first `for_s`."""
         design, t, s = equations.design, [], [np.empty((0, *[len(equations.parameters)] * 2))]
         with stage("traces"):
             for i, draws in enumerate(signs(design, self.seed, self.count)):
                 guess = self._guesses.pop(i, None)
                 guess = guess if guess is not None and guess.shape[1] == draws.shape[1] else None
-                projected, solutions = equations.project(simulated(design, equations.theta, draws), guess)
+                projected, solutions = equations.project(simulated(design, equations.theta, draws), guess, PROBE)
                 if not equations.direct:
                     self._guesses[i] = solutions.astype(np.float32)
                 del solutions, guess
                 t.append(quadratic_forms(design, projected).T)
                 if (wanted := for_s - sum(map(len, s))) > 0:
-                    s.append(information(equations, projected[:, :wanted], rough))
+                    s.append(information(equations, projected[:, :wanted], accuracy))
         return Sample(np.vstack(t), np.concatenate(s))

@@ -1,0 +1,240 @@
+"""The coefficient matrix as an operator over the records and the pedigree, renumbered and cut into parts.
+
+Each thread owns a range of unknowns. For an unknown of another's that its records or animals touch, such as a
+sire, it has a private copy (a ghost) past the end of the vectors, so no two threads ever write to one place.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mme.equations import sweeps
+from mme.equations.layout import Layout
+from mme.equations.locality import Locality
+from mme.kernels import Codes, Matrix, Sparse, Vector, in_parallel, inlined, kernel
+from mme.linalg.pcg import Segment
+from mme.linalg.products import parts as csr_parts
+from mme.model.design import level_blocks
+from mme.model.parameters import clipped
+from mme.relationship.structures import Additive, Independent
+
+_LEAST_VARIANCE = 1e-10  # times what a level's own records can resolve: G₀⁻¹ must exist
+
+
+@dataclass
+class _Part:
+    records: Codes
+    starts: list[int]  # of its fixed columns, each term's levels, and its end
+    levels: list[Codes]  # of the fixed columns and each term
+    rows: sweeps.Rows
+    parents: dict[int, tuple[Codes, Vector]]  # for each pedigree term: the parents' unknowns, and 1/d
+    ghosts: Codes  # the unknown that each ghost copies, or -1 for one that stays zero
+    precision: Vector | None = None
+
+
+class MatrixFree:
+    def __init__(self, layout: Layout, parts: int) -> None:
+        self._layout, self._firsts = layout, layout.design.residual.firsts
+        self._widths = [1, *(term.width for term in layout.terms)]
+        self._matrices = [layout.basis.x, *(term.z for term in layout.terms)]
+        self._offsets = [0, *(own.start for own in layout.slices)]
+        locality, self.place = Locality.of(layout, parts), np.empty(layout.size, np.int32)
+        plans, start = [], 0
+        for p in range(parts):
+            levels = [
+                own[cuts[p] : cuts[p + 1]] for own, cuts in zip(locality.levels, locality.level_cuts, strict=True)
+            ]
+            starts = np.cumsum(
+                [start, *(len(own) * width for own, width in zip(levels, self._widths, strict=True))]
+            ).tolist()
+            plans.append((locality.records[locality.record_cuts[p] : locality.record_cuts[p + 1]], starts, levels))
+            start = starts[-1]
+        in_parallel(lambda plan: self._number(*plan[1:]), plans)
+        self._parts: list[_Part] = in_parallel(lambda plan: self._build(*plan), plans)
+        self.rows = layout.size
+        for part in self._parts:
+            for unknowns in (part.rows[1], *(parents for parents, _ in part.parents.values())):
+                unknowns[unknowns >= layout.size] += np.uint32(self.rows - layout.size)
+            self.rows += len(part.ghosts)
+        ghosts = np.concatenate([part.ghosts for part in self._parts])
+        self._ghosts, self._originals = layout.size + np.flatnonzero(ghosts >= 0), ghosts[ghosts >= 0]
+        self.parts: list[list[Segment]] = []
+
+    def _number(self, starts: list[int], levels: list[Codes]) -> None:
+        for start, own, offset, width in zip(starts, levels, self._offsets, self._widths, strict=False):
+            _number(self.place[offset:], own, width, start)
+
+    def _build(self, records: Codes, starts: list[int], levels: list[Codes]) -> _Part:
+        size, blank = self._layout.size, max(self._widths)  # the first ghosts stand for unknown parents
+        # Only the pages of these that ghosts touch are ever allocated.
+        ghost_of, originals = np.zeros(size, np.int32), np.zeros(size + blank, np.int32)
+        originals[:blank] = -1
+        book = (self.place, starts[0], starts[-1], ghost_of, originals, np.array([blank]))
+        rows = records if len(self._firsts) - 1 == len(self._layout.design.y) else _rows_of(records, self._firsts)
+        longest = sum(np.diff(matrix.indptr).max() for matrix in self._matrices)
+        counts = np.zeros((len(rows), 2), np.uint8 if longest < 256 else np.uint32)
+        slot = np.full(len(self._layout.design.y), -1, np.int32)
+        slot[rows] = np.arange(len(rows), dtype=np.int32)
+        for matrix in self._matrices:
+            _count_entries(slot, matrix.indptr, matrix.data, counts)
+        cursors = _cursors(counts)
+        unknowns, values = np.empty(cursors[-1, 0], np.uint32), np.empty(cursors[-1, 2])
+        for matrix, offset, width in zip(self._matrices, self._offsets, self._widths, strict=True):
+            _fill_entries(slot, *csr_parts(matrix), offset, width, cursors, unknowns, values, book)
+        parents = {}
+        for i, term in enumerate(self._layout.terms):
+            if isinstance(own := term.structure, Additive):
+                parents[i] = _parents(
+                    levels[i + 1], own.sire, own.dam, own.mendelian, self._offsets[i + 1], term.width, book
+                )
+        return _Part(records, starts, levels, (counts, unknowns, values), parents, originals[: book[-1][0]].copy())
+
+    def update(self, covariances: Sequence[Matrix], precision: Sparse) -> None:
+        """Move to these G₀ and this R⁻¹."""
+        self.parts, self._inverses = [[] for _ in self._parts], []
+        self._is_diagonal = precision.nnz == precision.shape[0]
+        common = self._is_diagonal and precision.data.min() == precision.data.max()
+        for part in self._parts:
+            rows = None if common else _rows_of(part.records, self._firsts)
+            part.precision = precision.data[:1].copy() if common else precision[rows].data
+        self._sizes = [None if self._is_diagonal else np.diff(self._firsts)[part.records] for part in self._parts]
+        for i, (matrix, width) in enumerate(zip(self._matrices, self._widths, strict=True)):
+            blocks = level_blocks(matrix, width, precision)
+            if i:
+                term = self._layout.terms[i - 1]
+                resolved = np.sqrt(len(blocks) / np.einsum("laa->a", blocks))
+                covariance = clipped(
+                    covariances[i - 1], np.maximum(resolved, np.sqrt(np.diag(covariances[i - 1]))), _LEAST_VARIANCE
+                )
+                self._inverses.append(np.linalg.inv(covariance))
+                blocks += term.structure.inverse_diagonal[:, None, None] * self._inverses[-1]
+                unit = np.sqrt(np.diag(covariance) / (1 if term.columns else term.structure.inverse_diagonal.mean()))
+            else:  # a fixed effect's error counts in residual standard deviations of the records that it enters
+                unit = np.sqrt(np.bincount(matrix.indices, minlength=len(blocks)) / blocks[:, 0, 0])
+            blocks = np.reciprocal(blocks, out=blocks) if width == 1 else np.linalg.inv(blocks)
+            for segments, part in zip(self.parts, self._parts, strict=True):
+                segments.append(Segment(part.starts[i], blocks[part.levels[i]], unit if i else unit[part.levels[i]]))
+
+    def add_product(self, x: Matrix, y: Matrix) -> Vector:
+        size, lanes = self._layout.size, (0,) * x.shape[1]
+        x[self._ghosts] = x[self._originals]
+
+        def sweep(index: int) -> Vector:
+            part, sizes, vectors = self._parts[index], self._sizes[index], (x.ravel(), y.ravel())
+            assert part.precision is not None
+            if sizes is None:
+                energy = sweeps.single_records(lanes, part.rows, part.precision, *vectors)
+            else:
+                energy = sweeps.block_records(lanes, part.rows, sizes, part.precision, *vectors)
+            for i, (term, inverse) in enumerate(zip(self._layout.terms, self._inverses, strict=True)):
+                if i in part.parents:
+                    energy += sweeps.animals(
+                        lanes, (0,) * term.width, part.starts[i + 1], *part.parents[i], inverse, *vectors
+                    )
+                elif isinstance(term.structure, Independent):
+                    energy += sweeps.independent_levels(
+                        lanes, part.starts[i + 1], len(part.levels[i + 1]), inverse, *vectors
+                    )
+            return energy
+
+        energy = sum(in_parallel(sweep, range(len(self._parts))))
+        sweeps.add_rows(y, self._originals, y[self._ghosts])
+        x[size:] = y[size:] = 0
+        for term, own, inverse in zip(self._layout.terms, self._layout.slices, self._inverses, strict=True):
+            if not isinstance(term.structure, Additive | Independent):
+                values = x[self.place[own]]
+                product = term.level_solve(term.slot_times(inverse, values))
+                y[self.place[own]] += product
+                energy += np.einsum("ij,ij->j", values, product)
+        return energy
+
+
+@kernel
+def _number(place: Codes, levels: Codes, width: int, start: int) -> None:
+    for i in range(len(levels)):
+        for slot in range(width):
+            place[levels[i] * width + slot] = start + i * width + slot
+
+
+@kernel
+def _rows_of(records: Codes, firsts: Codes) -> Codes:
+    count = 0
+    for record in records:
+        count += firsts[record + 1] - firsts[record]
+    rows, count = np.empty(count, np.int32), 0
+    for record in records:
+        for row in range(firsts[record], firsts[record + 1]):
+            rows[count] = row
+            count += 1
+    return rows
+
+
+@kernel
+def _count_entries(slot: Codes, indptr: Codes, values: Vector, counts: Codes) -> None:
+    for row in range(len(slot)):
+        if slot[row] >= 0:
+            for entry in range(indptr[row], indptr[row + 1]):
+                counts[slot[row], int(values[entry] != 1.0)] += 1
+
+
+@kernel
+def _cursors(counts: Codes) -> Codes:
+    """Return where each row's ones and its other entries start among the unknowns, and where its values do."""
+    cursors, entry, value = np.empty((len(counts) + 1, 3), np.uint32), 0, 0
+    for row in range(len(counts)):
+        cursors[row, 0], cursors[row, 1], cursors[row, 2] = entry, entry + counts[row, 0], value
+        entry, value = entry + counts[row, 0] + counts[row, 1], value + counts[row, 1]
+    cursors[-1, 0], cursors[-1, 2] = entry, value
+    return cursors
+
+
+@inlined
+def _local(unknown: int, width: int, book: tuple) -> int:
+    """Return where this part reads and writes a level's first slot: at the unknown itself, or at its ghost."""
+    place, low, high, ghost_of, originals, count = book
+    found = place[unknown]
+    if not low <= found < high:
+        if ghost_of[found] == 0:
+            ghost_of[found] = count[0]
+            for slot in range(width):
+                originals[count[0] + slot] = found + slot
+            count[0] += width
+        found = len(place) + ghost_of[found]
+    return found
+
+
+@kernel
+def _fill_entries(
+    slot: Codes,
+    indptr: Codes,
+    indices: Codes,
+    data: Vector,
+    offset: int,
+    width: int,
+    cursors: Codes,
+    unknowns: Codes,
+    values: Vector,
+    book: tuple,
+) -> None:
+    for row in range(len(slot)):
+        if slot[row] >= 0:
+            for entry in range(indptr[row], indptr[row + 1]):
+                own, within = int(data[entry] != 1.0), 0 if width == 1 else indices[entry] % width
+                unknowns[cursors[slot[row], own]] = _local(offset + indices[entry] - within, width, book) + within
+                cursors[slot[row], own] += 1
+                if own:
+                    values[cursors[slot[row], 2]] = data[entry]
+                    cursors[slot[row], 2] += 1
+
+
+@kernel
+def _parents(
+    levels: Codes, sire: Codes, dam: Codes, mendelian: Vector, offset: int, width: int, book: tuple
+) -> tuple[Codes, Vector]:
+    parents, weights = np.empty((len(levels), 2), np.uint32), np.empty(len(levels))
+    for i in range(len(levels)):
+        weights[i] = 1 / mendelian[levels[i]]
+        for role, parent in enumerate((sire[levels[i]], dam[levels[i]])):
+            parents[i, role] = len(book[0]) if parent < 0 else _local(offset + parent * width, width, book)
+    return parents, weights
