@@ -14,18 +14,20 @@ from mme.inference.constraints import constraints_for
 from mme.inference.functions import read_functions
 from mme.inference.operator import ModelInverse
 from mme.inference.reparameterised import Reparameterised, Source
+from mme.inference.warm_start import warm_start
 from mme.io.folders import check_spared, check_writable
 from mme.io.tables import is_pandas
-from mme.journal import Journal, stage
-from mme.kernels import Mask
+from mme.journal import Journal, note, stage
+from mme.kernels import Mask, Vector
 from mme.model.design import Design
 from mme.model.matrices import MatrixSource
 from mme.model.sources import FormulaSource
 from mme.options import Options
 from mme.results import files
 from mme.results.assembly import Requests, assemble, peak_memory_mb
+from mme.results.checkpoint import Checkpoint
 from mme.results.content import Content
-from mme.results.fit import Fit
+from mme.results.fit import Fit, load
 from mme.running import working
 from mme.variance import methods
 from mme.variance.estimate import Estimate
@@ -136,7 +138,7 @@ class Model:
             )
 
     def _run(self, options: Options, estimating: bool) -> Fit:
-        _check_out(options, self._inputs)
+        out = _checked_out(options, self._inputs)
         built, parameters = self._journal, self._layout.design.parameters
         # Building the model is counted, in time and in progress, with the first run.
         self._journal = Journal(notes=built.notes)
@@ -147,7 +149,10 @@ class Model:
             fixed = None if estimating else Estimate("blup", completed(parameters, given, None, "BLUP"))
             requests = Requests.of(self._layout, self._source, options)
             equations, reason = self._solvers.choose(_need(options, estimating))
-            estimate = fixed or methods.estimate(equations, given, options)
+            if options.warm_start is not None:
+                _start_warm(equations, options.warm_start)
+            checkpoint = None if fixed or out is None else Checkpoint(out, self._layout.design, options)
+            estimate = fixed or _estimate(equations, given, options, checkpoint)
 
             def build(design: Design) -> Equations:
                 return Solvers(Layout(design)).choose(Need(equations.solver.name, inverse=False))[0]
@@ -160,9 +165,11 @@ class Model:
                 files.plain(summary), tables, estimate.covariance, requests.constraints.rows, self._source, self._pandas
             )
             fit = Fit(replace(content, inputs=self._inputs))
-            if options.out is not None:
+            if out is not None:
                 with stage("write", f"Writing {options.out}"):
-                    fit.save(options.out, options.format)
+                    fit.save(out, options.format)
+            if checkpoint and estimate.converged:
+                checkpoint.remove()
         return fit
 
 
@@ -172,17 +179,39 @@ def _need(options: Options, estimating: bool) -> Need:
     return Need(options.solver, estimating, inverse, next(iter(exact), None), options.tolerance)
 
 
-def _check_out(options: Options, inputs: Iterable[object]) -> None:
-    if options.out is not None:
-        check_writable(Path(options.out).expanduser())
-        check_spared(Path(options.out).expanduser(), files.FILES, inputs)
+def _start_warm(equations: Equations, earlier: Any) -> None:
+    if equations.direct:
+        note("The direct solver needs no warm start, so it is not used.")
+        return
+    with stage("warm start", "Reading the warm start"):
+        earlier = earlier if isinstance(earlier, Fit) else load(earlier)
+        equations.guess = warm_start(equations, earlier._content.tables["random"])
+
+
+def _estimate(equations: Equations, given: Vector, options: Options, checkpoint: Checkpoint | None) -> Estimate:
+    resumed = checkpoint.read() if checkpoint and options.resume else None
+    try:
+        return methods.estimate(equations, given, options, resumed, checkpoint and checkpoint.write)
+    except ModelError:
+        if checkpoint and checkpoint.written:  # a model that cannot be fitted leaves nothing behind
+            checkpoint.remove()
+        raise
+
+
+def _checked_out(options: Options, inputs: Iterable[object]) -> Path | None:
+    if options.out is None:
+        return None
+    out = Path(options.out).expanduser()
+    check_writable(out)
+    check_spared(out, files.FILES, inputs)
+    return out
 
 
 def _model(formula: Any, records: Any, options: dict[str, Any], estimating: bool) -> Model:
     """Take the model's own options out of `options`, check the rest, and build the model."""
     own = {name: value for name in _MODEL_OPTIONS if (value := options.pop(name, None)) is not None}
     checked = Options.checked(options, estimating)
-    _check_out(checked, (records, own.get("pedigree")))
+    _checked_out(checked, (records, own.get("pedigree")))
     return Model(formula, records, threads=checked.threads, quiet=checked.quiet, **own)
 
 

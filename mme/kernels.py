@@ -10,8 +10,6 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import cgutils
-from numba.extending import intrinsic
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
@@ -37,24 +35,6 @@ def kernel(function: _F) -> _F:
 def inlined(function: _F) -> _F:
     """Compile a step of a kernel into it."""
     return cast(_F, numba.njit(inline="always", error_model="numpy")(function))
-
-
-@intrinsic
-def _stack(_: Any, first: Any, second: Any) -> Any:
-    def allocate(context: Any, builder: Any, *_: Any) -> Any:
-        zero = context.get_constant(numba.float64, 0.0)
-        pointer = cgutils.alloca_once(builder, zero.type, len(first) * len(second))
-        for i in range(len(first) * len(second)):
-            builder.store(zero, cgutils.gep(builder, pointer, i))
-        return pointer
-
-    return numba.types.CPointer(numba.float64)(first, second), allocate
-
-
-@inlined
-def lane_buffer(lanes: tuple[int, ...], slots: tuple[int, ...] = (0,)) -> Any:
-    """Return zeros, as many as two tuples' lengths multiply to, on a kernel's stack, where they become registers."""
-    return _stack(lanes, slots)  # type: ignore[call-arg]
 
 
 def thread_count() -> int:

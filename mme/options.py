@@ -26,6 +26,7 @@ class Options:
     variances: Any = None
     var: Any = None
     method: str = "reml"
+    restrict: Any = None
     traces: str = "auto"
     probes: int | None = None
     seed: int = 0

@@ -1,5 +1,6 @@
 """`mme fit` and `mme blup`."""
 
+import gc
 import os
 import sys
 from typing import Any
@@ -86,8 +87,12 @@ def blup(
 def _evaluate(command: str, options: dict[str, Any]) -> None:
     if (options["threads"] or 0) > 0:
         os.environ.setdefault("POLARS_MAX_THREADS", str(options["threads"]))  # read once, when Polars loads
+    gc.disable()  # the libraries make a great many objects, none of them garbage
     from mme import api
     from mme.linalg import backends
+
+    gc.freeze()
+    gc.enable()
 
     result = getattr(api, command)(**options)
     print(result.summary())

@@ -16,7 +16,7 @@ def info() -> None:
 
     from mme.kernels import thread_count
     from mme.linalg import backends
-    from mme.linalg.memory import available_bytes
+    from mme.memory import available_bytes
 
     name = backends.backend().name
     libraries = ", ".join(f"{package} {version(package)}" for package in ("numpy", "scipy", "numba", "polars"))

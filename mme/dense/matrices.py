@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from mme.api import Model
 from mme.errors import ModelError
 from mme.kernels import Matrix, Vector
-from mme.linalg.memory import available_bytes
+from mme.memory import available_bytes
 from mme.relationship.pedigree import Pedigree
 
 

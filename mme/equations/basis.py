@@ -30,8 +30,7 @@ class Basis:
 
     @classmethod
     def of(cls, design: Design) -> "Basis":
-        counts = np.bincount(design.trait)
-        each = [trait_basis(fixed, int(rows)) for fixed, rows in zip(design.fixed, counts, strict=True)]
+        each = [trait_basis(fixed, rows) for fixed, rows in zip(design.fixed, design.counts, strict=True)]
         if len(each) == 1:
             return each[0]
         back, null, constants = (
@@ -54,9 +53,9 @@ class Basis:
     def rank(self) -> int:
         return self.back.shape[1]
 
-    def means(self, y: Vector, trait: Codes) -> Vector:
+    def means(self, design: Design) -> Vector:
         """Return what can be taken off each trait without changing the fit: its mean, if X spans a constant."""
-        return np.bincount(trait, y) / np.bincount(trait) * self.constants.any(axis=1)
+        return [design.y[design.rows_of(t)].mean() for t in range(len(design.traits))] * self.constants.any(axis=1)
 
 
 def trait_basis(fixed: FixedEffects, rows: int) -> Basis:

@@ -9,7 +9,7 @@ from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.errors import InputError, ModelError
 from mme.journal import progress
-from mme.linalg.memory import available_bytes
+from mme.memory import available_bytes
 
 _SMALL = 100_000  # equations, up to which a factorisation is tried even for one solve
 _HUGE = 3_000_000  # equations, past which ordering alone takes longer than conjugate gradients

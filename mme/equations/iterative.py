@@ -10,12 +10,12 @@ from mme.equations.matrix_free import MatrixFree
 from mme.equations.solver import FINE
 from mme.journal import progress, stage
 from mme.kernels import Codes, Matrix, Sparse, in_parallel, kernel, thread_count
-from mme.linalg.pcg import LANES, conjugate_gradients
+from mme.linalg.lanes import LANES
+from mme.linalg.pcg import conjugate_gradients
 from mme.model.parameters import root
 
 DEFAULT_TOLERANCE = 1e-4
 MAX_ITERATIONS = 20_000
-_MARGIN = 2  # the error is estimated, not known
 _UNKNOWNS_PER_THREAD = 50_000
 _REPORT_SECONDS = 5.0
 
@@ -77,7 +77,7 @@ class IterativeSolver:
                 reported = time.perf_counter()
                 progress(f"Conjugate gradients: iteration {iteration}, error above {error:.0e}")
 
-        tolerance = self.tolerance / _MARGIN if accuracy is None else accuracy
+        tolerance = self.tolerance if accuracy is None else accuracy
         outcome = conjugate_gradients(operator, x, r, tolerance, accuracy is not None, MAX_ITERATIONS, report)
         self.iterations, self.converged = self.iterations + outcome.iterations, self.converged and outcome.converged
         del r

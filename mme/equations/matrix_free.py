@@ -13,12 +13,15 @@ from mme.equations import sweeps
 from mme.equations.layout import Layout
 from mme.equations.locality import Locality
 from mme.kernels import Codes, Matrix, Sparse, Vector, in_parallel, inlined, kernel
+from mme.linalg.lanes import Lanes
 from mme.linalg.pcg import Segment
 from mme.linalg.products import parts as csr_parts
 from mme.model.design import level_blocks
 from mme.model.parameters import clipped
 from mme.relationship.structures import Additive, Independent
 
+_CACHE_LINE = 16  # numbers; threads that write within one slow each other
+_MANY_ROWS = 200_000
 _LEAST_VARIANCE = 1e-10  # times what a level's own records can resolve: G₀⁻¹ must exist
 
 
@@ -30,6 +33,9 @@ class _Part:
     rows: sweeps.Rows
     parents: dict[int, tuple[Codes, Vector]]  # for each pedigree term: the parents' unknowns, and 1/d
     ghosts: Codes  # the unknown that each ghost copies, or -1 for one that stays zero
+    shape: (
+        tuple[Lanes, Lanes] | None
+    )  # of every row, if all are alike and many enough to be worth a kernel of their own
     precision: Vector | None = None
 
 
@@ -55,7 +61,7 @@ class MatrixFree:
         self.rows = layout.size
         for part in self._parts:
             for unknowns in (part.rows[1], *(parents for parents, _ in part.parents.values())):
-                unknowns[unknowns >= layout.size] += np.uint32(self.rows - layout.size)
+                _shift_ghosts(unknowns.ravel(), layout.size, self.rows - layout.size)
             self.rows += len(part.ghosts)
         ghosts = np.concatenate([part.ghosts for part in self._parts])
         self._ghosts, self._originals = layout.size + np.flatnonzero(ghosts >= 0), ghosts[ghosts >= 0]
@@ -66,10 +72,10 @@ class MatrixFree:
             _number(self.place[offset:], own, width, start)
 
     def _build(self, records: Codes, starts: list[int], levels: list[Codes]) -> _Part:
-        size, blank = self._layout.size, max(self._widths)  # the first ghosts stand for unknown parents
+        size, blank = self._layout.size, max(self._widths) + _CACHE_LINE
         # Only the pages of these that ghosts touch are ever allocated.
         ghost_of, originals = np.zeros(size, np.int32), np.zeros(size + blank, np.int32)
-        originals[:blank] = -1
+        originals[:blank] = -1  # a gap from the last thread's ghosts, and then the zeros that unknown parents read
         book = (self.place, starts[0], starts[-1], ghost_of, originals, np.array([blank]))
         rows = records if len(self._firsts) - 1 == len(self._layout.design.y) else _rows_of(records, self._firsts)
         longest = sum(np.diff(matrix.indptr).max() for matrix in self._matrices)
@@ -88,7 +94,13 @@ class MatrixFree:
                 parents[i] = _parents(
                     levels[i + 1], own.sire, own.dam, own.mendelian, self._offsets[i + 1], term.width, book
                 )
-        return _Part(records, starts, levels, (counts, unknowns, values), parents, originals[: book[-1][0]].copy())
+        alike = (
+            len(rows) > _MANY_ROWS and counts[0].sum() < 16 and np.array_equal(counts[1:].ravel(), counts[:-1].ravel())
+        )
+        shape = ((0,) * int(counts[0, 0]), (0,) * int(counts[0, 1])) if alike else None
+        return _Part(
+            records, starts, levels, (counts, unknowns, values), parents, originals[: book[-1][0]].copy(), shape
+        )
 
     def update(self, covariances: Sequence[Matrix], precision: Sparse) -> None:
         """Move to these G₀ and this R⁻¹."""
@@ -111,7 +123,7 @@ class MatrixFree:
                 blocks += term.structure.inverse_diagonal[:, None, None] * self._inverses[-1]
                 unit = np.sqrt(np.diag(covariance) / (1 if term.columns else term.structure.inverse_diagonal.mean()))
             else:  # a fixed effect's error counts in residual standard deviations of the records that it enters
-                unit = np.sqrt(np.bincount(matrix.indices, minlength=len(blocks)) / blocks[:, 0, 0])
+                unit = np.sqrt(_column_counts(matrix.indices, len(blocks)) / blocks[:, 0, 0])
             blocks = np.reciprocal(blocks, out=blocks) if width == 1 else np.linalg.inv(blocks)
             for segments, part in zip(self.parts, self._parts, strict=True):
                 segments.append(Segment(part.starts[i], blocks[part.levels[i]], unit if i else unit[part.levels[i]]))
@@ -121,22 +133,19 @@ class MatrixFree:
         x[self._ghosts] = x[self._originals]
 
         def sweep(index: int) -> Vector:
-            part, sizes, vectors = self._parts[index], self._sizes[index], (x.ravel(), y.ravel())
+            part, sizes, vectors = self._parts[index], self._sizes[index], (x, y, np.zeros(len(lanes)))
             assert part.precision is not None
             if sizes is None:
-                energy = sweeps.single_records(lanes, part.rows, part.precision, *vectors)
+                sweeps.single_records(lanes, part.shape, part.rows, part.precision, *vectors)
             else:
-                energy = sweeps.block_records(lanes, part.rows, sizes, part.precision, *vectors)
+                sweeps.block_records(lanes, part.shape, part.rows, sizes, part.precision, *vectors)
             for i, (term, inverse) in enumerate(zip(self._layout.terms, self._inverses, strict=True)):
+                slots, start = (0,) * term.width, part.starts[i + 1]
                 if i in part.parents:
-                    energy += sweeps.animals(
-                        lanes, (0,) * term.width, part.starts[i + 1], *part.parents[i], inverse, *vectors
-                    )
+                    sweeps.animals(lanes, slots, start, *part.parents[i], inverse, *vectors)
                 elif isinstance(term.structure, Independent):
-                    energy += sweeps.independent_levels(
-                        lanes, part.starts[i + 1], len(part.levels[i + 1]), inverse, *vectors
-                    )
-            return energy
+                    sweeps.independent_levels(lanes, slots, start, len(part.levels[i + 1]), inverse, *vectors)
+            return vectors[2]
 
         energy = sum(in_parallel(sweep, range(len(self._parts))))
         sweeps.add_rows(y, self._originals, y[self._ghosts])
@@ -155,6 +164,20 @@ def _number(place: Codes, levels: Codes, width: int, start: int) -> None:
     for i in range(len(levels)):
         for slot in range(width):
             place[levels[i] * width + slot] = start + i * width + slot
+
+
+@kernel
+def _column_counts(indices: Codes, columns: int) -> Codes:
+    counts = np.zeros(columns, np.int32)
+    for column in indices:
+        counts[column] += 1
+    return counts
+
+
+@kernel
+def _shift_ghosts(unknowns: Codes, size: int, shift: int) -> None:
+    for i in range(len(unknowns)):
+        unknowns[i] += shift * (unknowns[i] >= size)
 
 
 @kernel
@@ -236,5 +259,7 @@ def _parents(
     for i in range(len(levels)):
         weights[i] = 1 / mendelian[levels[i]]
         for role, parent in enumerate((sire[levels[i]], dam[levels[i]])):
-            parents[i, role] = len(book[0]) if parent < 0 else _local(offset + parent * width, width, book)
+            parents[i, role] = (
+                len(book[0]) + _CACHE_LINE if parent < 0 else _local(offset + parent * width, width, book)
+            )
     return parents, weights

@@ -1,128 +1,144 @@
-"""Iteration on data: kernels that add to Cx a record or an animal at a time. Each returns its share of x'Cx.
+"""Iteration on data: kernels that add Cx to y a record or an animal at a time, and their share of x'Cx to `energy`."""
 
-Indices are unsigned, which spares numba's test for negative ones.
-"""
+from typing import Any
 
 import numpy as np
 
-from mme.kernels import Codes, Matrix, Vector, inlined, kernel, lane_buffer
-from mme.linalg.pcg import Lanes
+from mme.kernels import Codes, Matrix, Vector, inlined, kernel
+from mme.linalg.lanes import Lanes, load, store, zeros
 
 # Rows of W, as a stream: the counts of each row's ones and other values, their unknowns, and those values.
 Rows = tuple[Codes, Codes, Vector]
 
 
 @inlined
-def _gather(
-    lanes: Lanes, rows: Rows, row: int, entry: int, value: int, x: Vector, total: Vector, at: int
-) -> tuple[int, int]:
-    (counts, unknowns, values), m = rows, len(lanes)
-    for k in range(m):
-        total[at + k] = 0.0
-    for _ in range(counts[row, 0]):
-        for k in range(m):
-            total[at + k] += x[np.uint64(unknowns[np.uint64(entry)] * m + k)]
-        entry += 1
-    for _ in range(counts[row, 1]):
-        for k in range(m):
-            total[at + k] += values[np.uint64(value)] * x[np.uint64(unknowns[np.uint64(entry)] * m + k)]
-        entry, value = entry + 1, value + 1
-    return entry, value
+def _add(lanes: Lanes, y: Matrix, unknown: int, value: Any) -> None:
+    store(y, unknown, load(lanes, y, unknown) + value)
 
 
 @inlined
-def _scatter(lanes: Lanes, rows: Rows, row: int, entry: int, value: int, y: Vector, total: Vector) -> tuple[int, int]:
-    (counts, unknowns, values), m = rows, len(lanes)
-    for _ in range(counts[row, 0]):
-        at = np.int64(unknowns[np.uint64(entry)]) * m
-        for k in range(m):
-            y[np.uint64(at + k)] += total[k]
-        entry += 1
-    for _ in range(counts[row, 1]):
-        at, factor = np.int64(unknowns[np.uint64(entry)]) * m, values[np.uint64(value)]
-        for k in range(m):
-            y[np.uint64(at + k)] += factor * total[k]
-        entry, value = entry + 1, value + 1
-    return entry, value
+def _gather(
+    lanes: Lanes, unknowns: Codes, values: Vector, entry: int, value: int, ones: int, others: int, x: Matrix
+) -> Any:
+    # Unsigned indices spare numba's test for negative ones.
+    total = zeros(lanes)
+    for j in range(ones):
+        total += load(lanes, x, unknowns[np.uint64(entry + j)])
+    for j in range(others):
+        total += values[np.uint64(value + j)] * load(lanes, x, unknowns[np.uint64(entry + ones + j)])
+    return total
+
+
+@inlined
+def _scatter(
+    lanes: Lanes, unknowns: Codes, values: Vector, entry: int, value: int, ones: int, others: int, y: Matrix, total: Any
+) -> None:
+    for j in range(ones):
+        _add(lanes, y, unknowns[np.uint64(entry + j)], total)
+    for j in range(others):
+        _add(lanes, y, unknowns[np.uint64(entry + ones + j)], values[np.uint64(value + j)] * total)
 
 
 @kernel
-def single_records(lanes: Lanes, rows: Rows, precision: Vector, x: Vector, y: Vector) -> Vector:
-    """Add W'R⁻¹Wx for a diagonal R⁻¹, of which `precision` holds each element or the one common value."""
-    m, entry, value, step = len(lanes), 0, 0, np.uint64(len(precision) > 1)
-    total, energy = lane_buffer(lanes), lane_buffer(lanes)
-    for row in range(len(rows[0])):
-        _gather(lanes, rows, row, entry, value, x, total, 0)
-        weight = precision[np.uint64(row) * step]
-        for k in range(m):
-            energy[k] += weight * total[k] * total[k]
-            total[k] *= weight
-        entry, value = _scatter(lanes, rows, row, entry, value, y, total)
-    return np.array([energy[k] for k in range(m)])
+def single_records(
+    lanes: Lanes, shape: Any, rows: Rows, precision: Vector, x: Matrix, y: Matrix, energy: Vector
+) -> None:
+    """Add W'R⁻¹Wx for a diagonal R⁻¹, of which `precision` holds each element or the one common value.
+
+    If all rows have as many ones and other values as the two tuples of `shape` are long, their loops are unrolled.
+    """
+    (counts, unknowns, values), step = rows, np.uint64(len(precision) > 1)
+    entry, value, form = 0, 0, zeros(lanes)
+    for row in range(len(counts)):
+        ones, others = (
+            (np.int64(counts[row, 0]), np.int64(counts[row, 1])) if shape is None else (len(shape[0]), len(shape[1]))
+        )
+        fitted = _gather(lanes, unknowns, values, entry, value, ones, others, x)
+        weighted = precision[np.uint64(row) * step] * fitted
+        form += weighted * fitted
+        _scatter(lanes, unknowns, values, entry, value, ones, others, y, weighted)
+        entry, value = entry + ones + others, value + others
+    _add(lanes, energy, 0, form)
 
 
 @kernel
-def block_records(lanes: Lanes, rows: Rows, sizes: Codes, precision: Vector, x: Vector, y: Vector) -> Vector:
+def block_records(
+    lanes: Lanes, shape: Any, rows: Rows, sizes: Codes, precision: Vector, x: Matrix, y: Matrix, energy: Vector
+) -> None:
     """Add W'R⁻¹Wx, where each record has `sizes` rows and a block of R⁻¹ in `precision`."""
-    m, row, entry, value, element = len(lanes), 0, 0, 0, 0
-    fitted, total, energy = np.empty(m * (sizes.max() if len(sizes) else 0)), lane_buffer(lanes), lane_buffer(lanes)
+    counts, unknowns, values = rows
+    fitted, form = np.empty((sizes.max() if len(sizes) else 0, len(lanes))), zeros(lanes)
+    first = entry = value = element = 0
     for size in sizes:
-        ahead = (entry, value)
+        entry_ahead, value_ahead = entry, value
         for a in range(size):
-            ahead = _gather(lanes, rows, row + a, ahead[0], ahead[1], x, fitted, a * m)
+            ones, others = (
+                (np.int64(counts[first + a, 0]), np.int64(counts[first + a, 1]))
+                if shape is None
+                else (len(shape[0]), len(shape[1]))
+            )
+            store(fitted, a, _gather(lanes, unknowns, values, entry_ahead, value_ahead, ones, others, x))
+            entry_ahead, value_ahead = entry_ahead + ones + others, value_ahead + others
         for a in range(size):
-            for k in range(m):
-                total[k] = 0.0
+            ones, others = (
+                (np.int64(counts[first + a, 0]), np.int64(counts[first + a, 1]))
+                if shape is None
+                else (len(shape[0]), len(shape[1]))
+            )
+            weighted = zeros(lanes)
             for b in range(size):
-                for k in range(m):
-                    total[k] += precision[np.uint64(element)] * fitted[b * m + k]
-                element += 1
-            for k in range(m):
-                energy[k] += total[k] * fitted[a * m + k]
-            entry, value = _scatter(lanes, rows, row, entry, value, y, total)
-            row += 1
-    return np.array([energy[k] for k in range(m)])
+                weighted += precision[np.uint64(element + b)] * load(lanes, fitted, b)
+            form += weighted * load(lanes, fitted, a)
+            _scatter(lanes, unknowns, values, entry, value, ones, others, y, weighted)
+            entry, value, element = entry + ones + others, value + others, element + size
+        first += size
+    _add(lanes, energy, 0, form)
 
 
 @kernel
 def animals(
-    lanes: Lanes, slots: Lanes, start: int, parents: Codes, weights: Vector, inverse: Matrix, x: Vector, y: Vector
-) -> Vector:
+    lanes: Lanes,
+    slots: Lanes,
+    start: int,
+    parents: Codes,
+    weights: Vector,
+    inverse: Matrix,
+    x: Matrix,
+    y: Matrix,
+    energy: Vector,
+) -> None:
     """Add (A⁻¹ ⊗ G₀⁻¹)x: each animal's deviation from its parents' mean, weighted by 1/d. `slots` is as long as G₀."""
-    m, width = len(lanes), len(slots)
-    deviation, total, energy = lane_buffer(lanes, slots), lane_buffer(lanes), lane_buffer(lanes)
+    width, form, pairs, elements = len(slots), zeros(lanes), parents.ravel(), inverse.ravel()
+    deviations = np.empty((width, len(lanes)))
     for i in range(len(weights)):
-        own, sire, dam = (start + i * width) * m, np.int64(parents[i, 0]) * m, np.int64(parents[i, 1]) * m
-        for k in range(width * m):
-            deviation[k] = x[np.uint64(own + k)] - 0.5 * (x[np.uint64(sire + k)] + x[np.uint64(dam + k)])
+        own, sire, dam = start + i * width, np.int64(pairs[np.uint64(2 * i)]), np.int64(pairs[np.uint64(2 * i + 1)])
         for a in range(width):
-            for k in range(m):
-                total[k] = 0.0
+            store(deviations, a, load(lanes, x, own + a) - 0.5 * (load(lanes, x, sire + a) + load(lanes, x, dam + a)))
+        for a in range(width):
+            weighted = zeros(lanes)
             for b in range(width):
-                for k in range(m):
-                    total[k] += weights[i] * inverse[a, b] * deviation[b * m + k]
-            for k in range(m):
-                energy[k] += total[k] * deviation[a * m + k]
-                y[np.uint64(own + a * m + k)] += total[k]
-            for parent in (sire, dam):
-                for k in range(m):
-                    y[np.uint64(parent + a * m + k)] -= 0.5 * total[k]
-    return np.array([energy[k] for k in range(m)])
+                weighted += (weights[i] * elements[a * width + b]) * load(lanes, deviations, b)
+            form += weighted * load(lanes, deviations, a)
+            _add(lanes, y, own + a, weighted)
+            _add(lanes, y, sire + a, -0.5 * weighted)
+            _add(lanes, y, dam + a, -0.5 * weighted)
+    _add(lanes, energy, 0, form)
 
 
 @kernel
-def independent_levels(lanes: Lanes, start: int, levels: int, inverse: Matrix, x: Vector, y: Vector) -> Vector:
+def independent_levels(
+    lanes: Lanes, slots: Lanes, start: int, levels: int, inverse: Matrix, x: Matrix, y: Matrix, energy: Vector
+) -> None:
     """Add (I ⊗ G₀⁻¹)x."""
-    m, width, energy = len(lanes), len(inverse), lane_buffer(lanes)
-    for level in range(levels):
+    width, form = len(slots), zeros(lanes)
+    for own in range(start, start + levels * width, width):
         for a in range(width):
-            own = (start + level * width + a) * m
+            weighted = zeros(lanes)
             for b in range(width):
-                for k in range(m):
-                    term = inverse[a, b] * x[np.uint64(own + (b - a) * m + k)]
-                    energy[k] += term * x[np.uint64(own + k)]
-                    y[np.uint64(own + k)] += term
-    return np.array([energy[k] for k in range(m)])
+                weighted += inverse[a, b] * load(lanes, x, own + b)
+            form += weighted * load(lanes, x, own + a)
+            _add(lanes, y, own + a, weighted)
+    _add(lanes, energy, 0, form)
 
 
 @kernel

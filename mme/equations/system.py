@@ -16,10 +16,14 @@ class Equations:
     def __init__(self, layout: Layout, solver: Solver) -> None:
         self.layout, self.solver, self.design = layout, solver, layout.design
         self.parameters = self.design.parameters
-        self.means = layout.basis.means(self.design.y, self.design.trait)
-        self.y = (self.design.y - self.means[self.design.trait])[:, None]
+        self.means = layout.basis.means(self.design)
         self.theta: Vector = np.empty(0)
         self.guess: Matrix | None = None
+
+    @property
+    def y(self) -> Matrix:
+        """The observations less their traits' means, as one column."""
+        return (self.design.y - (self.means if len(self.means) == 1 else self.means[self.design.trait]))[:, None]
 
     @property
     def direct(self) -> DirectSolver | None:

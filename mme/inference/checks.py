@@ -16,46 +16,60 @@ def checks(equations: Equations, constraints: Constraints, kind: str, beta: Vect
     The first two use the user's own X and a product that shares nothing with the solver's assembly.
     """
     design, layout, columns = equations.design, equations.layout, constraints.size
-    x, shift = design.fixed_matrix(), columns - layout.basis.rank
-    places = [slice(own.start + shift, own.stop + shift) for own in layout.slices]
-    roots = [root(matrix) for matrix in equations.covariances]
-    lengths = np.sqrt((x**2).T @ equations.precision.diagonal())[:, None]
+    shift, roots = columns - layout.basis.rank, [root(matrix) for matrix in equations.covariances]
+    terms = [
+        (t, slice(own.start + shift, own.stop + shift), *r)
+        for t, own, r in zip(design.terms, layout.slices, roots, strict=True)
+    ]
+    lengths = np.sqrt(design.fixed_sums(equations.precision.diagonal(), power=2))
     lengths[lengths == 0] = 1
 
-    def gathered(records: Matrix) -> Matrix:
-        weighted = equations.precision @ records
-        return np.concatenate([x.T @ weighted, *(term.z.T @ weighted for term in design.terms)])
+    def gathered(records: Vector) -> Matrix:
+        records, total = equations.precision @ records, np.empty((layout.size + shift, 1))
+        total[:columns, 0] = design.fixed_sums(records)
+        for term, own, _, _ in terms:
+            total[own, 0] = term.z.T @ records
+        return total
 
-    def times(unknowns: Matrix) -> Matrix:
-        records = x @ unknowns[:columns]
-        for term, own in zip(design.terms, places, strict=True):
-            records += term.z @ unknowns[own]
+    def times(fixed: Matrix, random: Matrix) -> Matrix:
+        records = design.fixed_times(fixed[:, 0])
+        for term, own, _, _ in terms:
+            records += term.z @ random[own.start - columns : own.stop - columns, 0]
         product = gathered(records)
-        for term, own, (_, inverse) in zip(design.terms, places, roots, strict=True):
-            product[own] += term.level_solve(term.slot_times(inverse.T @ inverse, unknowns[own]))
+        del records
+        for term, own, _, inverse in terms:
+            product[own] += term.slot_times(
+                inverse.T @ inverse, term.level_solve(random[own.start - columns : own.stop - columns])
+            )
         return product
 
-    def size(rhs: Matrix) -> float:
-        """The length of a right-hand side, with each equation freed of its units."""
-        random = (term.slot_times(r[0].T, rhs[own]) for term, own, r in zip(design.terms, places, roots, strict=True))
-        return float(np.sqrt(sum(np.vdot(part, part) for part in (rhs[:columns] / lengths, *random)))) or 1e-300
+    def misfit(found: Matrix, rhs: Matrix) -> float:
+        """Compare two right-hand sides, with each equation freed of its units."""
+        found -= rhs
+        sizes = [np.square(each[:columns, 0] / lengths).sum() for each in (found, rhs)]
+        for term, own, factor, _ in terms:
+            for i, by_level in enumerate(each[own].reshape(-1, term.width) for each in (found, rhs)):
+                sizes[i] += np.vdot(by_level.T @ by_level, factor @ factor.T)
+        return float(np.sqrt(max(sizes[0], 0) / sizes[1])) if sizes[1] > 0 else 0.0
 
     # The mean is taken out of y and β alike, or it would dominate both sides.
     centred = beta - equations.means @ layout.basis.constants
-    rhs = gathered(equations.y)
-    misfit = size(times(np.concatenate([centred[:, None], equations.solution[layout.fixed.stop :]])) - rhs) / size(rhs)
+    found = {
+        "right_hand_side": misfit(
+            times(centred[:, None], equations.solution[layout.fixed.stop :]), gathered(equations.y[:, 0])
+        )
+    }
 
-    probe = np.random.default_rng(0).random((layout.size + shift, 1)) - 0.5
-    probe[:columns] /= lengths
-    for term, own, (factor, _) in zip(design.terms, places, roots, strict=True):
+    probe = np.random.default_rng(0).random((layout.size + shift, 1))
+    probe -= 0.5
+    probe[:columns, 0] /= lengths
+    for term, own, factor, _ in terms:
         probe[own] = term.slot_times(factor, probe[own])
-    zeroed = ModelInverse(equations, equations.theta, constraints, kind)._zeroed
-    inverse, rhs = GInverse(lambda values: zeroed(values, ROUGH), len(probe), constraints, kind), times(probe)
+    rhs = times(probe[:columns], probe[columns:])
+    del probe
+    back = ModelInverse(equations, equations.theta, constraints, kind, ROUGH) @ rhs
+    found["g_inverse"] = misfit(times(back[:columns], back[columns:]), rhs)
 
     m = constraints.matrix()
-    sizes = abs(m).T @ np.abs(beta) + 1e-6 * abs(m).T @ (1 / lengths[:, 0])
-    return {
-        "right_hand_side": misfit if misfit != 1 or equations.y.any() else 0.0,
-        "g_inverse": size(times(inverse @ rhs) - rhs) / size(rhs),
-        "constraints": float(np.max(np.abs(m.T @ beta) / sizes, initial=0)),
-    }
+    sizes = abs(m).T @ (np.abs(beta) + 1e-6 / lengths)
+    return found | {"constraints": float(np.max(np.abs(m.T @ beta) / sizes, initial=0))}

@@ -43,7 +43,8 @@ def fixed_solve(equations: Equations, values: Matrix) -> Matrix:
     return layout.basis.back @ equations.solver.solve(rhs)[layout.fixed]
 
 
-def fixed_table(equations: Equations, constraints: Constraints, selected: bool) -> pl.DataFrame:
+def fixed_errors(equations: Equations, constraints: Constraints, selected: bool) -> Vector:
+    """Return the standard errors of β: from the selected inverse, or by solves if they are few, or else NaN."""
     layout, size = equations.layout, constraints.size
     rows, variances = layout.padded(sp.eye_array(size, format="csr")), np.full(size, np.nan)
     lengths = np.diff(rows.indptr)
@@ -55,10 +56,7 @@ def fixed_table(equations: Equations, constraints: Constraints, selected: bool) 
         variances = _by_solves(equations, rows)
     if not np.isnan(variances).any():
         variances = constraints.variances(variances, lambda values: fixed_solve(equations, values))
-    estimates = constraints.transform(zeroed_solution(equations)[:, None])[:, 0] + 0.0  # -0.0 becomes 0.0
-    return layout.design.fixed_names.with_columns(
-        estimate=estimates, se=pl.Series(np.sqrt(variances), nan_to_null=True)
-    )
+    return np.sqrt(variances)
 
 
 def _by_solves(equations: Equations, rows: Sparse) -> Vector:
@@ -70,13 +68,14 @@ def _by_solves(equations: Equations, rows: Sparse) -> Vector:
 
 
 def random_names(design: Design) -> pl.DataFrame:
-    """Return the term, level, trait and effect of every random unknown. The repeated names are Enums, to save memory."""
+    """Return the term, level, trait and effect of every random unknown. Names are Enums, and integer levels stay so."""
     slots = [(term.name, *slot) for term in design.terms for slot in term.covariance.slots]
     kinds = pl.DataFrame(slots, dict.fromkeys(("term", "trait", "effect"), pl.String), orient="row")
     kinds = kinds.cast({column.name: pl.Enum(column.unique(maintain_order=True)) for column in kinds})
-    parts, start = [kinds.clear().with_columns(level=pl.Series(dtype=pl.String))], 0
+    dtype = pl.Int64 if all(term.levels.dtype == pl.Int64 for term in design.terms) else pl.String
+    parts, start = [kinds.clear().with_columns(level=pl.Series(dtype=dtype))], 0
     for term in design.terms:
-        levels, size = term.levels.cast(pl.String), len(term.levels)
+        levels, size = term.levels.cast(dtype), len(term.levels)
         levels = levels if term.width == 1 else levels.gather(np.repeat(np.arange(size), term.width))
         parts.append(
             kinds[np.tile(np.arange(start, start + term.width, dtype=np.uint32), size)].with_columns(level=levels)
@@ -95,4 +94,6 @@ def random_table(equations: Equations, errors: Sequence[Matrix] | None) -> pl.Da
     pairs = zip(design.terms, equations.covariances, strict=True)
     prior = np.concatenate([np.outer(term.structure.diagonal, np.diag(matrix)).ravel() for term, matrix in pairs])
     reliability = np.clip(1 - pev / np.where(prior > 0, prior, np.nan), 0, 1)
-    return table.with_columns(pev=pev, reliability=pl.Series(reliability, nan_to_null=True))
+    return table.with_columns(
+        pev=pl.Series(pev, nan_to_null=True), reliability=pl.Series(reliability, nan_to_null=True)
+    )

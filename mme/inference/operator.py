@@ -18,17 +18,25 @@ from mme.linalg.ginverse import Constraints, GInverse
 class ModelInverse(GInverse):
     """C⁻ at given variances. Its rows are those of `fixef()`, then those of `ranef()`."""
 
-    def __init__(self, equations: Equations, theta: Vector, constraints: Constraints, kind: str) -> None:
+    def __init__(
+        self, equations: Equations, theta: Vector, constraints: Constraints, kind: str, accuracy: float = FINE
+    ) -> None:
+        self._accuracy = accuracy
         self._equations, self._theta, layout = equations, theta, equations.layout
         self._columns = constraints.size
         super().__init__(self._zeroed, self._columns + layout.size - layout.basis.rank, constraints, kind)
 
-    def _zeroed(self, values: Matrix, accuracy: float = FINE) -> Matrix:
+    def _zeroed(self, values: Matrix) -> Matrix:
         layout = self._equations.layout
         self._equations.set(self._theta)
-        rhs = np.concatenate([layout.basis.back.T @ values[: self._columns], values[self._columns :]])
-        solutions = self._equations.solver.solve(rhs, accuracy=accuracy)
-        return np.concatenate([layout.basis.back @ solutions[layout.fixed], solutions[layout.fixed.stop :]])
+        rhs = values[self._columns - layout.basis.rank :]  # the operator's own copy, reused to spare memory
+        rhs[layout.fixed] = layout.basis.back.T @ values[: self._columns]
+        solutions = self._equations.solver.solve(rhs, accuracy=self._accuracy)
+        values[: self._columns], values[self._columns :] = (
+            layout.basis.back @ solutions[layout.fixed],
+            solutions[layout.fixed.stop :],
+        )
+        return values
 
     @property
     def names(self) -> pl.DataFrame:

@@ -13,7 +13,7 @@ from mme.model.design import Design
 
 def fitted(design: Design, beta: Vector, u: Vector) -> Vector:
     """Return Xβ + Zu for each observation."""
-    total, start = design.fixed_matrix() @ beta, 0
+    total, start = design.fixed_times(beta), 0
     for term in design.terms:
         total += term.z @ u[start : start + term.z.shape[1]]
         start += term.z.shape[1]

@@ -14,19 +14,25 @@ import polars as pl
 from mme.errors import InputError
 from mme.journal import note
 from mme.kernels import Codes, in_parallel, kernel, thread_count
+from mme.memory import available_bytes
 
 MISSING = ("", "NA", "NaN", "nan", ".", "*", "NULL", "#N/A")
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 HeaderTest = Callable[[list[list[str]]], bool]
 
 _CELL, _ROW = 0x1F, 0x1E  # ASCII's unit and record separators, which tidied text uses in place of quotes
-_SAMPLE_BYTES, _SAMPLE_ROWS = 1 << 18, 200
+_SAMPLE_BYTES, _SAMPLE_ROWS = 1 << 16, 200
+_BYTES_PER_BYTE = 3  # of memory, while a file is parsed
 _INTEGER, _DECIMAL, _TEXT = 0, 1, 2
 
 
 def read_bytes(path: Path) -> bytes:
     """Return a file's content, unpacked if it is gzip."""
     try:
+        if (needed := _BYTES_PER_BYTE * path.stat().st_size) > available_bytes():
+            raise InputError(
+                f"{path} needs about {needed / 1e9:.1f} GB to be read, more than is free. Use a larger machine."
+            )
         content = path.read_bytes()
         return gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
     except (OSError, EOFError, zlib.error) as error:

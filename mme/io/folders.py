@@ -79,7 +79,11 @@ def write_table(table: pl.DataFrame, folder: Path, name: str, format: str = "csv
     if format not in FORMATS:
         raise InputError(f"The format '{format}' is not known. Choose from: {', '.join(FORMATS)}.")
     if format == "parquet":
-        table.write_parquet(folder / f"{name}.parquet", compression="lz4", statistics=False)
+        table.write_parquet(
+            folder / f"{name}.parquet",
+            compression="uncompressed" if name.startswith("model-") else "lz4",
+            statistics=False,
+        )
     else:
         pl.DataFrame([_shielded(column) for column in table]).write_csv(folder / f"{name}.csv")
 

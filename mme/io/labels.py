@@ -85,6 +85,8 @@ def lookup(labels: pl.Series, levels: pl.Series) -> Codes:
     if levels.dtype == pl.Int64:
         known = levels.to_numpy()
         low, high = int(known.min()), int(known.max())
+        if high - low == len(known) - 1 and low > -(2**62) and (known[1:] > known[:-1]).all():  # already numbered
+            return _offsets(labels.fill_null(low - 1).to_numpy(), low, high)
         if high - low < 8 * (len(known) + len(labels)) and low > -(2**63):
             return _direct_lookup(labels.fill_null(low - 1).to_numpy(), known, low, high)
     places = pl.DataFrame({"label": levels}).with_row_index("place")
@@ -99,6 +101,14 @@ def lookup(labels: pl.Series, levels: pl.Series) -> Codes:
 def without_zeros(labels: pl.Series) -> pl.Series:
     """Return labels as text, with 02003 as 2003."""
     return labels.cast(pl.String).str.replace(r"^0+(\d+)$", "$1")
+
+
+@kernel
+def _offsets(labels: Codes, low: int, high: int) -> Codes:
+    codes = np.empty(len(labels), np.int32)
+    for i in range(len(labels)):
+        codes[i] = labels[i] - low if low <= labels[i] <= high else -1
+    return codes
 
 
 @kernel

@@ -53,25 +53,30 @@ def read_parentage(source: Any, missing: Iterable[object] = ()) -> Parentage:
             f"{table.name}, {table.where(ids.is_null().arg_true()[0])}: the animal has no ID (0 and NA mean unknown). "
             "Give it one, or remove the row."
         )
-    rows, named = np.arange(len(ids), dtype=np.int32), pl.concat([ids, sires, dams])
-    codes = lookup(named, ids)
-    rowless = (codes < 0) & named.is_not_null().to_numpy()
-    if rowless.any():
-        strangers = named.filter(rowless)
-        found = match_ids(strangers, ids, table.name)
-        added = strangers.filter(found < 0).unique(maintain_order=True)
-        codes[rowless] = np.where(found < 0, len(ids) + lookup(strangers, added), found)
-        ids = pl.concat([ids, added])
-    first, sire, dam = codes.reshape(3, -1)
+    rows, listed, coded = np.arange(len(ids), dtype=np.int32), ids, []
+    for labels in (listed, sires, dams):
+        codes = lookup(labels, ids)
+        if np.count_nonzero(codes < 0) > labels.null_count():  # parents without rows
+            rowless = (codes < 0) & labels.is_not_null().to_numpy()
+            strangers = labels.filter(rowless)
+            found = match_ids(strangers, ids, table.name)
+            added = strangers.filter(found < 0).unique(maintain_order=True)
+            codes[rowless] = np.where(found < 0, len(ids) + lookup(strangers, added), found)
+            ids = pl.concat([ids, added], rechunk=True)
+        coded.append(codes)
+    first, sire, dam = coded
     if (first != rows).any():
         _check_repeats(table, ids, first, sire, dam)
         keep = np.append(first == rows, np.ones(len(ids) - len(rows), bool))
         renumber = np.append(np.cumsum(keep, dtype=np.int32) - 1, np.int32(-1))
         rows = rows[first == rows]
         ids, sire, dam = ids.filter(keep), renumber[sire[rows]], renumber[dam[rows]]
-    founders = np.full(len(ids) - len(rows), -1, np.int32)
-    sire, dam = np.append(sire, founders), np.append(dam, founders)
+    sire, dam = (with_founders(codes, len(ids) - len(rows), -1) for codes in (sire, dam))
     return Parentage(table.name, ids.alias("id"), sire, dam, lambda animal: table.where(rows[animal]))
+
+
+def with_founders(values: np.ndarray, count: int, fill: int) -> np.ndarray:
+    return np.pad(values, (0, count), constant_values=fill) if count else values
 
 
 def match_ids(labels: pl.Series, ids: pl.Series, source: str) -> Codes:
@@ -102,7 +107,7 @@ def match_ids(labels: pl.Series, ids: pl.Series, source: str) -> Codes:
 
 def unknown_as_null(labels: pl.Series) -> pl.Series:
     if labels.dtype == pl.Int64:
-        return labels.replace(0, None)
+        return labels.set(unknown, None) if (unknown := labels == 0).any() else labels
     return labels.set(labels.str.strip_chars_start("0") == "", None)
 
 

@@ -78,11 +78,11 @@ class Table:
         else:
             columns = [self._source.to_series(place) for place in places]
         for name, column in zip(wanted, columns, strict=True):
-            self._columns[name] = self._cleaned(column.alias(name))
+            self._columns[name] = self._cleaned(column.alias(name)).rechunk()  # so that NumPy can share it
 
     def loaded(self) -> pl.DataFrame:
         """Return the columns read so far, with missing values as nulls."""
-        return pl.DataFrame(list(self._columns.values()))
+        return pl.DataFrame([own.shrink_dtype() if own.dtype == pl.Int64 else own for own in self._columns.values()])
 
     def column(self, name: str) -> pl.Series:
         self.load([name], [name])

@@ -10,6 +10,7 @@ from mme.linalg.symbolic import group_by
 
 # A combination of columns of unit length is null when its squared length is below this.
 NULL = 1e-11
+_SAMPLE = 50_000
 _NEGLIGIBLE = 1e-9
 _BLOCK_ELEMENTS = 1 << 22
 
@@ -20,12 +21,24 @@ def null_space(x: Sparse, first: Codes | None = None, second: Codes | None = Non
     `first` and `second` give each row's column (or -1) in two sets of indicator columns, best the two largest
     factors. Those are eliminated exactly and in linear time, however they are crossed or nested.
     """
-    lengths = np.sqrt(np.bincount(x.indices, x.data**2, x.shape[1]))
-    if first is None:
-        return gram_null_space(x.T @ x, lengths)
-    substitution, free = _along_forest(x, first, second)
-    reduced = clean_product(x, substitution)
-    return clean_product(gram_null_space(reduced.T @ reduced, lengths[free]), substitution.T)
+    substitution, free, tree = _along_forest(x, first, second)
+
+    def of_rows(rows: Sparse) -> Sparse:
+        reduced, lengths = (
+            clean_product(rows, substitution),
+            np.sqrt(np.bincount(rows.indices, rows.data**2, x.shape[1])),
+        )
+        return clean_product(gram_null_space(reduced.T @ reduced, lengths[free]), substitution.T)
+
+    # A sample of many rows usually has the same null space. One product with all of them tells.
+    if (step := x.shape[0] // max(_SAMPLE, 50 * len(free))) > 3:
+        rng = np.random.default_rng(0)
+        sample = x[np.concatenate([tree, rng.integers(x.shape[0], size=x.shape[0] // step)])]
+        null = of_rows(sample)
+        sizes = abs(null) @ np.sqrt(np.bincount(sample.indices, sample.data**2, x.shape[1]))
+        if (sizes > 0).all() and np.abs(x @ (rng.uniform(1, 2, len(sizes)) / sizes @ null)).max() < 1e-12:
+            return null
+    return of_rows(x)
 
 
 def gram_null_space(gram: Sparse, lengths: Vector) -> Sparse:
@@ -71,16 +84,17 @@ def _dependencies(unit: Sparse, dependent: np.ndarray) -> Sparse:
     return identity[dropped] - sp.vstack(blocks) @ identity[kept]
 
 
-def _along_forest(x: Sparse, first: Codes, second: Codes | None) -> tuple[Sparse, Codes]:
-    """Return E and the free columns, such that Xv = 0 implies v = E v[free].
+def _along_forest(x: Sparse, first: Codes | None, second: Codes | None) -> tuple[Sparse, Codes, Codes]:
+    """Return E, the free columns and the rows used, such that Xv = 0 implies v = E v[free].
 
     Records join the levels of two factors into a graph. Along a spanning forest, each record fixes one level in
     terms of its parent and the record's other columns.
     """
     size = x.shape[1]
-    if second is None:
+    if first is None or second is None:
         row, parent = np.full(size + 1, -1), np.full(size, -1)
-        row[first] = np.arange(len(first))
+        if first is not None:
+            row[first] = np.arange(len(first))
         row = row[:-1]
     else:
         linked = (first >= 0) & (second >= 0)
@@ -94,7 +108,7 @@ def _along_forest(x: Sparse, first: Codes, second: Codes | None) -> tuple[Sparse
     step = sp.csr_array((-np.ones(len(below)), (below, parent[below])), (size, size))
     while step.nnz:  # (I - S)⁻¹ = (I + S)(I + S²)(I + S⁴)…
         substitution, step = clean_product(identity + step, substitution), step @ step
-    return substitution, free
+    return substitution, free, row[fixed]
 
 
 @kernel

@@ -1,8 +1,4 @@
-"""Preconditioned conjugate gradients on several right-hand sides at once, threaded by parts of the unknowns.
-
-Vectors are (unknowns, lanes) arrays. Kernels take the lanes as a tuple, whose length is known when they are
-compiled, so the loops over lanes unroll into vector instructions.
-"""
+"""Preconditioned conjugate gradients on several right-hand sides at once, threaded by parts of the unknowns."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -11,10 +7,9 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from mme.kernels import Matrix, Vector, in_parallel, kernel, lane_buffer
+from mme.kernels import Matrix, Vector, in_parallel, kernel
+from mme.linalg.lanes import Lanes, largest, load, store, zeros
 
-LANES = (1, 4, 8)
-Lanes = tuple[int, ...]
 _WINDOW = 4  # steps from which the shape of the remaining error is judged
 _ROUNDING = 1e-15
 
@@ -26,6 +21,10 @@ class Segment:
     start: int
     inverses: Matrix  # (blocks, width, width)
     units: Vector  # what counts as a change of 1: in each slot of a block, or in each unknown if blocks are single
+
+    @property
+    def slots(self) -> Lanes:
+        return (0,) * self.inverses.shape[1]
 
 
 class Operator(Protocol):
@@ -58,24 +57,26 @@ def conjugate_gradients(
     of any unknown, in its units, must: it is taken to be as large beside the energy norm as in the last few steps.
     """
     count = x.shape[1]
-    lanes, p, y = (0,) * count, np.zeros_like(x), np.zeros_like(x)
+    lanes, p, y = (0,) * count, np.zeros(x.shape), np.zeros(x.shape)
 
     def over_parts(step: Callable[[Segment], Vector]) -> Matrix:
         return np.concatenate(in_parallel(lambda part: np.array([step(s) for s in part]), operator.parts))
 
     def descend(alpha: Vector) -> Vector:
-        return over_parts(lambda s: _descend(lanes, s.start, s.inverses, alpha, r, y)).sum(axis=0)
+        return over_parts(lambda s: _descend(lanes, s.slots, s.start, s.inverses, alpha, r, y)).sum(axis=0)
 
     def advance(alpha: Vector, beta: Vector) -> Vector:
-        return over_parts(lambda s: _advance(lanes, s.start, s.inverses, s.units, alpha, beta, x, r, p)).max(axis=0)
+        return over_parts(lambda s: _advance(lanes, s.slots, s.start, s.inverses, s.units, alpha, beta, x, r, p)).max(
+            axis=0
+        )
 
-    energy, zeros = np.zeros(count), np.zeros(count)
+    energy, still = np.zeros(count), np.zeros(count)
     if x.any():
         energy = np.maximum(2 * np.einsum("ij,ij->j", x, r) - operator.add_product(x, y), 0)
     rz = descend(np.ones(count))
     floor = _ROUNDING**2 * (rz + energy)
     active, alphas, betas, peaks = rz > floor, [], [], []
-    reach = advance(zeros, zeros)
+    reach = advance(still, still)
     while active.any() and len(alphas) < limit:
         curvature = operator.add_product(p, y)
         if not (curvature[active] > 0).all():
@@ -108,30 +109,27 @@ def _least_eigenvalue(alpha: Vector, beta: Vector) -> float:
 
 
 @kernel
-def _descend(lanes: Lanes, start: int, inverses: Matrix, alpha: Vector, r: Matrix, y: Matrix) -> Vector:
+def _descend(lanes: Lanes, slots: Lanes, start: int, inverses: Matrix, alpha: Vector, r: Matrix, y: Matrix) -> Vector:
     """Take αy off r, clear y, and return r'M⁻¹r."""
-    m, (blocks, width, _) = len(lanes), inverses.shape
-    total, step = lane_buffer(lanes), lane_buffer(lanes)
-    residual, image, inverse = r.ravel()[start * m :], y.ravel()[start * m :], inverses.ravel()
-    for k in range(m):
-        step[k] = alpha[k]
-    for i in range(blocks * width):
-        for k in range(m):
-            value = residual[i * m + k] - step[k] * image[i * m + k]
-            residual[i * m + k], image[i * m + k] = value, 0.0
-            if width == 1:
-                total[k] += value * value * inverse[i]
-    for block in range(blocks if width > 1 else 0):
-        for a in range(block * width, (block + 1) * width):
+    width, step, form, result = len(slots), load(lanes, alpha, 0), zeros(lanes), np.empty(len(lanes))
+    for block in range(len(inverses)):
+        own = start + block * width
+        for a in range(width):
+            store(r, own + a, load(lanes, r, own + a) - step * load(lanes, y, own + a))
+            store(y, own + a, zeros(lanes))
+        total = zeros(lanes)
+        for a in range(width):
             for b in range(width):
-                for k in range(m):
-                    total[k] += residual[a * m + k] * inverse[a * width + b] * residual[(block * width + b) * m + k]
-    return np.array([total[k] for k in range(m)])
+                total += inverses[block, a, b] * load(lanes, r, own + a) * load(lanes, r, own + b)
+        form += total
+    store(result, 0, form)
+    return result
 
 
 @kernel
 def _advance(
     lanes: Lanes,
+    slots: Lanes,
     start: int,
     inverses: Matrix,
     units: Vector,
@@ -142,28 +140,18 @@ def _advance(
     p: Matrix,
 ) -> Vector:
     """Add αp to x, set p to M⁻¹r + βp, and return the largest element of p in its units."""
-    m, (blocks, width, _) = len(lanes), inverses.shape
-    largest, step, keep, z = lane_buffer(lanes), lane_buffer(lanes), lane_buffer(lanes), lane_buffer(lanes)
-    solution, residual, direction = x.ravel()[start * m :], r.ravel()[start * m :], p.ravel()[start * m :]
-    inverse, scales, each = inverses.ravel(), 1 / units, int(len(units) > 1)
-    for k in range(m):
-        step[k], keep[k] = alpha[k], beta[k]
-    for i in range(blocks if width == 1 else 0):
-        for k in range(m):
-            solution[i * m + k] += step[k] * direction[i * m + k]
-            direction[i * m + k] = value = inverse[i] * residual[i * m + k] + keep[k] * direction[i * m + k]
-            value = abs(value) * scales[i * each]
-            largest[k] = value if value > largest[k] else largest[k]
-    for block in range(blocks if width > 1 else 0):
-        for slot in range(width):
-            i = block * width + slot
-            for k in range(m):
-                solution[i * m + k] += step[k] * direction[i * m + k]
-                z[k] = keep[k] * direction[i * m + k]
+    width, step, keep, peak = len(slots), load(lanes, alpha, 0), load(lanes, beta, 0), zeros(lanes)
+    scales, stride, result = 1 / units, width * (len(units) > width), np.empty(len(lanes))
+    for block in range(len(inverses)):
+        own = start + block * width
+        for a in range(width):
+            direction = load(lanes, p, own + a)
+            store(x, own + a, load(lanes, x, own + a) + step * direction)
+            direction *= keep
             for b in range(width):
-                for k in range(m):
-                    z[k] += inverse[i * width + b] * residual[(block * width + b) * m + k]
-            for k in range(m):
-                direction[i * m + k], value = z[k], abs(z[k]) * scales[slot]
-                largest[k] = value if value > largest[k] else largest[k]
-    return np.array([largest[k] for k in range(m)])
+                direction += inverses[block, a, b] * load(lanes, r, own + b)
+            store(p, own + a, direction)
+            scaled = scales[np.uint64(block * stride + a)] * direction
+            peak = largest(scaled * scaled, peak)
+    store(result, 0, peak)
+    return np.sqrt(result)

@@ -37,6 +37,20 @@ class FixedEffects:
         x = incidence_matrix(self.blocks if blocks is None else blocks, rows)
         return x if self.rest is None else compact(sp.hstack([x, self.rest]))
 
+    def times(self, beta: Vector, rows: int) -> Vector:
+        """Return Xβ, without forming X."""
+        total, start = np.zeros(rows), 0
+        for block in self.blocks:
+            _block_times(*_arrays(block), beta[start : start + block.size].copy(), total)
+            start += block.size
+        return total if self.rest is None else total + self.rest @ beta[start:]
+
+    def sums(self, values: Vector, power: int = 1) -> Vector:
+        """Return X'·values, with X's elements raised to the power 1 or 2."""
+        values = np.require(values, float, "CW")
+        sums = [_block_sums(*_arrays(block), values, block.size, power) for block in self.blocks]
+        return np.concatenate([*sums, np.empty(0) if self.rest is None else values @ self.rest**power])
+
 
 @dataclass(frozen=True)
 class RandomTerm:
@@ -47,6 +61,16 @@ class RandomTerm:
     columns: tuple[str, ...] = ()  # of the records, that name the level
     genetic: bool = False
     incidence: Callable[[Table], list[Block]] | None = None  # each slot's levels and covariate in another table
+
+    roles: tuple[int, ...] = ()  # which of `columns` each slot goes by, where a pedigree term has several
+
+    @property
+    def slot_columns(self) -> Codes:
+        return np.array(self.roles or [0] * self.width)
+
+    def key(self, role: int) -> tuple[str, ...]:
+        """Return the columns that name the level of a slot."""
+        return self.columns[role : role + 1] if self.genetic else self.columns
 
     @property
     def name(self) -> str:
@@ -91,8 +115,17 @@ class Design:
     def records_used(self) -> int:
         return self.residual.records
 
+    @cached_property
+    def _rows(self) -> list[Codes]:
+        return [np.flatnonzero(self.trait == t) for t in range(len(self.traits))]
+
     def rows_of(self, trait: int) -> Codes | slice:
-        return slice(None) if len(self.traits) == 1 else np.flatnonzero(self.trait == trait)
+        return slice(None) if len(self.traits) == 1 else self._rows[trait]
+
+    @cached_property
+    def counts(self) -> list[int]:
+        """Each trait's observations."""
+        return [len(self.y[self.rows_of(t)]) for t in range(len(self.traits))]
 
     @cached_property
     def fixed_slices(self) -> list[slice]:
@@ -101,9 +134,18 @@ class Design:
 
     def fixed_matrix(self) -> Sparse:
         """Return X, with all its columns."""
-        return self.by_record(
-            [x.matrix(rows) for x, rows in zip(self.fixed, np.bincount(self.trait).tolist(), strict=True)]
-        )
+        return self.by_record([x.matrix(rows) for x, rows in zip(self.fixed, self.counts, strict=True)])
+
+    def fixed_times(self, beta: Vector) -> Vector:
+        if len(self.traits) == 1:
+            return self.fixed[0].times(beta, len(self.y))
+        total = np.empty(len(self.y))
+        for t, (fixed, own) in enumerate(zip(self.fixed, self.fixed_slices, strict=True)):
+            total[self.rows_of(t)] = fixed.times(beta[own], self.counts[t])
+        return total
+
+    def fixed_sums(self, values: Vector, power: int = 1) -> Vector:
+        return np.concatenate([fixed.sums(values[self.rows_of(t)], power) for t, fixed in enumerate(self.fixed)])
 
     def by_record(self, matrices: Sequence[Sparse]) -> Sparse:
         """Join a matrix for each trait into one with a row for each observation."""
@@ -128,11 +170,35 @@ def incidence_matrix(blocks: Sequence[Block], rows: int, interleaved: bool = Fal
     indices, values, free, start = np.empty(indptr[-1], indptr.dtype), np.empty(indptr[-1]), indptr[:-1].copy(), 0
     for i, block in enumerate(blocks):
         first, step = (i, len(blocks)) if interleaved else (start, 1)
-        codes = np.empty(0, np.int32) if block.codes is None else np.require(block.codes, np.int32, "CW")
-        weights = np.empty(0) if block.values is None else np.require(block.values, float, "CW")
-        _append(codes, weights, first, step, free, indices, values)
+        _append(*_arrays(block), first, step, free, indices, values)
         start += block.size
     return sp.csr_array((values, indices, indptr), (rows, start))
+
+
+def _arrays(block: Block) -> tuple[Codes, Vector]:
+    """Return a block's codes and values for a kernel: empty where it has none, and read-only so that one type serves."""
+    codes = np.ascontiguousarray(() if block.codes is None else block.codes, np.int32).view()
+    values = np.ascontiguousarray(() if block.values is None else block.values, float).view()
+    codes.flags.writeable = values.flags.writeable = False
+    return codes, values
+
+
+@kernel
+def _block_times(codes: Codes, values: Vector, beta: Vector, total: Vector) -> None:
+    for row in range(len(total)):
+        code = codes[row] if len(codes) else 0
+        if code >= 0:
+            total[row] += beta[code] * (values[row] if len(values) else 1.0)
+
+
+@kernel
+def _block_sums(codes: Codes, values: Vector, weights: Vector, size: int, power: int) -> Vector:
+    sums = np.zeros(size)
+    for row in range(len(weights)):
+        code, value = codes[row] if len(codes) else 0, values[row] if len(values) else 1.0
+        if code >= 0:
+            sums[code] += weights[row] * (value if power == 1 else value * value)
+    return sums
 
 
 def level_blocks(z: Sparse, width: int, precision: Sparse) -> Matrix:

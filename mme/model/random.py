@@ -77,7 +77,14 @@ def random_term(
     covariance = Covariance(grouping.name, names, free, np.array([slot.trait for slot in slots]), moments, size)
     z = incidence_matrix(blocks, len(trait), interleaved=True)
     return RandomTerm(
-        covariance, levels.labels, levels.structure, z, grouping.columns, bool(grouping.structure), incidence
+        covariance,
+        levels.labels,
+        levels.structure,
+        z,
+        grouping.columns,
+        bool(grouping.structure),
+        incidence,
+        tuple(slot.column for slot in slots),
     )
 
 

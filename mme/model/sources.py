@@ -78,12 +78,16 @@ class FormulaSource:
         traits = tuple(response.name for response, _ in models)
         if len(set(traits)) < len(traits):
             raise FormulaError(f"A trait has two formulas, among {listing(traits)}. Give each trait one.")
-        y = np.column_stack([numbers(response, table, slice(None)) for response, _ in models])
+        responses = [numbers(response, table, slice(None)) for response, _ in models]
         observed = np.column_stack([self._usable(response, formula, table) for response, formula in models])
         in_use = observed.any(axis=1)
         used = slice(None) if in_use.all() else np.flatnonzero(in_use)
-        record, trait = np.nonzero(observed[used])
-        record, trait = record.astype(np.int32), trait.astype(np.int16)
+        if len(traits) == 1:
+            y = responses[0][used]
+            record, trait = np.arange(len(y), dtype=np.int32), np.zeros(len(y), np.int16)
+        else:
+            y, (record, trait) = np.column_stack(responses)[observed], np.nonzero(observed[used])
+            record, trait = record.astype(np.int32), trait.astype(np.int16)
         fixed = []
         for t, (response, formula) in enumerate(models):
             rows = slice(None) if observed[:, t].all() else np.flatnonzero(observed[:, t])
@@ -109,7 +113,7 @@ class FormulaSource:
         else:
             residual = Residual(traits, observed[used], weights)
         rows_used = record if isinstance(used, slice) else used[record]
-        return Design(traits, y[observed], rows_used, trait, table.height, fixed, terms, residual)
+        return Design(traits, y, rows_used, trait, table.height, fixed, terms, residual)
 
     def _usable(self, response: Variable, formula: Formula, table: Table) -> Mask:
         """Return the records that have all that a trait's model needs, with a note on the rest."""

@@ -42,10 +42,13 @@ def generations(sire: Codes, dam: Codes) -> Codes:
     return depth
 
 
+@kernel
 def mendelian_variance(sire: Codes, dam: Codes, inbreeding: Vector) -> Vector:
     """Return d = 1/2 - (F_sire + F_dam)/4, taking F = -1 for an unknown parent."""
-    padded = np.append(inbreeding, -1.0)
-    return 0.5 - (padded[sire] + padded[dam]) / 4
+    d = np.empty(len(sire))
+    for i in range(len(sire)):
+        d[i] = 0.5 - ((inbreeding[sire[i]] if sire[i] >= 0 else -1) + (inbreeding[dam[i]] if dam[i] >= 0 else -1)) / 4
+    return d
 
 
 @kernel
@@ -74,6 +77,15 @@ def pass_down(sire: Codes, dam: Codes, scale: Vector, values: Matrix) -> None:
 def inverse_times(sire: Codes, dam: Codes, mendelian: Vector, values: Matrix) -> Matrix:
     """Return A⁻¹ values = (I - P)'D⁻¹(I - P) values, for (animals, m) values."""
     product = np.empty_like(values)
+    if values.shape[1] == 1:  # without the inner loops, many reads from memory are in flight at once
+        given, result = values.ravel(), product.ravel()
+        for i in range(len(sire)):
+            mean = 0.5 * ((sire[i] >= 0) * given[max(sire[i], 0)] + (dam[i] >= 0) * given[max(dam[i], 0)])
+            result[i] = deviation = (given[i] - mean) / mendelian[i]
+            for parent in (sire[i], dam[i]):
+                if parent >= 0:
+                    result[parent] -= 0.5 * deviation
+        return product
     for i in range(len(sire)):
         for k in range(values.shape[1]):
             product[i, k] = values[i, k]

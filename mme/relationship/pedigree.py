@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 
 from mme.errors import PedigreeError, counted, listing
-from mme.io.pedigrees import Parentage, read_parentage
+from mme.io.pedigrees import Parentage, read_parentage, with_founders
 from mme.io.tables import is_pandas, to_pandas
 from mme.journal import Journal, note, stage
 from mme.kernels import Codes, Sparse, Vector
@@ -80,7 +80,9 @@ class Pedigree:
 
     def table(self) -> Any:
         """Return the columns id, sire, dam and inbreeding."""
-        table = self._frame().with_columns(pl.col("id", "sire", "dam").cast(pl.String), inbreeding=self._inbreeding)
+        ids = self._labels.cast(pl.String)
+        sire, dam = (ids.gather(pl.Series(codes).replace(-1, None)) for codes in (self._sire, self._dam))
+        table = pl.DataFrame({"id": ids, "sire": sire, "dam": dam, "inbreeding": self._inbreeding})
         return to_pandas(table) if self._pandas else table
 
     @cached_property
@@ -88,15 +90,10 @@ class Pedigree:
         with stage("inbreeding", f"Inbreeding of {counted(len(self), 'animal')}"):
             return inbreeding(self._sire, self._dam)
 
-    def _frame(self) -> pl.DataFrame:
-        parents = {"sire": self._sire, "dam": self._dam}
-        named = {role: self._labels.gather(pl.Series(codes).replace(-1, None)) for role, codes in parents.items()}
-        return pl.DataFrame({"id": self._labels, **named})
-
     def _structure(self, founders: int = 0) -> Additive:
         """Return A, for the animals here followed by some unrelated founders."""
-        sire, dam = (np.pad(codes, (0, founders), constant_values=-1) for codes in (self._sire, self._dam))
-        additive = Additive(sire, dam, np.pad(self._inbreeding, (0, founders)))
+        sire, dam = (with_founders(codes, founders, -1) for codes in (self._sire, self._dam))
+        additive = Additive(sire, dam, with_founders(self._inbreeding, founders, 0))
         if len(vanished := np.flatnonzero(additive.mendelian < _LEAST_MENDELIAN_VARIANCE)):
             raise PedigreeError(
                 f"{self._name}: the parents of {listing(self._labels.gather(vanished))} are so inbred that no Mendelian "
@@ -104,10 +101,19 @@ class Pedigree:
             )
         return additive
 
+    def _saved(self) -> pl.DataFrame:
+        return pl.DataFrame({"id": self._labels, "sire_row": self._sire, "dam_row": self._dam})
+
     @classmethod
-    def _restored(cls, frame: pl.DataFrame) -> "Pedigree":
-        with Journal(silent=True).open():
-            return cls(frame)
+    def _restored(cls, saved: pl.DataFrame) -> "Pedigree":
+        pedigree = cls.__new__(cls)
+        pedigree._labels, pedigree._name, pedigree._pandas = saved["id"], "the pedigree", False
+        pedigree._sire, pedigree._dam = (saved[name].to_numpy(writable=True) for name in ("sire_row", "dam_row"))
+        if not all(
+            ((codes >= -1) & (codes < np.arange(len(saved)))).all() for codes in (pedigree._sire, pedigree._dam)
+        ):
+            raise ValueError("the saved pedigree is not in order")
+        return pedigree
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:

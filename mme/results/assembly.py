@@ -15,7 +15,8 @@ from mme.inference.checks import checks
 from mme.inference.constraints import confounding, constraints_for
 from mme.inference.contrasts import Tester, parameter_covariance
 from mme.inference.derived import derived
-from mme.inference.effects import fixed_table, random_table
+from mme.inference.effects import fixed_errors, random_table, zeroed_solution
+from mme.inference.reliability import approximate_errors
 from mme.inference.functions import Functions, read_functions
 from mme.inference.means import mean_functions
 from mme.inference.reparameterised import Source, original
@@ -70,15 +71,19 @@ def assemble(
         equations.set(theta)
         loglik = equations.loglik()
     reliability = {"auto": "exact" if equations.direct else "approximate"}.get(options.reliability, options.reliability)
+    with stage("checks"):
+        beta = requests.constraints.transform(zeroed_solution(equations)[:, None])[:, 0] + 0.0  # -0.0 becomes 0.0
+        misfits = checks(equations, requests.constraints, options.ginverse, beta)
     with stage("reliability", "Reliabilities" if reliability != "none" else None):
         errors = None
         if equations.direct and reliability == "exact":
             errors = [np.einsum("laa->la", equations.direct.error_covariances(i)) for i in range(len(design.terms))]
+        elif reliability == "approximate":
+            errors = approximate_errors(equations)
     with stage("results"):
-        fixed = fixed_table(equations, requests.constraints, selected=reliability == "exact")
+        se = fixed_errors(equations, requests.constraints, selected=reliability == "exact")
+        fixed = design.fixed_names.with_columns(estimate=beta, se=pl.Series(se, nan_to_null=True))
         tables = {"variances": _variances(design, estimate), "fixed": fixed, "random": random_table(equations, errors)}
-    with stage("checks"):
-        misfits = checks(equations, requests.constraints, options.ginverse, fixed["estimate"].to_numpy())
     if equations.direct and misfits["right_hand_side"] > _SUSPECT:
         note(
             f"The solution regenerates the right-hand side only to {misfits['right_hand_side']:.0e}. Rescale the model."

@@ -44,6 +44,8 @@ def save(content: Content, folder: Path, format: str = "csv") -> None:
     with staged(folder, outdated=_saved_files(folder)) as scratch:
         tables = {}
         for name, table in content.tables.items():
+            if format == "parquet" and name == "random":
+                table = table.cast({"level": pl.String})
             write_table(table, scratch, name, format)
             tables[name] = {"rows": len(table), "columns": {column.name: _type_name(column) for column in table}}
         source = _save_source(content.source, scratch, arrays)
@@ -152,7 +154,7 @@ def _save_source(source: Source, folder: Path, arrays: _Arrays, depth: int = 0) 
         return {"kind": "matrices", "names": source.names}
     write_table(source.records, folder, Path(_RECORDS).stem, "parquet")
     if source.pedigree is not None:
-        write_table(source.pedigree._frame(), folder, Path(_PEDIGREE).stem, "parquet")
+        write_table(source.pedigree._saved(), folder, Path(_PEDIGREE).stem, "parquet")
     settings = {f.name: getattr(source, f.name) for f in fields(source) if f.name not in ("records", "pedigree")}
     return {"kind": "formulas", "pedigree": source.pedigree is not None, "settings": settings}
 

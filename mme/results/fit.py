@@ -137,7 +137,7 @@ class Fit:
         """Return the BLUPs of one term or of all, as in random.csv."""
         table, names = self._content.tables["random"], [own["name"] for own in self._content.summary["terms"]]
         table = table if term is None else table.filter(term=names[term_index(names, term)])
-        return self._out(table.cast(dict.fromkeys(("term", "trait", "effect"), pl.String)))
+        return self._out(table.cast(dict.fromkeys(("term", "level", "trait", "effect"), pl.String)))
 
     def vcov(self, of: str = "fixed") -> Matrix:
         """Return the covariance matrix of the rows of `fixef()`, or with of="variances" of those of `varcorr()`."""

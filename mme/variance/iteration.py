@@ -22,7 +22,6 @@ from mme.variance.separable import check_separable
 from mme.variance.steps import Restrictions, Step, bounded_step, restricted_inverse
 from mme.variance.stochastic import Probes
 
-MAX_ITERATIONS = 100
 _TOLERANCE = 1e-6  # of a component plus its standard error
 _FLOOR = 1e-8
 _MONTE_CARLO_TARGET = 0.25  # of a standard error
@@ -30,14 +29,22 @@ _MAX_PROBES = 256
 
 
 @dataclass(frozen=True)
+class State:
+    """All that an iteration needs to go on."""
+
+    theta: Vector
+    iteration: int = 0
+    probes: int | None = None
+
+
+@dataclass(frozen=True)
 class Settings:
     method: str
     restrictions: Restrictions
-    probes: Probes | None = None  # None for exact traces
-    add_probes: bool = False  # until the Monte Carlo error is small enough
-    max_iterations: int = MAX_ITERATIONS
-    checkpoint: Callable[[Vector, int], None] | None = None
-    done: int = 0  # iterations of an earlier run
+    probes: Probes | None  # None for exact traces
+    add_probes: bool  # until the Monte Carlo error is small enough
+    max_iterations: int
+    checkpoint: Callable[[State], None] | None = None
 
 
 @dataclass(frozen=True)
@@ -53,16 +60,16 @@ class _Point:
     scatter: Matrix | None  # the covariance of the stochastic t
 
 
-def iterate(equations: Equations, start: Vector, settings: Settings) -> Estimate:
+def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
     parameters, restrictions = equations.parameters, settings.restrictions
-    theta = _feasible(parameters, start, restrictions)
+    theta = _feasible(parameters, start.theta, restrictions)
     equations.set(lifted(parameters, theta))
     with stage("estimate"):
         check_separable(equations, restrictions)
     last: _Point | None = None
     correction, bound = np.zeros((len(theta), len(theta))), np.zeros(len(parameters.blocks), bool)
-    history, gain, converged, iteration = [], np.inf, False, settings.done
-    while not converged and iteration < settings.max_iterations + settings.done:
+    history, gain, converged, iteration = [], np.inf, False, start.iteration
+    while not converged and iteration < settings.max_iterations + start.iteration:
         iteration += 1
         with stage("estimate"):
             equations.set(lifted(parameters, theta))
@@ -99,7 +106,7 @@ def iterate(equations: Equations, start: Vector, settings: Settings) -> Estimate
         if not converged or step.bound.any() or not equations.direct or equations.direct.cholesky.flops < 1e9:
             theta = step.theta
         if settings.checkpoint and not converged:
-            settings.checkpoint(theta, iteration)
+            settings.checkpoint(State(theta, iteration, settings.probes and settings.probes.count))
 
     boundary = step.bound & final
     if not converged:

@@ -1,5 +1,7 @@
 """From a method's name and the options to its estimate."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from mme.equations.system import Equations
@@ -9,21 +11,29 @@ from mme.kernels import Vector
 from mme.options import Options
 from mme.variance.estimate import Estimate
 from mme.variance.given import completed
-from mme.variance.iteration import Settings, iterate
+from mme.variance.iteration import Settings, State, iterate
 from mme.variance.minque import minque
 from mme.variance.start import start_values
 from mme.variance.steps import Restrictions
 from mme.variance.stochastic import DEFAULT_PROBES, Probes
 
 
-def estimate(equations: Equations, given: Vector, options: Options) -> Estimate:
+def estimate(
+    equations: Equations,
+    given: Vector,
+    options: Options,
+    resumed: State | None,
+    checkpoint: Callable[[State], None] | None,
+) -> Estimate:
     """Estimate θ. `given` holds the user's start or prior values, and NaN."""
     parameters, method = equations.parameters, options.method
     _check_variation(equations)
     stochastic = options.traces == "stochastic" or (
         options.traces == "auto" and (options.probes or not equations.direct)
     )
-    probes = Probes(options.probes or DEFAULT_PROBES, options.seed) if stochastic else None
+    probes = (
+        Probes(options.probes or (resumed and resumed.probes) or DEFAULT_PROBES, options.seed) if stochastic else None
+    )
     if method == "minque1":
         if not np.isnan(given).all():
             raise InputError(
@@ -33,8 +43,10 @@ def estimate(equations: Equations, given: Vector, options: Options) -> Estimate:
     if method == "minque":
         return minque(equations, completed(parameters, given, None, "minque, for its prior,"), method, probes)
     with stage("estimate"):
-        start = completed(parameters, given, start_values(equations))
-    settings = Settings(method, Restrictions.none(len(start)), probes, not options.probes, options.max_iterations)
+        start = resumed or State(completed(parameters, given, start_values(equations)))
+    settings = Settings(
+        method, Restrictions.none(len(given)), probes, not options.probes, options.max_iterations, checkpoint
+    )
     return iterate(equations, start, settings)
 
 

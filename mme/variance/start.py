@@ -4,6 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, lsqr
 
+from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.errors import ModelError
 from mme.kernels import Vector
@@ -12,14 +13,21 @@ from mme.model.design import RandomTerm
 _GENETIC_SHARE = 0.3
 
 
+def least_squares(layout: Layout, y: Vector, tolerance: float) -> Vector:
+    """Return nearly the least-squares β̃, from a few rounds of LSQR. Traits do not mix, so each is put in its own units."""
+    x, trait = layout.basis.x, layout.design.trait
+    if not x.shape[1]:
+        return np.empty(0)
+    scale, sizes = 1 / np.sqrt(np.bincount(x.indices, x.data**2)), np.sqrt(np.bincount(trait, y**2)) + 1e-300
+    units = np.empty(x.shape[1])
+    units[x.indices] = np.repeat(sizes[trait], np.diff(x.indptr))
+    scaled = LinearOperator(x.shape, lambda v: x @ (scale * v), lambda v: scale * (x.T @ v), dtype=float)
+    return units * scale * lsqr(scaled, y / sizes[trait], atol=tolerance, btol=0, iter_lim=20)[0]
+
+
 def start_values(equations: Equations) -> Vector:
-    design, x = equations.design, equations.layout.basis.x
-    residuals = equations.y[:, 0]
-    if x.shape[1]:
-        scale = 1 / np.sqrt(np.bincount(x.indices, x.data**2))
-        scaled = LinearOperator(x.shape, lambda v: x @ (scale * v), lambda v: scale * (x.T @ v), dtype=float)
-        sizes = np.sqrt(np.bincount(design.trait, residuals**2))[design.trait]
-        residuals = residuals - sizes * (scaled @ lsqr(scaled, residuals / sizes, atol=1e-3, btol=0, iter_lim=20)[0])
+    design, residuals = equations.design, equations.y[:, 0]
+    residuals = residuals - equations.layout.basis.x @ least_squares(equations.layout, residuals, 1e-3)
     counts = np.bincount(design.trait)
     variances = np.bincount(design.trait, residuals**2) / counts * len(design.y) / equations.layout.degrees_of_freedom
     for trait, variance, total in zip(

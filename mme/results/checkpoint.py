@@ -1,0 +1,66 @@
+"""The state of an iteration, written each round so that --resume can go on after a kill."""
+
+import json
+import zlib
+from dataclasses import asdict
+from pathlib import Path
+
+import numpy as np
+
+from mme.errors import InputError
+from mme.io.folders import staged
+from mme.journal import note
+from mme.model.design import Design
+from mme.options import Options
+from mme.results.files import plain
+from mme.variance.iteration import State
+
+NAME, FORMAT_VERSION = "checkpoint.json", 1
+
+
+class Checkpoint:
+    def __init__(self, folder: Path, design: Design, options: Options) -> None:
+        self._path, self._made_folder = folder / NAME, not folder.exists()
+        self.written = False
+        arrays = [
+            design.y,
+            design.record,
+            *(array for term in design.terms for array in (term.z.indices, term.structure.diagonal.round(9))),
+        ]
+        self._run = plain(
+            {
+                "method": options.method,
+                "seed": options.seed,
+                "restrictions": options.restrict,
+                "terms": [*design.fixed_names["term"].unique(maintain_order=True), *design.parameters.names],
+                "data": [zlib.crc32(np.ascontiguousarray(array).data) for array in arrays],
+            }
+        )
+
+    def write(self, state: State) -> None:
+        self.written = True
+        with staged(self._path.parent) as scratch:
+            (scratch / NAME).write_text(
+                json.dumps(plain({"format_version": FORMAT_VERSION, "run": self._run, **asdict(state)}))
+            )
+
+    def read(self) -> State | None:
+        if not self._path.exists():
+            note(f"{self._path.parent} holds no checkpoint, so the fit starts from the beginning.")
+            return None
+        try:
+            saved = json.loads(self._path.read_text())
+            differing = [key for key, value in self._run.items() if saved["run"][key] != value]
+            state = State(np.array(saved["theta"], float), int(saved["iteration"]), saved["probes"])
+        except (OSError, ValueError, KeyError, TypeError):
+            raise InputError(f"{self._path} is damaged. Run without --resume to start again.") from None
+        if differing:
+            raise InputError(
+                f"{self._path} is of a run with other {' and '.join(differing)}. Run without --resume to start again."
+            )
+        return state
+
+    def remove(self) -> None:
+        self._path.unlink(missing_ok=True)
+        if self._made_folder and self._path.parent.exists() and not any(self._path.parent.iterdir()):
+            self._path.parent.rmdir()
