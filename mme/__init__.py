@@ -7,7 +7,7 @@ from mme.errors import FormulaError, InputError, MMEError, MMEWarning, ModelErro
 
 if TYPE_CHECKING:
     from mme import dense
-    from mme.api import Model, blup, fit
+    from mme.api import Model, blup, compare, fit
     from mme.linalg.symmetric import ginverse
     from mme.population import simulate
     from mme.relationship.pedigree import Pedigree
@@ -26,6 +26,7 @@ __all__ = [
     "Pedigree",
     "PedigreeError",
     "blup",
+    "compare",
     "dense",
     "fit",
     "ginverse",
@@ -40,6 +41,7 @@ _HOMES = {
     "Model": "api",
     "Pedigree": "relationship.pedigree",
     "blup": "api",
+    "compare": "api",
     "fit": "api",
     "ginverse": "linalg.symmetric",
     "likelihood_ratio": "results.likelihood",

@@ -3,10 +3,11 @@
 import os
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from mme.equations.choice import Need, Solvers
+from mme.equations.choice import Need, Solvers, equations_like
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.errors import ModelError
@@ -15,25 +16,28 @@ from mme.inference.functions import read_functions
 from mme.inference.operator import ModelInverse
 from mme.inference.reparameterised import Reparameterised, Source
 from mme.inference.warm_start import warm_start
-from mme.io.folders import check_spared, check_writable
-from mme.io.tables import is_pandas
-from mme.journal import Journal, note, stage
-from mme.kernels import Mask, Vector
+from mme.io.folders import check_spared, check_writable, staged, write_table
+from mme.io.tables import is_pandas, to_pandas
+from mme.journal import Journal, note, progress, stage
+from mme.kernels import Mask
 from mme.model.design import Design
 from mme.model.matrices import MatrixSource
 from mme.model.sources import FormulaSource
-from mme.options import Options
-from mme.results import files
+from mme.options import BLUP_OPTIONS, Options
+from mme.results import comparison, files
 from mme.results.assembly import Requests, assemble, peak_memory_mb
 from mme.results.checkpoint import Checkpoint
 from mme.results.content import Content
 from mme.results.fit import Fit, load
 from mme.running import working
-from mme.variance import methods
 from mme.variance.estimate import Estimate
 from mme.variance.given import completed, given_values
+from mme.variance.methods import ITERATIVE, Task
+from mme.variance.minque import MinqueSystem, minque_system
 
 _MODEL_OPTIONS = ("pedigree", "weights", "residual_by", "missing", "drop_incomplete")
+_SYSTEM_OPTIONS = ("method", "variances", "traces", "probes", "seed", "solver", "tolerance", "threads", "quiet")
+_COMPARE_OPTIONS = (*_SYSTEM_OPTIONS[1:], "var", "restrict", "prior_moments", "prior_covariance", "out", "format")
 
 
 class Model:
@@ -65,8 +69,6 @@ class Model:
     def _set_up(self, source: Source, design: Design, journal: Journal) -> None:
         self._source, self._solvers, self._journal = source, Solvers(Layout(design)), journal
         self._layout, self._pandas, self._inputs = self._solvers.layout, False, ()
-        if not self._layout.size:
-            raise ModelError("The model has no effects at all. Add a term, such as the intercept: y ~ 1.")
 
     @classmethod
     def _of(cls, source: Source, journal: Journal) -> "Model":
@@ -112,7 +114,7 @@ class Model:
 
     def blup(self, variances: Any = None, **options: Any) -> Fit:
         """Give BLUE and BLUP at given variances: a dict by term, a variances.csv or its table, or an earlier fit."""
-        return self._run(Options.checked({"variances": variances, **options}, estimating=False), estimating=False)
+        return self._run(Options.checked({"variances": variances, **options}, BLUP_OPTIONS), estimating=False)
 
     def estimable(self, functions: Any) -> Mask:
         """Tell which functions of β are estimable: text, a list of texts, or a matrix K with a column for each."""
@@ -137,37 +139,68 @@ class Model:
                 kind,
             )
 
+    def minque_system(self, prior: Any, **options: Any) -> MinqueSystem:
+        """Return S and q at a prior, which is given as `blup` takes variances and may hold zeros."""
+        checked = Options.checked({"method": "minque", "variances": prior, **options}, only=_SYSTEM_OPTIONS)
+        with working(checked):
+            task, equations = Task.of(self._layout, checked), self._solvers.choose(_need(checked, True))[0]
+            return replace(
+                minque_system(equations, task.given, task.probes(equations, task.given)), _pandas=self._pandas
+            )
+
+    def compare(self, **options: Any) -> Any:
+        """Return a table of every estimator that applies, with the reason for each that does not."""
+        checked = Options.checked(options, only=_COMPARE_OPTIONS)
+        out = _checked_out(checked, self._inputs)
+        with working(checked):
+            equations = self._solvers.choose(_need(checked, True))[0]
+            table = comparison.compare(self._layout, checked, equations, partial(equations_like, equations))
+        if out is not None:
+            with staged(out) as scratch:
+                write_table(table, scratch, "compare", checked.format)
+        return to_pandas(table) if self._pandas else table
+
     def _run(self, options: Options, estimating: bool) -> Fit:
-        out = _checked_out(options, self._inputs)
-        built, parameters = self._journal, self._layout.design.parameters
+        out, layout, built = _checked_out(options, self._inputs), self._layout, self._journal
         # Building the model is counted, in time and in progress, with the first run.
-        self._journal = Journal(notes=built.notes)
-        journal = Journal(notes=list(built.notes), seconds=built.seconds)
+        self._journal, journal = Journal(notes=built.notes), Journal(notes=list(built.notes), seconds=built.seconds)
         journal.started -= sum(built.seconds.values())
         with working(options, journal):
-            given = given_values(parameters, *options.given)
-            fixed = None if estimating else Estimate("blup", completed(parameters, given, None, "BLUP"))
-            requests = Requests.of(self._layout, self._source, options)
+            parameters, task, checkpoint = layout.design.parameters, None, None
+            if estimating:
+                task = Task.of(layout, options)
+                checkpoint = Checkpoint(out, layout.design, task) if out and options.method in ITERATIVE else None
+            else:
+                estimate = Estimate(
+                    "blup", completed(parameters, given_values(parameters, *options.given), None, "BLUP")
+                )
+            requests = Requests.of(layout, self._source, options)
             equations, reason = self._solvers.choose(_need(options, estimating))
             if options.warm_start is not None:
                 _start_warm(equations, options.warm_start)
-            checkpoint = None if fixed or out is None else Checkpoint(out, self._layout.design, options)
-            estimate = fixed or _estimate(equations, given, options, checkpoint)
-
-            def build(design: Design) -> Equations:
-                return Solvers(Layout(design)).choose(Need(equations.solver.name, inverse=False))[0]
-
-            summary, tables = assemble(equations, estimate, requests, options, build)
-            seconds = {name: round(value, 3) for name, value in journal.seconds.items()}
-            summary |= {"formulas": self._source.formulas, "solver_reason": reason, "warnings": journal.notes}
-            summary |= {"seconds": seconds, "peak_memory_mb": peak_memory_mb()}
-            content = Content(
-                files.plain(summary), tables, estimate.covariance, requests.constraints.rows, self._source, self._pandas
+            if task:
+                estimate = _estimate(equations, task, checkpoint)
+            summary, tables = assemble(equations, estimate, requests, options)
+            summary |= {
+                "formulas": self._source.formulas,
+                "solver_reason": reason,
+                "restrictions": {
+                    "R": task.restrictions.matrix if task else [],
+                    "c": task.restrictions.values if task else [],
+                },
+                "warnings": journal.notes,
+                "seconds": {name: round(value, 3) for name, value in journal.seconds.items()},
+                "peak_memory_mb": peak_memory_mb(),
+            }
+            rows = requests.constraints.rows
+            fit = Fit(
+                Content(
+                    files.plain(summary), tables, estimate.covariance, rows, self._source, self._pandas, self._inputs
+                )
             )
-            fit = Fit(replace(content, inputs=self._inputs))
             if out is not None:
-                with stage("write", f"Writing {options.out}"):
-                    fit.save(out, options.format)
+                progress(f"Writing {out}")
+                fit.save(out, options.format)
             if checkpoint and estimate.converged:
                 checkpoint.remove()
         return fit
@@ -188,10 +221,12 @@ def _start_warm(equations: Equations, earlier: Any) -> None:
         equations.guess = warm_start(equations, earlier._content.tables["random"])
 
 
-def _estimate(equations: Equations, given: Vector, options: Options, checkpoint: Checkpoint | None) -> Estimate:
-    resumed = checkpoint.read() if checkpoint and options.resume else None
+def _estimate(equations: Equations, task: Task, checkpoint: Checkpoint | None) -> Estimate:
+    resumed = checkpoint.read() if checkpoint and task.options.resume else None
     try:
-        return methods.estimate(equations, given, options, resumed, checkpoint and checkpoint.write)
+        return task.estimate(
+            equations, partial(equations_like, equations), resumed, checkpoint.write if checkpoint else None
+        )
     except ModelError:
         if checkpoint and checkpoint.written:  # a model that cannot be fitted leaves nothing behind
             checkpoint.remove()
@@ -207,10 +242,10 @@ def _checked_out(options: Options, inputs: Iterable[object]) -> Path | None:
     return out
 
 
-def _model(formula: Any, records: Any, options: dict[str, Any], estimating: bool) -> Model:
+def _model(formula: Any, records: Any, options: dict[str, Any], only: Sequence[str] | None = None) -> Model:
     """Take the model's own options out of `options`, check the rest, and build the model."""
     own = {name: value for name in _MODEL_OPTIONS if (value := options.pop(name, None)) is not None}
-    checked = Options.checked(options, estimating)
+    checked = Options.checked(options, only)
     _checked_out(checked, (records, own.get("pedigree")))
     return Model(formula, records, threads=checked.threads, quiet=checked.quiet, **own)
 
@@ -220,7 +255,7 @@ def fit(formula: str | Sequence[str], records: Any, **options: Any) -> Fit:
 
     >>> fit = mme.fit("milk ~ C(lact) + (1|id) + (1|ped(id))", records, pedigree=pedigree)
     """
-    return _model(formula, records, options, estimating=True).fit(**options)
+    return _model(formula, records, options).fit(**options)
 
 
 def blup(formula: str | Sequence[str], records: Any, variances: Any = None, **options: Any) -> Fit:
@@ -228,4 +263,9 @@ def blup(formula: str | Sequence[str], records: Any, variances: Any = None, **op
 
     >>> fit = mme.blup("y ~ C(hys) + (1|ped(id))", records, {"ped(id)": 30, "residual": 70}, pedigree=pedigree)
     """
-    return _model(formula, records, options, estimating=False).blup(variances, **options)
+    return _model(formula, records, options, BLUP_OPTIONS).blup(variances, **options)
+
+
+def compare(formula: str | Sequence[str], records: Any, **options: Any) -> Any:
+    """Return a table of every estimator side by side. The options are those of `Model` and of `mme compare`."""
+    return _model(formula, records, options, _COMPARE_OPTIONS).compare(**options)

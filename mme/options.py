@@ -1,14 +1,14 @@
 """The options of a run, under the same names in Python and on the command line."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from typing import Any
 
 from mme.errors import InputError, suggestion
 
-METHODS = ("reml", "iminque", "minque", "minque1")
+METHODS = ("reml", "iminque", "minque", "minque0", "minque1", "anova", "sde", "baique", "within", "ml")
 CHOICES = {
     "method": METHODS,
     "traces": ("auto", "exact", "stochastic"),
@@ -18,7 +18,10 @@ CHOICES = {
     "format": ("csv", "parquet"),
 }
 _LEAST = {"probes": 2, "seed": 0, "threads": 1, "max_iterations": 1}
-_FIT_ONLY = ("method", "traces", "probes", "seed", "max_iterations", "resume")
+BLUP_OPTIONS = (
+    *("variances", "var", "solver", "tolerance", "warm_start", "reliability"),
+    *("ginverse", "constraint", "contrast", "means", "wald", "out", "format", "threads", "quiet"),
+)
 
 
 @dataclass(frozen=True)
@@ -27,6 +30,8 @@ class Options:
     var: Any = None
     method: str = "reml"
     restrict: Any = None
+    prior_moments: Any = None
+    prior_covariance: Any = None
     traces: str = "auto"
     probes: int | None = None
     seed: int = 0
@@ -47,9 +52,9 @@ class Options:
     quiet: bool = False
 
     @classmethod
-    def checked(cls, given: Mapping[str, Any], estimating: bool = True) -> "Options":
+    def checked(cls, given: Mapping[str, Any], only: Sequence[str] | None = None) -> "Options":
         """Build from keyword arguments, of which None means the default."""
-        known = [field.name for field in fields(cls) if estimating or field.name not in _FIT_ONLY]
+        known = only or [field.name for field in fields(cls)]
         given = {name: value for name, value in given.items() if value is not None}
         for name, value in given.items():
             if name not in known:

@@ -11,9 +11,10 @@ import pytest
 import mme
 from tests.helpers import column
 
-TOPICS = ("core", "rank", "models")
+TOPICS = ("core", "rank", "estimators", "models")
 FOLDER = os.environ.get("MME_REFERENCE_DATA")
 CASES = [c for c in json.loads(Path(FOLDER, "answers.json").read_text()) if c["topic"] in TOPICS] if FOLDER else []
+CORE = [case for case in CASES if case["topic"] == "core"]
 
 
 @pytest.fixture
@@ -68,6 +69,16 @@ def test_case(case, evaluate, tmp_path, backend):
         assert [row["estimate"], row["se"], row["df"]] == (
             pytest.approx(expected, rel=1e-4) if expected else [None] * 3
         )
+
+
+@pytest.mark.parametrize("case", CORE, ids=[case["name"] for case in CORE])
+def test_case_on_pcg(case, evaluate):
+    arguments = [argument for argument in case["args"] if argument not in ("--traces", "exact")]
+    summary, variances = evaluate(case | {"args": arguments}, "--solver", "pcg")
+    assert (summary["solver"], summary["traces"], summary["converged"]) == ("pcg", "stochastic", True)
+    for name, value in case["variances"].items():
+        assert variances[name]["estimate"] == pytest.approx(value, abs=3.5 * variances[name]["mc_se"])
+        assert variances[name]["mc_se"] < 0.4 * variances[name]["se"]
 
 
 @pytest.mark.parametrize("kind", ["zeroed", "bordered", "augmented"])

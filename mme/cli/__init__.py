@@ -7,11 +7,11 @@ from typing import Annotated
 import typer
 
 from mme import __version__
-from mme.cli import evaluate, info, pedigree, simulate
+from mme.cli import compare, evaluate, info, pedigree, simulate
 from mme.errors import MMEError, MMEWarning
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (evaluate.fit, evaluate.blup, pedigree.pedigree, simulate.simulate, info.info):
+for command in (evaluate.fit, evaluate.blup, compare.compare, pedigree.pedigree, simulate.simulate, info.info):
     app.command()(command)
 
 

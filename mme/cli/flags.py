@@ -29,6 +29,15 @@ Var = Annotated[
 ]
 Variances = Annotated[str | None, _option("variances", "FILE", "The same, from the variances.csv of an earlier run.")]
 Method = Annotated[str | None, _choice("method", "The estimator")]
+Restrict = Annotated[
+    list[str] | None, _option("restrict", "TEXT", "An equation in the variances: 'herd = 0.25 * residual'. Repeats.")
+]
+PriorMoments = Annotated[
+    str | None, _option("prior-moments", "FILE", "For baique: mean products of the variances, headed by term.")
+]
+PriorCovariance = Annotated[
+    str | None, _option("prior-covariance", "FILE", "For baique: the covariance about a mean given by --var.")
+]
 Traces = Annotated[str | None, _choice("traces", "How traces are computed")]
 Probes = Annotated[
     int | None, _option("probes", "N", "Random probes for stochastic traces. Default: as many as needed.")

@@ -29,9 +29,23 @@ def minque_system(y: Any, X: Any, components: Sequence[Any], prior: Any) -> tupl
     return s, np.array([w @ matrix @ w for matrix in matrices])
 
 
-def minque(y: Any, X: Any, components: Sequence[Any], prior: Any) -> Vector:
-    """Return the solution of Sθ = q."""
-    return _solve(*minque_system(y, X, components, prior))
+def minque(y: Any, X: Any, components: Sequence[Any], prior: Any, restrict: tuple[Any, Any] | None = None) -> Vector:
+    """Solve Sθ = q, or with restrict=(R, c) the system bordered by Rθ = c. What is not estimable is NaN."""
+    s, q = minque_system(y, X, components, prior)
+    rows, values = (
+        (np.empty((0, len(q))), []) if restrict is None else (np.atleast_2d(restrict[0]), np.ravel(restrict[1]))
+    )
+    # Each Vᵢ is measured by its own size, so that one which X absorbs stays at rounding error.
+    sizes = np.array([np.linalg.norm(matrix) or 1.0 for matrix in arrays(y, X, components)[2]])
+    scale = 1 / sizes / np.sqrt((np.diag(s) / sizes**2).max())
+    lengths = np.linalg.norm(rows * scale, axis=1)
+    rows = rows * scale / lengths[:, None]
+    bordered = np.block([[s * np.outer(scale, scale), rows.T], [rows, np.zeros((len(rows),) * 2)]])
+    inverse = np.linalg.pinv(bordered, rtol=1e-13, hermitian=True)
+    theta = (inverse @ np.append(q * scale, values / lengths))[: len(q)]
+    if not np.allclose(rows @ theta, values / lengths, 1e-6, 1e-6 * np.abs(theta).max()):
+        raise ModelError("The restrictions contradict each other. Remove or correct one.")
+    return np.where(np.diag(inverse @ bordered)[: len(q)] > 1 - 1e-4, theta * scale, np.nan)
 
 
 def reml(y: Any, X: Any, components: Sequence[Any], start: Any = None, *, max_iterations: int = 200) -> Variances:

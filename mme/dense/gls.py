@@ -21,6 +21,9 @@ def arrays(y: Any, X: Any, components: Sequence[Any]) -> tuple[Vector, Matrix, l
         raise InputError(f"y has {len(y):,} elements. X needs as many rows, and each Vᵢ as many rows and columns.")
     if not all(np.isfinite(array.sum()) for array in (y, X, *matrices)):
         raise InputError("y, X or a Vᵢ holds NaN or infinity. Drop those records.")
+    probe = np.random.default_rng(0).standard_normal(len(y))
+    if not all(np.allclose(matrix @ probe, probe @ matrix, 0, 1e-9 * abs(matrix @ probe).max()) for matrix in matrices):
+        raise InputError("A Vᵢ is not symmetric. Give both of its triangles.")
     return y, X, matrices
 
 
@@ -50,8 +53,9 @@ class Inverse:
     """Q = V⁻¹ - V⁻¹X(X'V⁻¹X)⁻¹X'V⁻¹, for X of full rank. It overwrites V."""
 
     def __init__(self, X: Matrix, V: Matrix) -> None:
+        variances = np.diag(V).copy()
         factor, failed = lapack.dpotrf(V, lower=True, overwrite_a=True)
-        if failed:
+        if failed or (np.diag(factor) ** 2 < 1e-11 * variances).any():
             raise ModelError("V is not positive definite at these variances. Give a positive residual variance.")
         self._factor, self.freedom = factor, len(X) - X.shape[1]
         self.orthogonal, self.triangle = linalg.qr(self.whitened(X), mode="economic", check_finite=False)
@@ -78,21 +82,28 @@ class Inverse:
         return blas.dsyrk(-1.0, self.whitened(self.orthogonal, True), 1.0, inverse, lower=True, overwrite_c=True)
 
 
-def inverse_at(X: Matrix, components: Sequence[Matrix], theta: Any) -> Inverse:
-    return Inverse(X[:, independent_columns(X)], combined(components, theta))
-
-
 def projection(X: Any, V: Any) -> Matrix:
-    """Return Q = V⁻¹ - V⁻¹X(X'V⁻¹X)⁻X'V⁻¹."""
-    _, X, matrices = arrays(np.zeros(np.shape(V)[0]), X, [V])
-    lower = inverse_at(X, matrices, [1.0]).lower()
+    """Return Q = V⁻¹ - V⁻¹X(X'V⁻¹X)⁻X'V⁻¹; for a singular V, (MVM)⁺ with M = I - XX⁺."""
+    _, X, (V,) = arrays(np.zeros(np.shape(V)[0]), X, [V])
+    X = X[:, independent_columns(X)]
+    try:
+        lower = Inverse(X, np.array(V, order="F")).lower()
+    except ModelError:
+        contrasts = linalg.qr(X)[0][:, X.shape[1] :]
+        values, vectors = np.linalg.eigh(contrasts.T @ V @ contrasts)
+        if values[0] < -(least := 1e-11 * np.abs(V).sum(axis=0).max()):
+            raise ModelError(
+                "V is not positive semi-definite at these values. Choose a prior at which it is."
+            ) from None
+        half = contrasts @ vectors[:, values > least] / np.sqrt(values[values > least])
+        return half @ half.T
     return lower + np.tril(lower, -1).T
 
 
 def loglik(y: Any, X: Any, components: Sequence[Any], theta: Any) -> float:
     """Return the restricted log-likelihood, as lme4 defines it."""
     y, X, matrices = arrays(y, X, components)
-    return inverse_at(X, matrices, theta).loglik(y)
+    return Inverse(X[:, independent_columns(X)], combined(matrices, theta)).loglik(y)
 
 
 @dataclass(frozen=True)

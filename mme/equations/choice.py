@@ -10,6 +10,7 @@ from mme.equations.system import Equations
 from mme.errors import InputError, ModelError
 from mme.journal import progress
 from mme.memory import available_bytes
+from mme.model.design import Design
 
 _SMALL = 100_000  # equations, up to which a factorisation is tried even for one solve
 _HUGE = 3_000_000  # equations, past which ordering alone takes longer than conjugate gradients
@@ -48,7 +49,9 @@ class Solvers:
         if need.exact and need.solver == "pcg":
             raise InputError(f"{need.exact} needs a factorisation, which pcg does not make. Leave one of the two out.")
         asked = f"--solver {need.solver}" if need.solver != "auto" else need.exact
-        direct, reason = (False, "") if need.solver == "pcg" else self._direct_serves(need, bool(asked))
+        direct, reason = (
+            (False, "") if need.solver == "pcg" and self.layout.size else self._direct_serves(need, bool(asked))
+        )
         if asked and need.solver != "pcg" and not direct:
             raise ModelError(f"{asked} cannot be had: {reason}. Use --solver pcg, or a machine with more memory.")
         reason = f"{asked} was given" if asked else reason
@@ -86,6 +89,11 @@ class Solvers:
         equations = self._iterative[parts]
         equations.restart(need.tolerance)
         return equations
+
+
+def equations_like(equations: Equations, design: Design) -> Equations:
+    """Return the equations of a variant of a model, on the model's solver."""
+    return Solvers(Layout(design)).choose(Need(equations.solver.name, inverse=False))[0]
 
 
 def _gigabytes(count: float) -> str:

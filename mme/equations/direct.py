@@ -47,9 +47,9 @@ class DirectSolver:
         widths = [np.ones(layout.basis.rank, int), *(np.full(term.structure.size, term.width) for term in layout.terms)]
         node = np.repeat(np.arange(sum(map(len, widths)), dtype=np.int32), np.concatenate(widths))
         w, back = self.w, layout.basis.back
-        touched = _ones(node[w.indices], w.indptr[layout.design.residual.firsts], node[-1] + 1)
+        touched = _ones(node[w.indices], w.indptr[layout.design.residual.firsts], sum(map(len, widths)))
         short = back[np.diff(back.indptr) <= SHORT_ROW]  # the variances of β need these pairs
-        touched = compact(sp.vstack([touched, _ones(short.indices, short.indptr, node[-1] + 1)], format="csr"))
+        touched = compact(sp.vstack([touched, _ones(short.indices, short.indptr, sum(map(len, widths)))], format="csr"))
         priors = [sp.eye_array(layout.basis.rank, format="csr"), *(term.structure.inverse for term in layout.terms)]
         starts = np.cumsum([0, *(prior.shape[0] for prior in priors)])
         shifted = [_ones(p.indices + np.int32(s), p.indptr, starts[-1]) for p, s in zip(priors, starts, strict=False)]

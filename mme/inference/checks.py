@@ -6,7 +6,7 @@ from mme.equations.solver import ROUGH
 from mme.equations.system import Equations
 from mme.inference.operator import ModelInverse
 from mme.kernels import Matrix, Vector
-from mme.linalg.ginverse import Constraints, GInverse
+from mme.linalg.ginverse import Constraints
 from mme.model.parameters import root
 
 

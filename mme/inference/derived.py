@@ -16,8 +16,6 @@ _Quantity = tuple[str, str, str | None, float, Vector]  # name, term, trait, val
 
 def derived(design: Design, estimate: Estimate) -> list[dict[str, Any]]:
     theta, covariance, rows = estimate.theta, estimate.covariance, []
-    if np.isnan(theta).any():
-        return []
     for name, term, trait, value, gradient in (*_ratios(design, theta), *_correlations(design.parameters, theta)):
         variance = 0.0 if covariance is None else gradient @ covariance @ gradient
         se = float(np.sqrt(variance)) if variance > 1e-14 else None

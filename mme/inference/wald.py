@@ -1,6 +1,5 @@
 """Wald tests: of each fixed term after all terms that do not contain it (type II), or of the user's functions."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,12 +7,13 @@ import polars as pl
 import scipy.sparse as sp
 from scipy import special
 
+from mme.equations.choice import equations_like
 from mme.equations.system import Equations
 from mme.errors import ModelError
 from mme.inference.contrasts import Tester
 from mme.inference.functions import Functions
 from mme.linalg.products import echelon
-from mme.model.design import Design, FixedEffects
+from mme.model.design import FixedEffects
 from mme.model.matrices import fixed_from_matrix
 
 # A term with more effects gets its statistic from two fits, and its denominator from a sample of this many.
@@ -37,7 +37,7 @@ def hypothesis_test(tester: Tester, functions: Functions) -> pl.DataFrame:
     return _table(rows)
 
 
-def term_tests(tester: Tester, build: Callable[[Design], Equations]) -> pl.DataFrame:
+def term_tests(tester: Tester) -> pl.DataFrame:
     design, rows = tester.equations.design, []
     for trait, fixed in enumerate(design.fixed):
         variables = {coder.name: set(coder.variables) for coder in fixed.coders}
@@ -48,20 +48,18 @@ def term_tests(tester: Tester, build: Callable[[Design], Equations]) -> pl.DataF
                 for other in terms
                 if other != term and not variables.get(other, set()) > variables.get(term, {None})
             ]
-            rows.append((term, design.traits[trait], *_term_test(tester, build, trait, others, term)))
+            rows.append((term, design.traits[trait], *_term_test(tester, trait, others, term)))
     return _table(rows)
 
 
-def _term_test(
-    tester: Tester, build: Callable[[Design], Equations], trait: int, others: list[str], term: str
-) -> tuple[int, float | None, float | None]:
+def _term_test(tester: Tester, trait: int, others: list[str], term: str) -> tuple[int, float | None, float | None]:
     """The term's effects, fitted last in a model with `others`, estimate its type II functions."""
     full = tester.equations
 
     def submodel(terms: list[str]) -> Equations:
         fixed = list(full.design.fixed)
         fixed[trait] = _with_terms(fixed[trait], terms, np.count_nonzero(full.design.trait == trait))
-        equations = build(replace(full.design, fixed=fixed))
+        equations = equations_like(full, replace(full.design, fixed=fixed))
         equations.set(full.theta)
         return equations
 

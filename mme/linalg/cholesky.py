@@ -25,7 +25,7 @@ class Cholesky:
     def __init__(self, pattern: Sparse, block: int = 1, nearby: Codes | None = None) -> None:
         elimination = fill_reducing(pattern, block, nearby)
         self.nonzeros, self.flops = elimination.nonzeros, elimination.flops
-        self._widest = int(elimination.counts.max())
+        self._widest = int(elimination.counts.max(initial=0))
         self.order, self._first, self._parent = elimination.supernodes()
         self.place = inverse_permutation(self.order)
         self.lower = lower_triangle(pattern, self.order)
@@ -66,10 +66,12 @@ class Cholesky:
         """Return a symmetric matrix on this pattern as a vector over the entries of `lower`."""
         triangle = sp.coo_array(sp.tril(matrix))
         triangle.eliminate_zeros()
-        return np.bincount(self.locate(triangle.row, triangle.col), triangle.data, self.lower.nnz)
+        return np.bincount(self.locate(triangle.row, triangle.col), triangle.data, self.lower.nnz).astype(float)
 
     def factor(self, values: Vector) -> None:
-        self.lower.data = values
+        self.lower.data, self.pivots = values, np.empty(0)
+        if not len(self.order):
+            return
         with library_threads(thread_count() if self.flops > _THREADED_FLOPS else 1), without_openmp():
             self._backend.factor(self.lower)
         self.pivots = self._backend.pivots()[self.place]
@@ -81,6 +83,8 @@ class Cholesky:
         return float(np.log(self.pivots).sum())
 
     def solve(self, rhs: Matrix) -> Matrix:
+        if not rhs.size:
+            return np.empty(rhs.shape)
         return self._backend.solve(np.asfortranarray(rhs[self.order], float))[self.place]
 
     def triangle(self) -> Sparse:
@@ -88,7 +92,7 @@ class Cholesky:
         return self._backend.lower()
 
     def selected_inverse(self) -> Vector:
-        return self._fronts.invert(self.triangle())
+        return self._fronts.invert(self.triangle()) if len(self.order) else np.empty(0)
 
 
 @kernel

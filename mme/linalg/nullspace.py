@@ -41,47 +41,48 @@ def null_space(x: Sparse, first: Codes | None = None, second: Codes | None = Non
     return of_rows(x)
 
 
-def gram_null_space(gram: Sparse, lengths: Vector) -> Sparse:
-    """Return a basis, as rows, of the null space of a positive semi-definite matrix whose columns have these scales.
+def independent_columns(gram: Sparse, lengths: Vector) -> Codes:
+    """Return a largest independent set of columns of a positive semi-definite matrix, whose columns have these scales.
 
     With ε added to the diagonal, the pivot of a dependent column is proportional to ε, and the others hardly move.
     So two factorisations tell them apart, in any order of elimination and with any back end.
     """
-    size, diagonal = gram.shape[0], gram.diagonal()
-    live = np.flatnonzero(diagonal > NULL * lengths**2)
-    identity = sp.eye_array(size, format="csr")
-    null = [identity[np.setdiff1d(np.arange(size), live)]]
-    if len(live) > 1:
-        scale = 1 / np.maximum(lengths[live], np.sqrt(diagonal[live]))
-        unit = compact(sp.diags_array(scale) @ sp.csr_array(gram)[live][:, live] @ sp.diags_array(scale))
-        cholesky, pivots = Cholesky(compact(abs(unit) + abs(unit).T)), []
-        values, diagonal_entries = cholesky.values_of(unit), cholesky.lower.indptr[:-1]
-        for shift in (NULL, 2 * NULL):
-            values = values.copy()
-            values[diagonal_entries] = unit.diagonal()[cholesky.order] + shift
-            cholesky.factor(values)
-            pivots.append(cholesky.pivots)
-            if pivots[0].min() > 1e9 * NULL:
-                break
-        dependent = pivots[-1] > 1.5 * pivots[0]
-        if dependent.any():
-            null.append(_dependencies(unit, dependent) @ sp.diags_array(scale) @ identity[live])
+    live = np.flatnonzero(gram.diagonal() > NULL * lengths**2)
+    if len(live) < 2:
+        return live
+    unit = _scaled(sp.csr_array(gram)[live][:, live], lengths[live])[0]
+    cholesky, pivots = Cholesky(compact(abs(unit) + abs(unit).T)), []
+    values = cholesky.values_of(unit)
+    for _ in range(2):
+        values[cholesky.lower.indptr[:-1]] += NULL
+        cholesky.factor(values)
+        pivots.append(cholesky.pivots)
+        if pivots[0].min() > 1e9 * NULL:
+            break
+    return live[pivots[-1] < 1.5 * pivots[0]]
+
+
+def _scaled(gram: Sparse, lengths: Vector) -> tuple[Sparse, Sparse]:
+    sizes = np.maximum(lengths, np.sqrt(np.abs(gram.diagonal())))
+    scale = sp.diags_array(1 / np.where(sizes > 0, sizes, 1))
+    return compact(scale @ gram @ scale), scale
+
+
+def gram_null_space(gram: Sparse, lengths: Vector) -> Sparse:
+    """Return a null vector, as a row, for each dependent column: itself, less its regression on the independent ones."""
+    kept, identity = independent_columns(gram, lengths), sp.eye_array(gram.shape[0], format="csr")
+    empty = gram.diagonal() <= NULL * lengths**2
+    dropped, null = np.setdiff1d(np.flatnonzero(~empty), kept), [identity[empty]]
+    if len(dropped):
+        unit, scale = _scaled(gram, lengths)
+        cholesky, step = Cholesky.of(unit[kept][:, kept]), max(_BLOCK_ELEMENTS // max(len(kept), 1), 1)
+        for block in np.split(dropped, range(step, len(dropped), step)):
+            coefficients = cholesky.solve(unit[block][:, kept].toarray().T).T
+            coefficients[
+                np.abs(coefficients) < _NEGLIGIBLE * np.abs(coefficients).max(axis=1, keepdims=True, initial=1)
+            ] = 0
+            null.append((identity[block] - sp.csr_array(coefficients) @ identity[kept]) @ scale)
     return compact(sp.vstack(null))
-
-
-def _dependencies(unit: Sparse, dependent: np.ndarray) -> Sparse:
-    """Return a null vector for each dependent column: itself, less its regression on the independent ones."""
-    kept, dropped = np.flatnonzero(~dependent), np.flatnonzero(dependent)
-    identity = sp.eye_array(len(dependent), format="csr")
-    if not len(kept):
-        return identity
-    cholesky, across = Cholesky.of(unit[kept][:, kept]), unit[dropped][:, kept]
-    step, blocks = max(_BLOCK_ELEMENTS // len(kept), 1), []
-    for start in range(0, len(dropped), step):
-        coefficients = cholesky.solve(across[start : start + step].toarray().T).T
-        largest = np.maximum(np.abs(coefficients).max(axis=1, keepdims=True), 1)
-        blocks.append(sp.csr_array(coefficients * (np.abs(coefficients) > _NEGLIGIBLE * largest)))
-    return identity[dropped] - sp.vstack(blocks) @ identity[kept]
 
 
 def _along_forest(x: Sparse, first: Codes | None, second: Codes | None) -> tuple[Sparse, Codes, Codes]:

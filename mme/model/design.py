@@ -4,7 +4,7 @@ An observation is one trait of one record. Observations are sorted by record, th
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import accumulate, pairwise, starmap
 
@@ -131,6 +131,9 @@ class Design:
     def fixed_slices(self) -> list[slice]:
         """Each trait's columns of X."""
         return list(starmap(slice, pairwise(accumulate((len(x.names) for x in self.fixed), initial=0))))
+
+    def without_fixed(self) -> "Design":
+        return replace(self, fixed=[FixedEffects([], x.names.clear(), np.empty(0, int)) for x in self.fixed])
 
     def fixed_matrix(self) -> Sparse:
         """Return X, with all its columns."""

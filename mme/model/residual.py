@@ -24,7 +24,7 @@ class Residual:
         classes: Codes | None = None,
         names: Sequence[str] = ("residual",),
     ) -> None:
-        self.records, count = observed.shape
+        (self.records, count), self.weighted = observed.shape, weights is not None
         key = np.zeros(self.records, np.int32) if classes is None else classes
         if count > 1:
             for byte in np.packbits(observed, axis=1).T:

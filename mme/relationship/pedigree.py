@@ -11,7 +11,7 @@ import polars as pl
 from mme.errors import PedigreeError, counted, listing
 from mme.io.pedigrees import Parentage, read_parentage, with_founders
 from mme.io.tables import is_pandas, to_pandas
-from mme.journal import Journal, note, stage
+from mme.journal import note, stage
 from mme.kernels import Codes, Sparse, Vector
 from mme.linalg.symbolic import inverse_permutation
 from mme.relationship import lineage

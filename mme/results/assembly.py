@@ -1,7 +1,6 @@
 """From estimated variances to the content of a fit: solve, check and tabulate."""
 
 import sys
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,9 +15,9 @@ from mme.inference.constraints import confounding, constraints_for
 from mme.inference.contrasts import Tester, parameter_covariance
 from mme.inference.derived import derived
 from mme.inference.effects import fixed_errors, random_table, zeroed_solution
-from mme.inference.reliability import approximate_errors
 from mme.inference.functions import Functions, read_functions
 from mme.inference.means import mean_functions
+from mme.inference.reliability import approximate_errors
 from mme.inference.reparameterised import Source, original
 from mme.inference.wald import term_tests
 from mme.io.tables import Table
@@ -60,7 +59,6 @@ def assemble(
     estimate: Estimate,
     requests: Requests,
     options: Options,
-    build: Callable[[Design], Equations],
 ) -> tuple[dict[str, Any], dict[str, pl.DataFrame]]:
     """Return the summary and the tables."""
     design, layout = equations.design, equations.layout
@@ -83,7 +81,11 @@ def assemble(
     with stage("results"):
         se = fixed_errors(equations, requests.constraints, selected=reliability == "exact")
         fixed = design.fixed_names.with_columns(estimate=beta, se=pl.Series(se, nan_to_null=True))
-        tables = {"variances": _variances(design, estimate), "fixed": fixed, "random": random_table(equations, errors)}
+        tables = {
+            "variances": variance_table(design, estimate),
+            "fixed": fixed,
+            "random": random_table(equations, errors),
+        }
     if equations.direct and misfits["right_hand_side"] > _SUSPECT:
         note(
             f"The solution regenerates the right-hand side only to {misfits['right_hand_side']:.0e}. Rescale the model."
@@ -92,7 +94,7 @@ def assemble(
         with stage("contrasts", "Contrasts and tests"):
             tester = Tester(equations, parameter_covariance(equations, estimate))
             tables |= {"contrasts": tester.table(requests.functions)} if len(requests.functions) else {}
-            tables |= {"tests": term_tests(tester, build)} if options.wald else {}
+            tables |= {"tests": term_tests(tester)} if options.wald else {}
     if not (solved := not equations.iterative or equations.iterative.converged):
         note("Conjugate gradients did not converge, so the solutions are not to be trusted. Try --solver direct.")
     confounded = confounding(layout)
@@ -126,14 +128,14 @@ def assemble(
         "derived": derived(design, estimate),
         "checks": misfits,
     }
-    return summary | estimate.details, tables
+    return summary | estimate.details, tables | estimate.tables
 
 
-def _variances(design: Design, estimate: Estimate) -> pl.DataFrame:
+def variance_table(design: Design, estimate: Estimate) -> pl.DataFrame:
     theta, blank = estimate.theta, np.full(len(estimate.theta), np.nan)
     se = blank if estimate.covariance is None else np.sqrt(np.maximum(np.diag(estimate.covariance), 0))
     monte_carlo = blank if estimate.monte_carlo is None else estimate.monte_carlo
-    varies = (se > 0) & ~np.isnan(theta)
+    varies = se > 0
     numbers = {
         "estimate": theta + 0.0,
         "se": np.where(varies, se, np.nan),

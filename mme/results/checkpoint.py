@@ -11,15 +11,15 @@ from mme.errors import InputError
 from mme.io.folders import staged
 from mme.journal import note
 from mme.model.design import Design
-from mme.options import Options
 from mme.results.files import plain
 from mme.variance.iteration import State
+from mme.variance.methods import Task
 
 NAME, FORMAT_VERSION = "checkpoint.json", 1
 
 
 class Checkpoint:
-    def __init__(self, folder: Path, design: Design, options: Options) -> None:
+    def __init__(self, folder: Path, design: Design, task: Task) -> None:
         self._path, self._made_folder = folder / NAME, not folder.exists()
         self.written = False
         arrays = [
@@ -29,9 +29,9 @@ class Checkpoint:
         ]
         self._run = plain(
             {
-                "method": options.method,
-                "seed": options.seed,
-                "restrictions": options.restrict,
+                "method": task.options.method,
+                "seed": task.options.seed,
+                "restrictions": [task.restrictions.matrix, task.restrictions.values],
                 "terms": [*design.fixed_names["term"].unique(maintain_order=True), *design.parameters.names],
                 "data": [zlib.crc32(np.ascontiguousarray(array).data) for array in arrays],
             }

@@ -12,7 +12,7 @@ from mme.kernels import Matrix, Sparse
 @dataclass(frozen=True)
 class Content:
     summary: dict[str, Any]  # as in summary.json
-    tables: dict[str, pl.DataFrame]  # variances, fixed, random, and any of contrasts and tests
+    tables: dict[str, pl.DataFrame]  # variances, fixed, random, and any of contrasts, tests and a method's own
     covariance: Matrix | None  # of the variance components
     constraints: Sparse  # rows of M, but for the zeroed columns that complete it
     source: Source

@@ -22,7 +22,7 @@ from mme.relationship.pedigree import Pedigree
 from mme.results.content import Content
 
 FORMAT_VERSION = 1
-TABLES = ("variances", "fixed", "random", "contrasts", "tests")
+TABLES = ("variances", "fixed", "random", "contrasts", "tests", "anova", "strata", "strata-fixed")
 _RECORDS, _PEDIGREE, _ARRAYS = "model-records.parquet", "model-pedigree.parquet", "model-arrays.npz"
 FILES = (
     *(f"{table}.{form}" for table in TABLES for form in FORMATS),

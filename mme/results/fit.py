@@ -14,7 +14,7 @@ import scipy.sparse as sp
 from mme.equations.choice import Need, Solvers
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
-from mme.errors import InputError
+from mme.errors import InputError, suggestion
 from mme.inference import prediction
 from mme.inference.contrasts import Tester, parameter_covariance, quantile
 from mme.inference.effects import term_index
@@ -26,7 +26,6 @@ from mme.io.tables import to_pandas
 from mme.journal import Journal
 from mme.kernels import Mask, Matrix, Vector
 from mme.linalg.ginverse import Constraints
-from mme.model.design import Design
 from mme.model.sources import FormulaSource
 from mme.results import files
 from mme.results.assembly import means_of
@@ -58,14 +57,10 @@ class _Rebuilt:
     def layout(self) -> Layout:
         return Layout(self.design)
 
-    def build(self, design: Design) -> Equations:
-        with Journal(silent=True).open():
-            need = Need("pcg" if self._content.summary["solver"] == "pcg" else "auto", self._estimate.traces == "exact")
-            return Solvers(self.layout if design is self.design else Layout(design)).choose(need)[0]
-
     @cached_property
     def equations(self) -> Equations:
-        equations = self.build(self.design)
+        need = Need("pcg" if self._content.summary["solver"] == "pcg" else "auto", estimating=True, inverse=False)
+        equations = Solvers(self.layout).choose(need)[0]
         equations.set(admissible(self.design.parameters, self._estimate.theta)[0])
         return equations
 
@@ -112,7 +107,7 @@ class Fit:
 
     @property
     def loglik(self) -> float | None:
-        """The restricted log-likelihood; -2 times it is lme4's REML criterion."""
+        """The restricted log-likelihood, of which -2 times is lme4's REML criterion; for `ml`, the full one."""
         return self._content.summary["loglik"]
 
     @property
@@ -138,6 +133,12 @@ class Fit:
         table, names = self._content.tables["random"], [own["name"] for own in self._content.summary["terms"]]
         table = table if term is None else table.filter(term=names[term_index(names, term)])
         return self._out(table.cast(dict.fromkeys(("term", "level", "trait", "effect"), pl.String)))
+
+    def table(self, name: str) -> Any:
+        """Return a method's own table: `anova`, or sde's `strata` and `strata-fixed`."""
+        if name not in self._content.tables:
+            raise InputError(f"This fit has no table '{name}'. {suggestion(name, self._content.tables)}")
+        return self.ranef() if name == "random" else self._out(self._content.tables[name])
 
     def vcov(self, of: str = "fixed") -> Matrix:
         """Return the covariance matrix of the rows of `fixef()`, or with of="variances" of those of `varcorr()`."""
@@ -219,7 +220,7 @@ class Fit:
         if functions is not None:
             return self._out(hypothesis_test(self._model.tester, read_functions(self._model.design, functions)))
         tests = self._content.tables.get("tests")
-        return self._out(term_tests(self._model.tester, self._model.build) if tests is None else tests)
+        return self._out(term_tests(self._model.tester) if tests is None else tests)
 
     def ginverse(self) -> ModelInverse:
         """Return this fit's g-inverse of the coefficient matrix, as an operator."""

@@ -39,7 +39,7 @@ def likelihood_ratio(first: Fit, second: Fit) -> LikelihoodRatio:
     if small.info["method"] != "ml" and not _same_columns(a, b):
         raise ModelError(
             "The fits have different fixed effects, so their REML likelihoods are of different data and cannot be "
-            "compared. Test fixed effects with wald()."
+            "compared. Test fixed effects with wald(), or fit both by ml."
         )
     assert small.loglik is not None and large.loglik is not None
     freedom, statistic = _parameter_count(large) - _parameter_count(small), 2 * (large.loglik - small.loglik)
@@ -53,7 +53,7 @@ def likelihood_ratio(first: Fit, second: Fit) -> LikelihoodRatio:
 
 
 def _parameter_count(fit: Fit) -> int:
-    return len(fit.variances) - fit.info.get("restriction_count", 0) + fit.info["rank_x"]
+    return len(fit.variances) - len(fit.info["restrictions"]["c"]) + fit.info["rank_x"]
 
 
 def _terms(design: Design) -> set[tuple[str, ...]]:

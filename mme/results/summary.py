@@ -15,7 +15,13 @@ _TITLES = {
     "reml": "REML",
     "iminque": "Iterative MINQUE",
     "minque": "MINQUE",
+    "minque0": "MINQUE(0)",
     "minque1": "MINQUE(1)",
+    "anova": "ANOVA (Henderson's method 3)",
+    "sde": "Spectral decomposition estimate",
+    "baique": "Bayes invariant quadratic unbiased estimate",
+    "within": "Within-level estimate with known ratios",
+    "ml": "Maximum likelihood",
 }
 _LEVELS_SHOWN, _ROWS_SHOWN, _BEST_SHOWN = 12, 40, 5
 
@@ -57,6 +63,7 @@ def summarise(content: Content) -> Text:
     sections = [
         _heading(summary),
         _variances(summary, tables["variances"]),
+        _method_table(summary, tables),
         _ratios(summary, several),
         _fixed(summary, tables["fixed"], several),
         _tests(tables.get("tests"), several),
@@ -86,17 +93,38 @@ def _heading(summary: dict[str, Any]) -> str:
 
 def _variances(summary: dict[str, Any], table: pl.DataFrame) -> str:
     shares = [d for d in summary["derived"] if d["name"] == "proportion"]
-    share = {d["term"]: d["estimate"] for d in shares} if len(table) == len(shares) + 1 else {}
+    share = (
+        {d["term"]: d["estimate"] for d in shares}
+        if len(table) == len(shares) + 1 and not (table["estimate"] < 0).any()
+        else {}
+    )
     share |= {"residual": 1 - sum(share.values())} if share else {}
     rows = []
     for name, row in zip(summary["parameters"], table.iter_rows(named=True), strict=True):
         variance = (row["trait1"], row["effect1"]) == (row["trait2"], row["effect2"])
-        negative = row["estimate"] is not None and row["estimate"] < 0 and variance
-        flag = "not estimable" if row["estimate"] is None else "negative" if negative else "boundary" * row["boundary"]
+        negative = row["estimate"] < 0 and variance
+        flag = "negative" if negative else "boundary" * row["boundary"]
         part = f"{share[name]:.1%}" if name in share else ""
         rows.append((name, number(row["estimate"]), number(row["se"], 4), number(row["mc_se"], 2), part, flag))
     given = summary["method"] == "blup"
     return aligned(("Variances", "given" if given else "estimate", "s.e.", "Monte Carlo s.e.", "share", ""), rows)
+
+
+def _method_table(summary: dict[str, Any], tables: dict[str, pl.DataFrame]) -> str:
+    if "anova" in tables:
+        rows = [
+            (source, f"{df:,}", *(number(x) if x else "" for x in rest)) for source, df, *rest in tables["anova"].rows()
+        ]
+        return aligned(("Reductions", "df", "squares", *(f"× {name}" for name in summary["parameters"])), rows)
+    if "strata" not in tables:
+        return ""
+    rows = [
+        (f"groups of {size}" if size else "within groups", f"{dimension:,}", f"{df:,}", *map(number, rest))
+        for size, dimension, df, *rest in tables["strata"].head(_ROWS_SHOWN).rows()
+    ]
+    verdict = "equals anova" if summary["equals_anova"] else "differs from anova"
+    verdict += ", and is" + " not" * (not summary["uniformly_minimum_variance"]) + " of uniformly minimum variance"
+    return aligned(("Strata", "dimension", "df", "squares", "mean square"), rows) + f"\n  The estimate {verdict}."
 
 
 def _ratios(summary: dict[str, Any], several: bool) -> str:

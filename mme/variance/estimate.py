@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from mme.kernels import Mask, Matrix, Vector
 from mme.model.parameters import Parameters, clipped
@@ -22,15 +23,15 @@ class Estimate:
     converged: bool = True
     iterations: int = 0
     details: dict[str, Any] = field(default_factory=dict)  # for summary.json
+    tables: dict[str, pl.DataFrame] = field(default_factory=dict)  # the method's own
 
 
 def admissible(parameters: Parameters, theta: Vector) -> tuple[Vector, Mask]:
     """Return the nearest θ that is a valid covariance, with negative variances cut at zero, and what was changed."""
-    known = np.nan_to_num(theta)
-    total = parameters.trait_variances(np.abs(known) * parameters.is_variance)[0]
+    total = parameters.trait_variances(np.abs(theta) * parameters.is_variance)[0]
     matrices, changed = [], []
     for block, matrix, scale in zip(
-        parameters.blocks, parameters.matrices(known), parameters.scales(total), strict=True
+        parameters.blocks, parameters.matrices(theta), parameters.scales(total), strict=True
     ):
         least = np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0]
         changed.append(least <= 1e-14 if block.is_residual else least < -1e-14)

@@ -1,6 +1,7 @@
-"""REML and iterative MINQUE: θ ← θ + H⁻¹(q - t), kept inside the parameter space.
+"""REML, ML and iterative MINQUE: θ ← θ + H⁻¹(q - t), kept inside the parameter space.
 
 H is the average information for `reml` and S for `iminque`. The fixed point, q = t, is the same.
+ML has V⁻¹ for Q in t.
 """
 
 from collections.abc import Callable
@@ -18,8 +19,9 @@ from mme.model.parameters import Parameters, clipped, deviations, root
 from mme.variance import exact
 from mme.variance.estimate import LEAST_RESIDUAL, Estimate
 from mme.variance.forms import information, quadratic_forms
-from mme.variance.separable import check_separable
-from mme.variance.steps import Restrictions, Step, bounded_step, restricted_inverse
+from mme.variance.restrictions import Restrictions, restricted_inverse
+from mme.variance.separable import Unseen
+from mme.variance.steps import Step, bounded_step
 from mme.variance.stochastic import Probes
 
 _TOLERANCE = 1e-6  # of a component plus its standard error
@@ -41,6 +43,7 @@ class State:
 class Settings:
     method: str
     restrictions: Restrictions
+    marginal: Equations  # whose determinant and traces count: the model's own, or for ML those without X
     probes: Probes | None  # None for exact traces
     add_probes: bool  # until the Monte Carlo error is small enough
     max_iterations: int
@@ -65,7 +68,7 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
     theta = _feasible(parameters, start.theta, restrictions)
     equations.set(lifted(parameters, theta))
     with stage("estimate"):
-        check_separable(equations, restrictions)
+        Unseen.of(equations).within(restrictions).refuse(parameters.names)
     last: _Point | None = None
     correction, bound = np.zeros((len(theta), len(theta))), np.zeros(len(parameters.blocks), bool)
     history, gain, converged, iteration = [], np.inf, False, start.iteration
@@ -73,7 +76,8 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
         iteration += 1
         with stage("estimate"):
             equations.set(lifted(parameters, theta))
-            factor, loglik = _profiled(equations, free=not restrictions.values.any())
+            settings.marginal.set(equations.theta)
+            factor, loglik = _profiled(equations, settings.marginal, free=not restrictions.values.any())
             if last and gain > 1e-4 and not settings.probes and loglik < last.loglik - 1e-9 * gain:  # type: ignore[operator]
                 theta, gain, correction = last.theta + 0.4 * (theta - last.theta), 0.4 * gain, 0 * correction
                 continue
@@ -118,6 +122,9 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
         cause = "has a variance of zero" if len(block) == 1 else "has a singular covariance matrix"
         note(f"{block.term} {cause} at the optimum and is marked as on the boundary.")
     details: dict[str, object] = {"history": history}
+    if settings.method == "ml":
+        equations.set(theta), settings.marginal.set(theta)  # type: ignore[func-returns-value]
+        details["loglik"] = _profiled(equations, settings.marginal, free=False)[1]
     if settings.probes:
         details |= {"probes": settings.probes.count, "seed": settings.probes.seed}
     return Estimate(
@@ -160,9 +167,9 @@ def lifted(parameters: Parameters, theta: Vector) -> Vector:
     return parameters.vector([m if block.is_residual else clipped(m, scale, _FLOOR) for block, m, scale in triples])
 
 
-def _profiled(equations: Equations, free: bool) -> tuple[float, float | None]:
+def _profiled(equations: Equations, marginal: Equations, free: bool) -> tuple[float, float | None]:
     """Return the best common factor of θ, which needs no new solve, and the log-likelihood with it."""
-    freedom, squares, logdet = equations.layout.degrees_of_freedom, equations.sum_of_squares(), equations.logdet()
+    freedom, squares, logdet = marginal.layout.degrees_of_freedom, equations.sum_of_squares(), marginal.logdet()
     factor = squares / freedom if free else 1.0
     if logdet is None:
         return factor, None
@@ -170,12 +177,15 @@ def _profiled(equations: Equations, free: bool) -> tuple[float, float | None]:
 
 
 def _point(equations: Equations, settings: Settings, theta: Vector, factor: float, loglik: float | None) -> _Point:
-    q, freedom = quadratic_forms(equations.design, equations.projected)[:, 0], equations.layout.degrees_of_freedom
+    q, freedom = (
+        quadratic_forms(equations.design, equations.projected)[:, 0],
+        settings.marginal.layout.degrees_of_freedom,
+    )
     expected, s, scatter = settings.method == "iminque", None, None
     if settings.probes:
         # S only steers, and each probe's S is the better the more levels it averages over.
         fewest = min(block.levels for block in equations.parameters.blocks)
-        sample = settings.probes.sample(equations, -(-20_000 // fewest) if expected else 0)
+        sample = settings.probes.sample(settings.marginal, -(-20_000 // fewest) if expected else 0)
         # Σ θᵢtᵢ is known, which removes the probes' common error of scale.
         totals = sample.t @ equations.theta
         t = sample.t.mean(axis=0) * freedom / totals.mean()
@@ -185,7 +195,7 @@ def _point(equations: Equations, settings: Settings, theta: Vector, factor: floa
     elif expected and not exact.weak_terms(equations).any():
         s, t = exact.expected_information(equations)
     else:
-        t = exact.traces(equations)
+        t = exact.traces(settings.marginal)
     matrix = information(equations, equations.projected)[0] / factor**3 if s is None else s / factor**2
     t = t / factor
     # Sᵢᵢ is at least tᵢ²/freedom, but the average information vanishes when a term's predictions all do.

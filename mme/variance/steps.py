@@ -4,39 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import null_space
 
 from mme.kernels import Mask, Matrix, Vector
 from mme.model.parameters import Parameters, deviations
+from mme.variance.restrictions import Restrictions, free_directions
 
 _PENALTIES = (1e1, 1e2, 1e3, 1e4, 1e5, *[1e6] * 12)
-
-
-@dataclass(frozen=True)
-class Restrictions:
-    """Rθ = c, with independent rows."""
-
-    matrix: Matrix
-    values: Vector
-
-    @classmethod
-    def none(cls, parameters: int) -> "Restrictions":
-        return cls(np.empty((0, parameters)), np.empty(0))
-
-
-def free_directions(rows: Matrix, scale: Vector) -> Matrix:
-    """Return a basis, orthonormal in units of `scale`, of the directions that these rows leave free."""
-    if not len(rows):
-        return np.diag(scale)
-    scaled = rows * scale
-    basis = null_space(scaled / np.linalg.norm(scaled, axis=1, keepdims=True), 1e-10)
-    return scale[:, None] * np.where(np.abs(basis) < 1e-14, 0, basis)
-
-
-def restricted_inverse(information: Matrix, rows: Matrix) -> Matrix:
-    """Return the leading block of the inverse of [S R'; R 0]."""
-    free = free_directions(rows, 1 / deviations(information))
-    return free @ np.linalg.pinv(free.T @ information @ free, rtol=1e-13, hermitian=True) @ free.T
 
 
 @dataclass(frozen=True)
@@ -60,10 +33,7 @@ def bounded_step(
     Where the plain step leaves that set, the method of multipliers takes over, with Newton's method inside.
     """
     scale = 1 / deviations(information)
-    gap = restrictions.values - restrictions.matrix @ theta
-    scaled = restrictions.matrix * scale
-    lengths = np.linalg.norm(scaled, axis=1)
-    shift = scale * np.linalg.lstsq(scaled / lengths[:, None], gap / lengths)[0]
+    shift = restrictions.nearest(theta, scale)
     free = free_directions(restrictions.matrix, scale)
     hessian, slope = free.T @ information @ free, free.T @ (gradient - information @ shift)
     z = np.linalg.solve(hessian, slope)

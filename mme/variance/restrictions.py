@@ -1,0 +1,88 @@
+"""Linear functions of θ and restrictions Rθ = c, from text such as `herd = 0.25 * residual`."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+
+from mme.errors import InputError, ModelError, listing
+from mme.kernels import Matrix, Vector
+from mme.model.linear import Names, compact_name, parse_linear
+from mme.model.parameters import Parameters, deviations
+from mme.variance.given import element_names
+
+
+def linear_function(parameters: Parameters, text: str, equation: bool = False) -> tuple[Vector, float]:
+    """Return f and c, for text that reads f'θ + c."""
+    places, f = element_names(parameters), np.zeros(len(parameters))
+    linear: dict[Any, float] = parse_linear(text, Names(places), parameters.names, equation)
+    constant = linear.pop(None, 0.0)
+    for name, coefficient in linear.items():
+        f[places[compact_name(name)]] += coefficient
+    return f, constant
+
+
+@dataclass(frozen=True)
+class Restrictions:
+    """Rθ = c, with independent rows."""
+
+    matrix: Matrix
+    values: Vector
+
+    @classmethod
+    def read(cls, parameters: Parameters, given: Any = None) -> "Restrictions":
+        """Read text, a list of texts, or the pair (R, c). One that follows from the others is left out."""
+        given = [] if given is None else [given] if isinstance(given, str) else given
+        if isinstance(given, list | tuple) and all(isinstance(text, str) for text in given):
+            names, read = [f"'{text}'" for text in given], [linear_function(parameters, text, True) for text in given]
+            matrix, values = (
+                np.array([f for f, _ in read]).reshape(-1, len(parameters)),
+                -np.array([c for _, c in read]),
+            )
+        else:
+            matrix, values = _pair(given, len(parameters))
+            names = [f"row {i} of R" for i in range(len(values))]
+        kept: list[int] = []
+        for i, row in enumerate(matrix):
+            weights = np.linalg.lstsq(matrix[kept].T, row)[0]
+            if np.linalg.norm(row - weights @ matrix[kept]) > 1e-10 * np.linalg.norm(row):
+                kept.append(i)
+            elif abs(values[i] - weights @ values[kept]) > 1e-9 * (abs(values[i]) + abs(values[kept]).sum()):
+                others = [names[j] for j, weight in zip(kept, weights, strict=True) if abs(weight) > 1e-12]
+                raise ModelError(
+                    f"The restriction {names[i]} contradicts {listing(others) or 'itself'}. Remove or correct one."
+                )
+        return cls(matrix[kept], values[kept] + 0.0)
+
+    def nearest(self, theta: Vector, scale: Vector) -> Vector:
+        """Return the least change of θ, in units of `scale`, after which it keeps to the restrictions."""
+        scaled = self.matrix * scale
+        lengths = np.linalg.norm(scaled, axis=1)
+        return scale * np.linalg.lstsq(scaled / lengths[:, None], (self.values - self.matrix @ theta) / lengths)[0]
+
+
+def _pair(given: Any, count: int) -> tuple[Matrix, Vector]:
+    try:
+        matrix, values = given
+        matrix, values = np.atleast_2d(np.asarray(matrix, float)), np.atleast_1d(np.asarray(values, float))
+        if matrix.shape == (*values.shape, count) and np.isfinite(matrix).all() and np.isfinite(values).all():
+            return matrix, values
+    except (TypeError, ValueError):
+        pass
+    raise InputError(f"restrict takes equations as text, or a pair (R, c) in which R has {count} columns.")
+
+
+def free_directions(rows: Matrix, scale: Vector) -> Matrix:
+    """Return a basis, orthonormal in units of `scale`, of the directions that these rows leave free."""
+    if not len(rows):
+        return np.diag(scale)
+    scaled = rows * scale
+    basis = null_space(scaled / np.linalg.norm(scaled, axis=1, keepdims=True), 1e-10)
+    return scale[:, None] * np.where(np.abs(basis) < 1e-14, 0, basis)
+
+
+def restricted_inverse(information: Matrix, rows: Matrix) -> Matrix:
+    """Return the leading block of the inverse of [S R'; R 0]."""
+    free = free_directions(rows, 1 / deviations(information))
+    return free @ np.linalg.pinv(free.T @ information @ free, rtol=1e-13, hermitian=True) @ free.T
