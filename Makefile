@@ -3,7 +3,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench setup
+.PHONY: demo test lint bench bench-full setup
 
 demo: setup
 	$(BIN)/mme fit data/records.csv "y1 ~ C(hys) + C(lact) + age + (1|id) + (1|ped(id))" \
@@ -18,7 +18,10 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 bench: $(VENV)/.dev
-	$(BIN)/pytest benchmarks -q --benchmark-columns=min,rounds --benchmark-sort=name
+	$(BIN)/pytest benchmarks -q --benchmark-columns=min,rounds $(ARGS)
+
+bench-full:
+	$(MAKE) bench ARGS=--full
 
 setup: $(VENV)/.installed
 

@@ -6,18 +6,18 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any, TypeVar, cast
+from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
-Vector = NDArray[np.float64]
-Matrix = NDArray[np.float64]
-Codes = NDArray[Any]  # integers of either width; -1 stands for none
-Mask = NDArray[np.bool_]
-Sparse = Any  # a SciPy sparse array, for which SciPy ships no types
+Vector: TypeAlias = NDArray[np.float64]
+Matrix: TypeAlias = NDArray[np.float64]
+Codes: TypeAlias = NDArray[Any]  # integers of either width; -1 stands for none
+Mask: TypeAlias = NDArray[np.bool_]
+Sparse: TypeAlias = Any  # a SciPy sparse array, for which SciPy ships no types
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)

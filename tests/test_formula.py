@@ -43,8 +43,22 @@ def test_random_terms_are_named_without_spaces():
 
 @pytest.mark.parametrize(
     "right",
-    ["a + x", "0 + a + b", "a*b", "a/b", "a*x", "a/x", "a:x", "C(k) + log(x)", "poly(x, 3)", "x + I(x**2)", "a*b*C(k)"]
-    + ["sqrt(x):`birth weight`", "b*poly(x, 2)", "0 + x + a"],
+    [
+        "a + x",
+        "0 + a + b",
+        "a*b",
+        "a/b",
+        "a*x",
+        "a/x",
+        "a:x",
+        "C(k) + log(x)",
+        "poly(x, 3)",
+        "x + I(x**2)",
+        "a*b*C(k)",
+        "sqrt(x):`birth weight`",
+        "b*poly(x, 2)",
+        "0 + x + a",
+    ],
 )
 def test_fixed_effects_match_least_squares_on_formulaic_columns(records, right):
     x = formulaic.model_matrix(right.replace("sqrt", "np.sqrt"), records).to_numpy()

@@ -161,7 +161,7 @@ def test_stochastic_fits_agree_across_solvers_and_threads(herd, split, method):
 
 @pytest.mark.parametrize(("method", "solver"), [("iminque", "pcg"), ("minque", "direct")])
 def test_the_reported_monte_carlo_error_matches_the_scatter(method, solver):
-    made = mme.simulate(1_500, seed=8)
+    made = mme.simulate(1_000, seed=8)
     model = mme.Model(PLAIN, made.records, pedigree=made.pedigree)
     exact = model.fit(method, variances=[30, 70])
     fits = [
@@ -229,7 +229,11 @@ import os, signal, sys
 from mme.cli import main
 from mme.results.checkpoint import Checkpoint
 write = Checkpoint.write
-Checkpoint.write = lambda self, state: (write(self, state), state.iteration == 2 and os.kill(os.getpid(), signal.SIGKILL))
+def write_and_die(self, state):
+    write(self, state)
+    if state.iteration == 2:
+        os.kill(os.getpid(), signal.SIGKILL)
+Checkpoint.write = write_and_die
 main(sys.argv[1:])
 """
 

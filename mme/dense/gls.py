@@ -38,7 +38,7 @@ def combined(components: Sequence[Matrix], theta: Any) -> Matrix:
 
 def independent_columns(X: Matrix) -> Codes:
     """Return the columns that do not depend on earlier ones."""
-    basis, kept = np.empty(X.shape[::-1]), []  # type: ignore[var-annotated]
+    basis, kept = np.empty(X.shape[::-1]), list[int]()
     for j, column in enumerate(X.T):
         rest, done = column, basis[: len(kept)]
         for _ in range(2):

@@ -14,7 +14,7 @@ def conditioned(blocks: list[Block], sequence: list[int], columns: int) -> tuple
     the same levels. Only blocks earlier in `sequence` are used, so T is triangular with a unit diagonal.
     """
     starts = np.cumsum([0, *(block.size for block in blocks)])
-    result, groups, entries = list(blocks), [], []  # type: ignore[var-annotated]
+    result, groups, entries = list(blocks), list[_Group](), list[tuple[Vector, Codes, Codes]]()
     for place, i in enumerate(sequence):
         block = blocks[i]
         if block.values is None:
@@ -38,7 +38,7 @@ def conditioned(blocks: list[Block], sequence: list[int], columns: int) -> tuple
 
 
 def _levels_within(factor: Block, block: Block) -> Codes | None:
-    """Return the block's level that holds each level of a factor, or None unless the factor spans the block's levels."""
+    """Return the block's level that holds each level of a factor, or None if the factor does not span the block."""
     if block.codes is None:
         return np.zeros(factor.size, int) if factor.codes is None or factor.codes.min() >= 0 else None
     codes = np.zeros(len(block.codes), np.int32) if factor.codes is None else factor.codes

@@ -58,7 +58,7 @@ class DirectSolver:
 
     @cached_property
     def _priors(self) -> list[tuple[Codes, Vector]]:
-        """For each term: the (elements, slots, slots) entries of K⁻¹'s lower triangle, and its values, diagonal halved."""
+        """By term: (elements, slots, slots) entries for K⁻¹'s lower triangle, and its values, diagonal halved."""
         priors = []
         for term, own in zip(self._layout.terms, self._layout.slices, strict=True):
             lower = sp.tril(term.structure.inverse, format="coo")

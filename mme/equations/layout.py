@@ -1,5 +1,7 @@
 """The columns of W = [X̃ Z₁ Z₂ …], which every solver shares."""
 
+from itertools import pairwise
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -17,7 +19,7 @@ class Layout:
             self.basis = Basis.of(design)
         ends = np.cumsum([self.basis.rank, *(term.z.shape[1] for term in self.terms)]).tolist()
         self.fixed = slice(0, ends[0])
-        self.slices = [slice(start, end) for start, end in zip(ends, ends[1:], strict=False)]
+        self.slices = [slice(start, end) for start, end in pairwise(ends)]
         self.size: int = ends[-1]
         self.degrees_of_freedom = len(design.y) - self.basis.rank
 

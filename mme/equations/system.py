@@ -73,7 +73,7 @@ class Equations:
         return self.precision @ (self.y - self.layout.times(self.solution))
 
     def gram(self, responses: Matrix, solutions: Matrix | None = None, accuracy: float | None = FINE) -> Matrix:
-        """Return responses'·Q·responses, as e'R⁻¹e + u'G⁻¹u: positive, and off by only the square of a solve's error."""
+        """Return responses'·Q·responses, as e'R⁻¹e + u'G⁻¹u: positive, and off by the square of a solve's error."""
         if solutions is None:
             solutions = self.solver.solve(self.right_hand_side(responses), accuracy=accuracy)
         errors = responses - self.layout.times(solutions)

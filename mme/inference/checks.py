@@ -49,8 +49,9 @@ def checks(equations: Equations, constraints: Constraints, kind: str, beta: Vect
         sizes = [np.square(each[:columns, 0] / lengths).sum() for each in (found, rhs)]
         for term, own, factor, _ in terms:
             for i, by_level in enumerate(each[own].reshape(-1, term.width) for each in (found, rhs)):
-                sizes[i] += np.vdot(by_level.T @ by_level, factor @ factor.T)
-        return float(np.sqrt(max(sizes[0], 0) / sizes[1])) if sizes[1] > 0 else 0.0
+                scaled = by_level if term.width == 1 else by_level @ factor
+                sizes[i] += np.vdot(scaled, scaled) * (factor[0, 0] ** 2 if term.width == 1 else 1)
+        return float(np.sqrt(sizes[0] / sizes[1])) if sizes[1] > 0 else 0.0
 
     # The mean is taken out of y and β alike, or it would dominate both sides.
     centred = beta - equations.means @ layout.basis.constants

@@ -27,7 +27,7 @@ def constraints_for(layout: Layout, kind: str, given: Any) -> Constraints:
 
 def _sums(layout: Layout) -> Sparse:
     """Return the sum of each factor's effects, and an interaction's sums over each of its factors."""
-    columns, sums, last = len(layout.design.fixed_names), [], []  # type: ignore[var-annotated]
+    columns, sums, last = len(layout.design.fixed_names), list[Sparse](), list[Sparse]()
     constants = layout.basis.constants.any(axis=0)
 
     def summed(start: int, groups: Codes) -> Sparse:
@@ -44,8 +44,9 @@ def _sums(layout: Layout) -> Sparse:
             if block.codes is not None and (factor or block.size > 1):
                 # Without an intercept, the factor that stands in for it is left free if it can be.
                 (last if constants[start] else sums).append(summed(start, np.zeros(block.size, int)))
-                for i in range(len(factor.columns) if factor and len(factor.columns) > 1 else 0):
-                    groups = np.unique(np.delete(factor.cells, i, axis=1), axis=0, return_inverse=True)[1].ravel()  # type: ignore[union-attr]
+            if factor and len(factor.columns) > 1:
+                for i in range(len(factor.columns)):
+                    groups = np.unique(np.delete(factor.cells, i, axis=1), axis=0, return_inverse=True)[1].ravel()
                     if groups.max() < _MOST_MARGINS:
                         sums.append(summed(start, groups))
             start += block.size

@@ -21,7 +21,7 @@ from mme.variance.iteration import lifted
 
 
 def parameter_covariance(equations: Equations, estimate: Estimate) -> Matrix:
-    """Return Var θ̂ for Satterthwaite's method: from the observed information, as lmerTest has it, where that is exact."""
+    """Return Var θ̂ for Satterthwaite's method: from the observed information, as in lmerTest, where that is exact."""
     count = len(estimate.theta)
     covariance = np.zeros((count, count)) if estimate.covariance is None else np.nan_to_num(estimate.covariance)
     if estimate.method not in ("reml", "iminque") or estimate.traces != "exact" or not equations.direct:

@@ -35,7 +35,7 @@ def _is_intercepts(term: RandomTerm) -> bool:
 
 
 def _ratios(design: Design, theta: Vector) -> Iterator[_Quantity]:
-    """Yield shares of the phenotypic variance. With random slopes that variance is not one number, and there are none."""
+    """Yield shares of the phenotypic variance. With random slopes it is not one number, and there are none."""
     parameters, terms = design.parameters, design.terms
     if not all(_is_intercepts(term) and term.columns for term in terms):
         return

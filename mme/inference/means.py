@@ -18,7 +18,7 @@ from mme.model.linear import compact_name
 MAX_COEFFICIENTS = 2e7
 
 
-def mean_functions(design: Design, table: Table, factors: Sequence[str]) -> Functions:
+def mean_functions(design: Design, records: pl.DataFrame | None, factors: Sequence[str]) -> Functions:
     parts, columns = [], len(design.fixed_names)
     for factor in factors:
         found, known = False, []
@@ -29,7 +29,9 @@ def mean_functions(design: Design, table: Table, factors: Sequence[str]) -> Func
             chosen = [names.get(compact_name(part)) for part in factor.split(":")]
             if all(chosen):
                 found, target = True, tuple(dict.fromkeys(v.expression.names[0] for v in chosen if v))
-                labels, rows, complete = _means(fixed.coders, target, table, design.record[design.rows_of(t)])
+                labels, rows, complete = _means(
+                    fixed.coders, target, Table(records, "the records"), design.record[design.rows_of(t)]
+                )
                 rows = sp.csr_array((rows.data, rows.indices + own.start, rows.indptr), (len(labels), columns))
                 name = ":".join(variable.name for variable in chosen if variable)
                 parts.append(

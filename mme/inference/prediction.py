@@ -42,7 +42,8 @@ def predicted(layout: Layout, table: Table, beta: Vector, u: Vector | None) -> M
         if not known.all():
             note(
                 f"No prediction of {design.traits[t]} for {counted(np.count_nonzero(~known), 'row')}, first at "
-                f"{table.where(int(known.argmin()))}: a value is missing, a fixed level is new, or the mean is not estimable."
+                f"{table.where(int(known.argmin()))}: "
+                "a value is missing, a fixed level is new, or the mean is not estimable."
             )
     for term in design.terms if u is not None else ():
         assert term.incidence and u is not None

@@ -40,7 +40,7 @@ def approximate_errors(equations: Equations) -> list[Matrix]:
     for i, term in enumerate(design.terms):
         if not isinstance(term.structure, Additive | Independent):
             note(
-                f"{term.name} has a covariance matrix of its own, and so no approximate reliabilities. Use the direct solver."
+                f"{term.name} has its own covariance matrix, and so no approximate reliabilities. Use --solver direct."
             )
             errors.append(np.full((term.structure.size, term.width), np.nan))
             continue
@@ -147,8 +147,10 @@ def _shared_errors(equations: Equations) -> Vector:
     """Return the error variance of each unknown that goes with the errors of the mean fixed part of each era."""
     design, layout = equations.design, equations.layout
     era = np.zeros(len(design.y), int)
-    for term in (term for term in design.terms if isinstance(term.structure, Additive)):
-        depth = generations(term.structure.sire, term.structure.dam)  # type: ignore[attr-defined]
+    for term in design.terms:
+        if not isinstance(term.structure, Additive):
+            continue
+        depth = generations(term.structure.sire, term.structure.dam)
         depth = depth[_first_columns(term.z) // term.width]
         era = ((np.cumsum(np.bincount(depth)) - 1) * _ERAS // len(depth))[depth]
     means = sp.csr_array((np.ones(len(era)), era * len(design.traits) + design.trait, np.arange(len(era) + 1)))

@@ -38,7 +38,7 @@ def hypothesis_test(tester: Tester, functions: Functions) -> pl.DataFrame:
 
 
 def term_tests(tester: Tester) -> pl.DataFrame:
-    design, rows = tester.equations.design, []
+    design, rows = tester.equations.design, list[_Row]()
     for trait, fixed in enumerate(design.fixed):
         variables = {coder.name: set(coder.variables) for coder in fixed.coders}
         terms = fixed.names["term"].unique(maintain_order=True).to_list()

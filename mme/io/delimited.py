@@ -158,9 +158,9 @@ def _table_start(rows: list[list[str]]) -> tuple[int, int, bool]:
     width = Counter(len(row) for row in reversed(rows)).most_common(1)[0][0]
     filled = [sum(map(bool, row)) for row in rows]
     first = next((i for i, row in enumerate(rows) if len(row) == width and filled[i] >= min(width, 2)), 0)
-    if first == 0 or looks_like_header(rows[first:]):
-        if first == 0 or len(rows[first - 1]) != width - 1 or filled[first - 1] == 1:
-            return first, width, False
+    titled = looks_like_header(rows[first:]) and (len(rows[first - 1]) != width - 1 or filled[first - 1] == 1)
+    if first == 0 or titled:
+        return first, width, False
     above, row_names = rows[first - 1], [row[0] for row in rows[first:]]
     if len(above) == width - 1 and len(set(row_names)) == len(row_names) and all(map(str.isdigit, row_names)):
         return first - 1, width, True
@@ -242,7 +242,7 @@ def _scan(data: Codes, separator: int, newline: int, width: int) -> tuple[Codes,
             while i < size:
                 found = data[np.uint64(i)]
                 if np.uint8(found - 48) > 9:
-                    if found == separator or found == newline:
+                    if (found == separator) | (found == newline):
                         byte = found
                         break
                     points += found == 46

@@ -28,7 +28,7 @@ _SCALARS = np.array([1.0, -1.0, 0.0])
 
 @kernel
 def _at(array: Vector, offset: int) -> int:
-    return np.intp(array.ctypes.data) + array.itemsize * offset  # type: ignore[return-value]
+    return np.intp(array.ctypes.data) + array.itemsize * offset
 
 
 @kernel
@@ -40,7 +40,7 @@ def invert_panel(front: Vector, panel: Vector, size: int, width: int, integers: 
     """
     integers[0], integers[1], integers[2] = size, width, size - width
     ld, w, r, info = _at(integers, 0), _at(integers, 1), _at(integers, 2), _at(integers, 3)
-    lower = left = _at(_LETTERS, 0)  # type: ignore[arg-type]
+    lower = left = _at(_LETTERS, 0)
     right, plain, transposed = lower + 1, lower + 2, lower + 3
     one, minus, zero = _at(_SCALARS, 0), _at(_SCALARS, 1), _at(_SCALARS, 2)
     l_jj, u = _at(panel, 0), _at(panel, width)

@@ -104,7 +104,7 @@ def find_entry(indptr: Codes, indices: Codes, i: int, j: int) -> int:
         half = length >> 1
         low += half * (indices[np.uint64(low + half)] <= row)
         length -= half
-    return low  # type: ignore[return-value]
+    return low
 
 
 @kernel

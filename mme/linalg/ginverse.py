@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, splu
 
-from mme.errors import InputError, ModelError, counted
+from mme.errors import InputError, ModelError
 from mme.kernels import Codes, Mask, Matrix, Sparse, Vector
 from mme.linalg.products import clean_product, compact, echelon
 
@@ -101,7 +101,7 @@ def _refusal(name: str, so_far: Sparse, is_estimable: bool, too_many: bool, null
             "Remove it, or test it as a contrast."
         )
     if too_many:
-        return f"The constraint {name} is one too many: the rank leaves room for {counted(nullity, 'constraint')}. Remove it."
+        return f"The constraint {name} is one too many: the rank leaves room for {nullity:,}. Remove it."
     return f"The constraint {name}, together with the ones before it, sets an estimable function to zero. Remove it."
 
 

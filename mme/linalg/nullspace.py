@@ -69,7 +69,7 @@ def _scaled(gram: Sparse, lengths: Vector) -> tuple[Sparse, Sparse]:
 
 
 def gram_null_space(gram: Sparse, lengths: Vector) -> Sparse:
-    """Return a null vector, as a row, for each dependent column: itself, less its regression on the independent ones."""
+    """Return a null vector, as a row, for each dependent column: itself, less its regression on the others."""
     kept, identity = independent_columns(gram, lengths), sp.eye_array(gram.shape[0], format="csr")
     empty = gram.diagonal() <= NULL * lengths**2
     dropped, null = np.setdiff1d(np.flatnonzero(~empty), kept), [identity[empty]]

@@ -1,6 +1,6 @@
 """Preconditioned conjugate gradients on several right-hand sides at once, threaded by parts of the unknowns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -29,7 +29,7 @@ class Segment:
 
 class Operator(Protocol):
     rows: int  # of a vector: the unknowns, then any room that the product needs
-    parts: Sequence[Sequence[Segment]]  # a thread's segments
+    parts: list[list[Segment]]  # a thread's segments
 
     def add_product(self, x: Matrix, y: Matrix) -> Vector:
         """Add Cx to y, and return x'Cx for each lane."""
@@ -75,8 +75,9 @@ def conjugate_gradients(
         energy = np.maximum(2 * np.einsum("ij,ij->j", x, r) - operator.add_product(x, y), 0)
     rz = descend(np.ones(count))
     floor = _ROUNDING**2 * (rz + energy)
-    active, alphas, betas, peaks = rz > floor, [], [], []
-    reach = advance(still, still)
+    alphas: list[Vector] = []
+    active, betas, peaks = rz > floor, [], []
+    reach, least = advance(still, still), np.ones(count)
     while active.any() and len(alphas) < limit:
         curvature = operator.add_product(p, y)
         if not (curvature[active] > 0).all():
@@ -87,15 +88,16 @@ def conjugate_gradients(
         following = descend(alpha)
         rz, beta = following, active * following / rz
         peaks.append(reach / np.sqrt(curvature))
-        alphas.append(alpha), betas.append(beta)  # type: ignore[func-returns-value]
+        alphas.append(alpha)
+        betas.append(beta)
         reach = advance(alpha, beta)
         error = np.sqrt(np.abs(rz)) * (
             1 / np.sqrt(np.maximum(energy, 1e-300)) if relative else np.max(peaks[-_WINDOW:], axis=0)
         )
-        for lane in np.flatnonzero(active & (error < 3 * tolerance)):  # λ is below 9
-            least = _least_eigenvalue(np.array(alphas)[:, lane], np.array(betas)[:, lane])
-            error[lane] /= np.sqrt(least)
-            active[lane] = error[lane] > tolerance or len(alphas) < 2 * _WINDOW
+        # λ only falls, so it needs a new look only when the last one says to stop.
+        for lane in np.flatnonzero(active & (error < tolerance * np.sqrt(least)) & (len(alphas) >= 2 * _WINDOW)):
+            least[lane] = _least_eigenvalue(np.array(alphas)[:, lane], np.array(betas)[:, lane])
+            active[lane] = error[lane] > tolerance * np.sqrt(least[lane])
         active &= rz > floor
         report(len(alphas), error[active].max(initial=0))
     return Outcome(len(alphas), not active.any())

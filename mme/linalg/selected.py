@@ -5,6 +5,8 @@ columns J and the rows R below them. Z_RR is copied from the parent's front and 
 the fronts on one path are ever held, never the inverse on the whole pattern of L.
 """
 
+from functools import partial
+
 import numpy as np
 
 from mme.kernels import Codes, Sparse, Vector, in_parallel, kernel, library_threads, thread_count
@@ -41,6 +43,9 @@ class Fronts:
             _invert_subtrees(nodes, last, above, stack, *self._tree, *lower, *self._pattern, inverse)
             return stack
 
+        def descend_all(above: Vector, nodes: Codes) -> None:
+            descend(nodes, above, True)
+
         # Large supernodes near the roots use BLAS's threads; the subtrees below them get a thread each.
         threads, total = thread_count(), self._work[self._roots].sum()
         limit = max(total / (4 * threads), _THREADED_WORK)
@@ -52,7 +57,7 @@ class Fronts:
             share = np.cumsum(self._work[light]) // max(self._work[light].sum() / (4 * threads), _THREADED_WORK)
             parts = [part for part in np.split(light, np.flatnonzero(np.diff(share)) + 1) if len(part)]
             with library_threads(1):
-                in_parallel(lambda part, above=above: descend(part, above, True).size, parts)  # type: ignore[misc]
+                in_parallel(partial(descend_all, above), parts)
             with library_threads(threads):
                 for node in nodes[large]:
                     front = descend(np.array([node]), above, False)

@@ -179,7 +179,7 @@ def incidence_matrix(blocks: Sequence[Block], rows: int, interleaved: bool = Fal
 
 
 def _arrays(block: Block) -> tuple[Codes, Vector]:
-    """Return a block's codes and values for a kernel: empty where it has none, and read-only so that one type serves."""
+    """Return a block's codes and values for a kernel: empty if it has none, and read-only so one type serves."""
     codes = np.ascontiguousarray(() if block.codes is None else block.codes, np.int32).view()
     values = np.ascontiguousarray(() if block.values is None else block.values, float).view()
     codes.flags.writeable = values.flags.writeable = False

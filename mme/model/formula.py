@@ -151,6 +151,7 @@ class _Parser:
         operator: str | None = tokens.accept("+", "-") or "+"
         while operator:
             token = tokens.peek()
+            part: list[Term]
             if token.kind == "number" and token.text in ("0", "1") and not tokens.at(":", "*", "/", "^", ahead=1):
                 tokens.take()
                 operator, part = "+" if (operator == "+") == (token.text == "1") else "-", [()]
@@ -159,7 +160,7 @@ class _Parser:
                 part = []
             else:
                 part = self._product()
-            removed = set(map(frozenset, part))
+            removed = {frozenset(term) for term in part}
             terms = (
                 self._distinct(terms + part) if operator == "+" else [t for t in terms if frozenset(t) not in removed]
             )

@@ -79,7 +79,7 @@ class MatrixSource:
 
 def fixed_from_matrix(x: Sparse) -> FixedEffects:
     """Recover factors and covariates: runs of columns that share no record."""
-    (rows, columns), blocks, j = x.shape, [], 0  # type: ignore[var-annotated]
+    (rows, columns), blocks, j = x.shape, list[Block](), 0
     while j < columns and len(blocks) < 2 * x.nnz / rows + _SPARE_BLOCKS:
         codes, values, first = np.full(rows, -1, np.int32), np.zeros(rows), j
         while j < columns and (codes[own := x.indices[x.indptr[j] : x.indptr[j + 1]]] < 0).all():

@@ -66,9 +66,9 @@ def random_term(
         blocks.append(Block(size, codes, covariate))
     names = tuple((traits[slot.trait], _effect_name(slot, coders[slot.effect], grouping)) for slot in slots)
     moments = _moments(slots, blocks, trait)
-    for (own_trait, effect), moment, block in zip(names, np.diag(moments), blocks, strict=True):
-        if not moment or (block.codes < 0).all():  # type: ignore[operator]
-            raise ModelError(f"No record of {own_trait} has a value for {effect} in {grouping.name}. Drop the term.")
+    for (own_trait, label), moment, block in zip(names, np.diag(moments), blocks, strict=True):
+        if not moment or np.max(block.codes) < 0:
+            raise ModelError(f"No record of {own_trait} has a value for {label} in {grouping.name}. Drop the term.")
 
     def incidence(other: Table) -> list[Block]:
         codes, columns = levels.recode(other), {e: _columns(coder, other, slice(None)) for e, coder in coders.items()}
@@ -154,7 +154,9 @@ def _moments(slots: list[_Slot], blocks: list[Block], trait: Codes) -> np.ndarra
                 product = (1.0 if left.values is None else left.values) * (
                     1.0 if right.values is None else right.values
                 )
-                moments[a, b] = moments[b, a] = np.mean(product[trait == first.trait]) if np.ndim(product) else 1.0  # type: ignore[index]
+                moments[a, b] = moments[b, a] = (
+                    np.mean(product, where=trait == first.trait) if np.ndim(product) else 1.0
+                )
     return moments
 
 
@@ -176,8 +178,8 @@ def _animals(grouping: Grouping, table: Table, used: Rows, pedigree: Pedigree | 
             strangers = labels.filter(absent).unique(maintain_order=True)
             if not ((codes >= 0) & (codes < len(pedigree))).any():
                 raise InputError(
-                    f"{table.name}: no ID in column '{column}' ({listing(strangers.head(3))}, …) is in {pedigree._name} "
-                    f"({listing(ids.head(3))}, …). Check that both use the same IDs."
+                    f"{table.name}: no ID in column '{column}' ({listing(strangers.head(3))}, …) is in "
+                    f"{pedigree._name} ({listing(ids.head(3))}, …). Check that both use the same IDs."
                 )
             note(
                 f"{table.name}: {counted(len(strangers), 'animal')} in column '{column}', such as {strangers[0]}, "

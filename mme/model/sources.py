@@ -39,7 +39,7 @@ class FormulaSource:
     ) -> tuple["FormulaSource", Design]:
         texts = tuple(formulas) if isinstance(formulas, list | tuple) else (formulas,)
         codes = tuple(map(str, [missing] if isinstance(missing, str | int | float) else missing))
-        source = cls(texts, pl.DataFrame(), missing=codes, **options)  # type: ignore[arg-type]
+        source = cls(texts, pl.DataFrame(), missing=codes, **options)
         parsed = source._parsed()
         with stage("read", "Reading the records"):
             table = source.table(records, "the records")

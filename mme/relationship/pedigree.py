@@ -96,8 +96,8 @@ class Pedigree:
         additive = Additive(sire, dam, with_founders(self._inbreeding, founders, 0))
         if len(vanished := np.flatnonzero(additive.mendelian < _LEAST_MENDELIAN_VARIANCE)):
             raise PedigreeError(
-                f"{self._name}: the parents of {listing(self._labels.gather(vanished))} are so inbred that no Mendelian "
-                "variance is left, and A has no inverse. Treat each fully inbred line as one individual."
+                f"{self._name}: the parents of {listing(self._labels.gather(vanished))} are so inbred that no "
+                "Mendelian variance is left, and A has no inverse. Treat each fully inbred line as one individual."
             )
         return additive
 

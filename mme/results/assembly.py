@@ -20,7 +20,6 @@ from mme.inference.means import mean_functions
 from mme.inference.reliability import approximate_errors
 from mme.inference.reparameterised import Source, original
 from mme.inference.wald import term_tests
-from mme.io.tables import Table
 from mme.journal import note, stage
 from mme.linalg.backends import backend
 from mme.linalg.ginverse import Constraints
@@ -50,8 +49,8 @@ class Requests:
 
 def means_of(design: Design, source: Source, factors: Any) -> Functions:
     base = original(source)
-    table = Table(base.records, "the records") if factors and isinstance(base, FormulaSource) else None
-    return mean_functions(design, table, texts(factors))  # type: ignore[arg-type]
+    records = base.records if factors and isinstance(base, FormulaSource) else None
+    return mean_functions(design, records, texts(factors))
 
 
 def assemble(

@@ -3,6 +3,7 @@
 import textwrap
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -44,7 +45,7 @@ def compare(
             failures.append(error)
             parts.append(pl.DataFrame({"method": method, "reason": str(error).partition(" These methods do")[0]}))
             continue
-        labels = {"method": pl.lit(method), "parameter": pl.Series(design.parameters.names)}
+        labels: dict[str, Any] = {"method": pl.lit(method), "parameter": pl.Series(design.parameters.names)}
         reason = pl.lit(None if estimate.converged else "It did not converge.", pl.String)
         parts.append(variance_table(design, estimate).with_columns(**labels, reason=reason).select(*_SCHEMA))
     if len(failures) == len(METHODS):

@@ -49,7 +49,7 @@ def save(content: Content, folder: Path, format: str = "csv") -> None:
             write_table(table, scratch, name, format)
             tables[name] = {"rows": len(table), "columns": {column.name: _type_name(column) for column in table}}
         source = _save_source(content.source, scratch, arrays)
-        np.savez(scratch / _ARRAYS, **arrays)  # type: ignore[arg-type]
+        np.savez(scratch / _ARRAYS, **arrays)
         model = {"format_version": FORMAT_VERSION, "format": format, "pandas": content.pandas}
         _write_json(scratch / "model.json", model | {"tables": tables, "source": source})
         _write_json(scratch / "summary.json", content.summary)
@@ -170,5 +170,7 @@ def _load_source(saved: dict[str, Any], folder: Path, arrays: _Arrays, depth: in
         )
     records = pl.read_parquet((folder / _RECORDS).read_bytes())
     pedigree = Pedigree._restored(pl.read_parquet((folder / _PEDIGREE).read_bytes())) if saved["pedigree"] else None
-    settings = {name: tuple(value) if isinstance(value, list) else value for name, value in saved["settings"].items()}
-    return FormulaSource(records=records, pedigree=pedigree, **settings)  # type: ignore[arg-type]
+    settings: dict[str, Any] = {
+        name: tuple(value) if isinstance(value, list) else value for name, value in saved["settings"].items()
+    }
+    return FormulaSource(records=records, pedigree=pedigree, **settings)

@@ -67,7 +67,7 @@ def _terms(design: Design) -> set[tuple[str, ...]]:
 
 
 def _same_columns(a: Design, b: Design) -> bool:
-    """Compare X by the names of its columns and by their products with y, which the order of the rows does not change."""
+    """Compare X by its columns' names and their products with y, which the order of the rows does not change."""
     sums = [d.fixed_names.with_columns(sum=d.fixed_sums(d.y)).sort(pl.exclude("sum")) for d in (a, b)]
     return sums[0].drop("sum").equals(sums[1].drop("sum")) and np.allclose(
         sums[0]["sum"], sums[1]["sum"], 1e-9, 1e-9 * abs(a.y).max()

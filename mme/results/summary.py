@@ -78,7 +78,7 @@ def summarise(content: Content) -> Text:
 def _heading(summary: dict[str, Any]) -> str:
     title = _TITLES[summary["method"]]
     if not summary["converged"]:
-        title += f", NOT CONVERGED after {counted(summary['iterations'], 'iteration')}"
+        title += ", NOT CONVERGED"
     elif summary["iterations"] > 1:
         title += f", converged in {summary['iterations']} iterations"
     if summary["loglik"] is not None:
@@ -200,10 +200,10 @@ def _random(summary: dict[str, Any], table: pl.DataFrame) -> list[str]:
             name, values, mean = (
                 term["name"] + f" {slot}" * (len(slots) > 1),
                 own["estimate"],
-                own["reliability"].mean(),
+                own.select(pl.mean("reliability")).item(),
             )
             spread = (number(value, 4) for value in (values.std(ddof=0), values.min(), values.max()))
-            rows.append((name, f"{len(own):,}", *spread, "" if mean is None else f"{mean:.3f}"))  # type: ignore[str-bytes-safe]
+            rows.append((name, f"{len(own):,}", *spread, "" if mean is None else f"{mean:.3f}"))
             if term["genetic"] and not best and values.max():
                 top = own.filter(values >= values.top_k(_BEST_SHOWN).min()).sort(
                     "estimate", descending=True, maintain_order=True

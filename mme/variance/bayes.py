@@ -70,10 +70,11 @@ def _balanced(sequence: Sequence) -> _Contrasts | None:
 
     # A random probe is split alongside y. It has a part in every stratum, which shows whether that is an eigenspace.
     probe = np.random.default_rng(0).standard_normal(len(sequence.y))
-    strata, multiples = {(): model.residuals(np.column_stack([probe, sequence.y]))}, []  # type: ignore[var-annotated]
+    strata: dict[tuple[int, ...], Matrix] = {(): model.residuals(np.column_stack([probe, sequence.y]))}
+    multiples = []
     for i in range(len(terms)):
         images = {pattern: times(i, values) for pattern, values in strata.items()}
-        image = sum(images.values())[:, 0]  # type: ignore[index]
+        image = np.sum([own[:, 0] for own in images.values()], axis=0)
         multiples.append(image @ image / (image @ probe))
         split = {(*pattern, 1): own / multiples[i] for pattern, own in images.items()}
         split |= {(*pattern, 0): values - split[(*pattern, 1)] for pattern, values in strata.items()}
@@ -96,8 +97,8 @@ def _general(sequence: Sequence) -> _Contrasts:
     model, used = sequence.models[0], [np.unique(z.indices) for z in sequence.z]
     if (levels := sum(map(len, used))) > MAX_LEVELS:
         raise ModelError(
-            f"baique, with an unbalanced design and a prior that is not a point, takes up to {MAX_LEVELS:,} levels with "
-            f"records; this model has {levels:,}. Use --method minque at the prior mean, or reml."
+            f"baique, with an unbalanced design and a prior that is not a point, takes up to {MAX_LEVELS:,} levels "
+            f"with records; this model has {levels:,}. Use --method minque at the prior mean, or reml."
         )
     z = sp.hstack([own[:, columns] for own, columns in zip(sequence.z, used, strict=True)], format="csc")
     across, gram, residuals = model.x.T @ z, (z.T @ z).toarray(), model.residuals(sequence.y[:, None])[:, 0]
@@ -124,8 +125,8 @@ def _covariance(term: RandomTerm, levels: np.ndarray) -> Matrix:
 def _solutions(matrices: list[Matrix], moments: Matrix) -> list[Matrix]:
     """Solve Σ cᵢⱼ VᵢAVⱼ = Vₖ for each k, by conjugate gradients on matrices.
 
-    With c = Σ gg' the left side is Σ WAW, for W = Σ gᵢVᵢ. The first W is positive definite. In the basis in which it is I
-    and the next is diagonal, those two act element by element, and the others' diagonals complete the preconditioner.
+    With c = Σ gg' the left side is Σ WAW, for W = Σ gᵢVᵢ. The first W is positive definite. In the basis in which it
+    is I and the next is diagonal, those two act element by element; the others' diagonals complete the preconditioner.
     """
     first = moments[-1] / np.sqrt(moments[-1, -1])
     sizes = np.array([np.linalg.norm(matrix) for matrix in matrices])

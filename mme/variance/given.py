@@ -14,7 +14,7 @@ from mme.model.parameters import Covariance, Parameters, deviations
 
 
 def element_names(parameters: Parameters) -> dict[str, int]:
-    """Return the place in θ of each way to name an element: `term`, `term:a,b`, `term:b,a`, or `term:a` for a variance."""
+    """Return the place in θ of each name of an element: `term`, `term:a,b`, `term:b,a`, or `term:a` for a variance."""
     places = {}
     for block, part in zip(parameters.blocks, parameters.slices, strict=True):
         for place, (a, b) in enumerate(zip(*block.elements, strict=True), part.start):

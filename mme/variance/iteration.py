@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from itertools import compress
 
 import numpy as np
-from scipy.linalg import eigvalsh
+from scipy.linalg import eigh
 
 from mme.equations.system import Equations
 from mme.errors import ModelError, listing
@@ -25,9 +25,11 @@ from mme.variance.steps import Step, bounded_step
 from mme.variance.stochastic import Probes
 
 _TOLERANCE = 1e-6  # of a component plus its standard error
+_NOISE = 1e-7  # of a log-likelihood
 _FLOOR = 1e-8
 _MONTE_CARLO_TARGET = 0.25  # of a standard error
 _MAX_PROBES = 256
+_MANY_LEVELS = 20_000
 
 
 @dataclass(frozen=True)
@@ -71,6 +73,7 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
         Unseen.of(equations).within(restrictions).refuse(parameters.names)
     last: _Point | None = None
     correction, bound = np.zeros((len(theta), len(theta))), np.zeros(len(parameters.blocks), bool)
+    monte_carlo: Vector | None = None
     history, gain, converged, iteration = [], np.inf, False, start.iteration
     while not converged and iteration < settings.max_iterations + start.iteration:
         iteration += 1
@@ -78,7 +81,7 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
             equations.set(lifted(parameters, theta))
             settings.marginal.set(equations.theta)
             factor, loglik = _profiled(equations, settings.marginal, free=not restrictions.values.any())
-            if last and gain > 1e-4 and not settings.probes and loglik < last.loglik - 1e-9 * gain:  # type: ignore[operator]
+            if last and not settings.probes and gain > _NOISE and (last.loglik or 0) - (loglik or 0) > _NOISE:
                 theta, gain, correction = last.theta + 0.4 * (theta - last.theta), 0.4 * gain, 0 * correction
                 continue
             point = _point(equations, settings, theta * factor, factor, loglik)
@@ -104,13 +107,16 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
             converged = (small.all() and gain < 1e-7) or gain < 1e-14 or before / 2 < gain < 1e-8  # the last: rounding
         converged = bool(converged and final[step.bound].all())
         last, bound = point, step.bound
-        if converged and _more_probes(settings, covariance, point):
-            last, converged = None, False
+        if converged and settings.probes:
+            with stage("estimate"):
+                monte_carlo = _monte_carlo(equations, settings, point, np.vstack([restrictions.matrix, step.normals]))
+            if _more_probes(settings, monte_carlo / deviations(covariance)):
+                last, converged = None, False
         # The last, tiny step is left out only where it would cost a large factorisation.
         if not converged or step.bound.any() or not equations.direct or equations.direct.cholesky.flops < 1e9:
             theta = step.theta
         if settings.checkpoint and not converged:
-            settings.checkpoint(State(theta, iteration, settings.probes and settings.probes.count))
+            settings.checkpoint(State(theta, iteration, settings.probes.count if settings.probes else None))
 
     boundary = step.bound & final
     if not converged:
@@ -123,7 +129,8 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
         note(f"{block.term} {cause} at the optimum and is marked as on the boundary.")
     details: dict[str, object] = {"history": history}
     if settings.method == "ml":
-        equations.set(theta), settings.marginal.set(theta)  # type: ignore[func-returns-value]
+        equations.set(theta)
+        settings.marginal.set(theta)
         details["loglik"] = _profiled(equations, settings.marginal, free=False)[1]
     if settings.probes:
         details |= {"probes": settings.probes.count, "seed": settings.probes.seed}
@@ -133,7 +140,7 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
         covariance,
         parameters.spread(list(boundary)),
         "stochastic" if settings.probes else "exact",
-        _monte_carlo(covariance, point),
+        monte_carlo if converged else None,
         converged,
         iteration,
         details,
@@ -183,9 +190,7 @@ def _point(equations: Equations, settings: Settings, theta: Vector, factor: floa
     )
     expected, s, scatter = settings.method == "iminque", None, None
     if settings.probes:
-        # S only steers, and each probe's S is the better the more levels it averages over.
-        fewest = min(block.levels for block in equations.parameters.blocks)
-        sample = settings.probes.sample(settings.marginal, -(-20_000 // fewest) if expected else 0)
+        sample = settings.probes.sample(settings.marginal, _probes_for_s(equations) if expected else 0)
         # Σ θᵢtᵢ is known, which removes the probes' common error of scale.
         totals = sample.t @ equations.theta
         t = sample.t.mean(axis=0) * freedom / totals.mean()
@@ -218,8 +223,9 @@ def _secant(correction: Matrix, last: _Point | None, point: _Point) -> Matrix:
     update = np.outer(misfit - image * (misfit @ step) / (2 * size), image) / size
     correction = correction + update + update.T
     unit = np.outer(*[deviations(point.information)] * 2)
-    ratios = eigvalsh(correction / unit, point.information / unit + 1e-12 * np.eye(len(step)))
-    return correction if ratios[0] > -0.9 and ratios[-1] < 10 else 0 * correction
+    metric = point.information / unit + 1e-12 * np.eye(len(step))
+    ratios, vectors = eigh(correction / unit, metric)
+    return metric @ vectors * np.clip(ratios, -0.9, 1e3) @ vectors.T @ metric * unit
 
 
 def _lower_bounds(parameters: Parameters, point: _Point, bound: Mask) -> tuple[list[Matrix], Mask]:
@@ -251,15 +257,28 @@ def _lower_bounds(parameters: Parameters, point: _Point, bound: Mask) -> tuple[l
     return lower, np.array(final)
 
 
-def _monte_carlo(covariance: Matrix, point: _Point) -> Vector | None:
-    return None if point.scatter is None else np.sqrt(np.abs(np.diag(covariance @ point.scatter @ covariance))) / 2
+def _probes_for_s(equations: Equations) -> int:
+    """S only steers, and one probe's S is the better the more levels it averages over."""
+    return -(-_MANY_LEVELS // min(block.levels for block in equations.parameters.blocks))
 
 
-def _more_probes(settings: Settings, covariance: Matrix, point: _Point) -> bool:
-    errors, probes = _monte_carlo(covariance, point), settings.probes
-    if errors is None or probes is None or not settings.add_probes or probes.count >= _MAX_PROBES:
+def _monte_carlo(equations: Equations, settings: Settings, point: _Point, held: Matrix) -> Vector:
+    """Return the error that t's scatter puts on θ, through the observed information, which with many levels is H."""
+    assert settings.probes and point.scatter is not None
+    inverse = restricted_inverse(point.information, held)
+    if (count := _probes_for_s(equations)) > 1:
+        s = point.information if point.expected else settings.probes.sample(settings.marginal, count).s.mean(axis=0)
+        observed = 2 * (information(equations, equations.projected)[0] if point.expected else point.information) - s
+        if np.linalg.eigvals(inverse @ (observed - 0.2 * point.information)).real.min() > -1e-9:
+            inverse = restricted_inverse(observed, held)
+    return np.sqrt(np.abs(np.diag(inverse @ point.scatter @ inverse)))
+
+
+def _more_probes(settings: Settings, errors: Vector) -> bool:
+    """Add probes if these Monte Carlo errors, in standard errors, call for it."""
+    probes, ratio = settings.probes, errors.max() / _MONTE_CARLO_TARGET
+    if probes is None or not settings.add_probes or probes.count >= _MAX_PROBES:
         return False
-    ratio = (errors / deviations(covariance)).max() / _MONTE_CARLO_TARGET
     if ratio > 1.35:  # the ratio is itself uncertain by about a fifth
         probes.count = min(4 * int(probes.count * ratio**2 / 4 + 1), _MAX_PROBES)
     return ratio > 1.35

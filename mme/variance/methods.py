@@ -79,9 +79,7 @@ class Task:
         if options.traces == "auto" and not options.probes:
             exact = bool(equations.direct) if prior is None else has_cheap_exact_system(equations, prior)
             if equations.direct and not exact:
-                note(
-                    "Exact traces at this prior take a solve for each level, so they are stochastic. --traces exact insists."
-                )
+                note("Exact traces at this prior take a solve a level, so they are stochastic. See --traces exact.")
         else:
             exact = options.traces == "exact"
         return None if exact else Probes(options.probes or count or DEFAULT_PROBES, options.seed)

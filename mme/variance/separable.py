@@ -64,13 +64,13 @@ class Unseen:
         involved = [name for name, share in zip(names, shares, strict=True) if share > _INVOLVED**2]
         if involved and np.count_nonzero(shares > 1 - _INVOLVED) == len(involved):
             raise ModelError(
-                f"The data hold no information on the variance of {listing(involved)}: the fixed effects absorb the term, "
-                f"or it has a single level. Drop the random term, or the fixed one that contains it.{more}"
+                f"The data hold no information on the variance of {listing(involved)}: the fixed effects absorb the "
+                f"term, or it has a single level. Drop the random term, or the fixed one that contains it.{more}"
             )
         if involved:
             slopes = ", or centre a covariate that is far from zero" * any("," in name for name in involved)
             raise ModelError(
-                f"The data cannot separate the variances of {listing(involved, 12)}: they act on the records in the same way, "
-                f"as a term with one record for each level does with the residual. Drop one of the terms, or tie them "
-                f"with --restrict{slopes}.{more}"
+                f"The data cannot separate the variances of {listing(involved, 12)}: they act on the records in the "
+                "same way, as a term with one record for each level does with the residual. Drop one of the terms, "
+                f"or tie them with --restrict{slopes}.{more}"
             )

@@ -14,7 +14,7 @@ _GENETIC_SHARE = 0.3
 
 
 def least_squares(layout: Layout, y: Vector, tolerance: float) -> Vector:
-    """Return nearly the least-squares β̃, from a few rounds of LSQR. Traits do not mix, so each is put in its own units."""
+    """Return nearly the least-squares β̃, from a few rounds of LSQR, with each trait in its own units."""
     x, trait = layout.basis.x, layout.design.trait
     if not x.shape[1]:
         return np.empty(0)

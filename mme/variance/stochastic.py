@@ -40,7 +40,7 @@ def signs(design: Design, seed: int, count: int) -> Iterator[Matrix]:
     for start in range(0, count, step):
         streams = (np.random.default_rng([seed, probe]) for probe in range(start, min(start + step, count)))
         bits = [np.unpackbits(np.frombuffer(stream.bytes(size // 8 + 1), np.uint8))[:size] for stream in streams]
-        yield 2 * np.column_stack(bits).view(np.int8) - 1  # type: ignore[misc]
+        yield 2 * np.column_stack(bits).view(np.int8) - 1
 
 
 @dataclass(frozen=True)
