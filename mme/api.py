@@ -1,7 +1,7 @@
 """`Model`, `fit` and `blup`: the stages joined up."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -23,7 +23,7 @@ from mme.kernels import Mask
 from mme.model.design import Design
 from mme.model.matrices import MatrixSource
 from mme.model.sources import FormulaSource
-from mme.options import BLUP_OPTIONS, Options
+from mme.options import BLUP_OPTIONS, MODEL_OPTIONS, ModelOptions, Options
 from mme.results import comparison, files
 from mme.results.assembly import Requests, assemble, peak_memory_mb
 from mme.results.checkpoint import Checkpoint
@@ -35,7 +35,6 @@ from mme.variance.given import completed, given_values
 from mme.variance.methods import ITERATIVE, Task
 from mme.variance.minque import MinqueSystem, minque_system
 
-_MODEL_OPTIONS = ("pedigree", "weights", "residual_by", "missing", "drop_incomplete")
 _SYSTEM_OPTIONS = ("method", "variances", "traces", "probes", "seed", "solver", "tolerance", "threads", "quiet")
 _COMPARE_OPTIONS = (*_SYSTEM_OPTIONS[1:], "var", "restrict", "prior_moments", "prior_covariance", "out", "format")
 
@@ -44,27 +43,18 @@ class Model:
     """A mixed model, built and analysed once, to be fitted or solved any number of times.
 
     `formula` is text, or a list with one for each trait. `records` and `pedigree` are paths, or pandas, Polars or
-    Arrow tables.
+    Arrow tables. The options are those of the command: pedigree, groups, group_years, random_groups, inbreeding,
+    matrix, inverse, diagonal, weights, residual_by, missing, drop_incomplete, threads and quiet.
     """
 
-    def __init__(
-        self,
-        formula: str | Sequence[str],
-        records: Any,
-        *,
-        pedigree: Any = None,
-        weights: str | None = None,
-        residual_by: str | None = None,
-        missing: Iterable[object] = (),
-        drop_incomplete: bool = False,
-        threads: int | None = None,
-        quiet: bool = False,
-    ) -> None:
-        settings = {"weights": weights, "residual_by": residual_by, "drop_incomplete": drop_incomplete}
-        with working(Options.checked({"threads": threads, "quiet": quiet})) as journal:
-            self._set_up(*FormulaSource.read(formula, records, pedigree, missing, **settings), journal)
+    def __init__(self, formula: str | Sequence[str], records: Any, **options: Any) -> None:
+        own, rest = _split(options)
+        with working(Options.checked(rest, (*MODEL_OPTIONS, "threads", "quiet"))) as journal:
+            self._set_up(*FormulaSource.read(formula, records, ModelOptions(**own)), journal)
         self._pandas = is_pandas(records)
-        self._inputs = tuple(os.path.abspath(own) for own in (records, pedigree) if isinstance(own, str | os.PathLike))
+        self._inputs = tuple(
+            os.path.abspath(path) for path in (records, own.get("pedigree")) if isinstance(path, str | os.PathLike)
+        )
 
     def _set_up(self, source: Source, design: Design, journal: Journal) -> None:
         self._source, self._solvers, self._journal = source, Solvers(Layout(design)), journal
@@ -242,12 +232,20 @@ def _checked_out(options: Options, inputs: Iterable[object]) -> Path | None:
     return out
 
 
-def _model(formula: Any, records: Any, options: dict[str, Any], only: Sequence[str] | None = None) -> Model:
-    """Take the model's own options out of `options`, check the rest, and build the model."""
-    own = {name: value for name in _MODEL_OPTIONS if (value := options.pop(name, None)) is not None}
-    checked = Options.checked(options, only)
+def _split(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Return the options of the model, and those of the run."""
+    own = {name: value for name, value in options.items() if name in MODEL_OPTIONS and value is not None}
+    return own, {name: value for name, value in options.items() if name not in MODEL_OPTIONS}
+
+
+def _run_once(
+    method: Callable[..., Any], formula: Any, records: Any, options: dict[str, Any], only: Sequence[str] | None
+) -> Any:
+    """Check the run's options before the model is built, then build it and run."""
+    own, rest = _split(options)
+    checked = Options.checked(rest, only)
     _checked_out(checked, (records, own.get("pedigree")))
-    return Model(formula, records, threads=checked.threads, quiet=checked.quiet, **own)
+    return method(Model(formula, records, threads=checked.threads, quiet=checked.quiet, **own), **rest)
 
 
 def fit(formula: str | Sequence[str], records: Any, **options: Any) -> Fit:
@@ -255,7 +253,7 @@ def fit(formula: str | Sequence[str], records: Any, **options: Any) -> Fit:
 
     >>> fit = mme.fit("milk ~ C(lact) + (1|id) + (1|ped(id))", records, pedigree=pedigree)
     """
-    return _model(formula, records, options).fit(**options)
+    return _run_once(Model.fit, formula, records, options, None)
 
 
 def blup(formula: str | Sequence[str], records: Any, variances: Any = None, **options: Any) -> Fit:
@@ -263,9 +261,9 @@ def blup(formula: str | Sequence[str], records: Any, variances: Any = None, **op
 
     >>> fit = mme.blup("y ~ C(hys) + (1|ped(id))", records, {"ped(id)": 30, "residual": 70}, pedigree=pedigree)
     """
-    return _model(formula, records, options, BLUP_OPTIONS).blup(variances, **options)
+    return _run_once(Model.blup, formula, records, {"variances": variances, **options}, BLUP_OPTIONS)
 
 
 def compare(formula: str | Sequence[str], records: Any, **options: Any) -> Any:
     """Return a table of every estimator side by side. The options are those of `Model` and of `mme compare`."""
-    return _model(formula, records, options, _COMPARE_OPTIONS).compare(**options)
+    return _run_once(Model.compare, formula, records, options, _COMPARE_OPTIONS)

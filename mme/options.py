@@ -20,8 +20,30 @@ CHOICES = {
 _LEAST = {"probes": 2, "seed": 0, "threads": 1, "max_iterations": 1}
 BLUP_OPTIONS = (
     *("variances", "var", "solver", "tolerance", "warm_start", "reliability"),
-    *("ginverse", "constraint", "contrast", "means", "wald", "out", "format", "threads", "quiet"),
+    *("ginverse", "constraint", "contrast", "means", "wald", "function", "index", "curve", "total"),
+    *("out", "format", "threads", "quiet"),
 )
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """What a model is built from, beside its formulas and records."""
+
+    pedigree: Any = None
+    groups: str | None = None
+    group_years: int | None = None
+    random_groups: bool = False
+    inbreeding: bool = True
+    matrix: Any = None
+    inverse: Any = None
+    diagonal: Any = None
+    weights: str | None = None
+    residual_by: str | None = None
+    missing: Any = None
+    drop_incomplete: bool = False
+
+
+MODEL_OPTIONS = tuple(field.name for field in fields(ModelOptions))
 
 
 @dataclass(frozen=True)
@@ -45,6 +67,10 @@ class Options:
     contrast: Any = None
     means: Any = None
     wald: bool = False
+    function: Any = None
+    index: Any = None
+    curve: Any = None
+    total: Any = None
     reliability: str = "auto"
     out: str | os.PathLike[str] | None = None
     format: str = "csv"
@@ -81,6 +107,6 @@ class Options:
         return [self.variances, {name.strip(): value for name, _, value in pairs}]
 
 
-def texts(value: Any) -> list[str]:
+def texts(value: Any) -> list[Any]:
     """Return an option that repeats as a list."""
-    return [] if value is None else [value] if isinstance(value, str) else list(value)
+    return [] if value is None else [value] if isinstance(value, str | Real) else list(value)

@@ -49,7 +49,7 @@ def simulate(animals: int, *, seed: int = 1, traits: int = 1, lactations: int = 
 
     born = np.arange(animals) * YEARS // animals
     sire, dam, herd, is_cow = _mate(rng, born)
-    breeding_values = Additive(sire, dam, inbreeding(sire, dam)).root_times(normal(animals, _ADDITIVE, 0.5))
+    breeding_values = Additive.of(sire, dam, inbreeding(sire, dam)).root_times(normal(animals, _ADDITIVE, 0.5))
 
     milked = np.flatnonzero(is_cow & (born > 0))
     record, lactation = np.nonzero(np.arange(lactations) <= rng.integers(lactations, size=(len(milked), 1)))

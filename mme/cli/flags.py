@@ -20,6 +20,17 @@ Formulas = Annotated[
     list[str], Argument(metavar="FORMULA...", help="The model in lme4's notation, or one for each trait.")
 ]
 Pedigree = Annotated[str | None, _option("pedigree", "FILE", "Columns id, sire and dam, for ped(id).")]
+Groups = Annotated[str | None, _option("groups", "PREFIX", "Parent codes that start so are unknown-parent groups.")]
+GroupYears = Annotated[int | None, _option("group-years", "N", "Group unknown parents by periods of N birth years.")]
+RandomGroups = Annotated[bool, Option("--random-groups", help="Take the groups as random, not fixed.")]
+Inbreeding = Annotated[
+    bool, Option(" /--no-inbreeding", help="Build A-inverse as if no animal were inbred.", show_default=False)
+]
+Matrix = Annotated[list[str] | None, _option("matrix", "NAME=FILE", "A covariance matrix, for cov(id, NAME). Repeats.")]
+Inverse = Annotated[list[str] | None, _option("inverse", "NAME=FILE", "The inverse of such a matrix. Repeats.")]
+Diagonal = Annotated[
+    list[str] | None, _option("diagonal", "TERM", "No covariances within this term, or residual. Repeats.")
+]
 Weights = Annotated[str | None, _option("weights", "COLUMN", "A record's residual variance is divided by its weight.")]
 ResidualBy = Annotated[str | None, _option("residual-by", "COLUMN", "A residual variance for each level of COLUMN.")]
 Missing = Annotated[list[str] | None, _option("missing", "CODE", "A further code for a missing value. Repeats.")]
@@ -59,6 +70,14 @@ Contrast = Annotated[
 ]
 Means = Annotated[list[str] | None, _option("means", "FACTOR", "Marginal means of a fixed factor. Repeats.")]
 Wald = Annotated[bool, Option("--wald", help="An F test of each fixed term.")]
+Function = Annotated[
+    list[str] | None, _option("function", "TEXT", "A function of the variances: 'ratio = id / residual'. Repeats.")
+]
+Index = Annotated[list[str] | None, _option("index", "TEXT", "A selection index: 'profit = 2*milk + 5*fat'. Repeats.")]
+Curve = Annotated[
+    list[str] | None, _option("curve", "POINTS", "Breeding values and heritability at dim=5,105,305 or dim=5:305:50.")
+]
+Total = Annotated[list[str] | None, _option("total", "POINTS", "The same, summed over dim=5:305.")]
 Reliability = Annotated[str | None, _choice("reliability", "How reliabilities are computed")]
 Out = Annotated[str | None, _option("out", "DIR", "Write the result files here.")]
 Format = Annotated[str | None, _choice("format", "The format of tables")]

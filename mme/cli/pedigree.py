@@ -11,6 +11,8 @@ from mme.cli import flags
 def pedigree(
     file: Annotated[str, typer.Argument(metavar="FILE", help="Columns id, sire and dam, in any row order.")],
     out: flags.Out = None,
+    groups: flags.Groups = None,
+    group_years: flags.GroupYears = None,
     missing: flags.Missing = None,
     format: flags.Format = None,
     threads: flags.Threads = None,
@@ -32,7 +34,7 @@ def pedigree(
         check_writable(Path(out))
         check_spared(Path(out), [f"{name}.{options.format}" for name in ("pedigree", "ainverse")], [file])
     with working(options):
-        checked = Pedigree(file, missing=missing or ())
+        checked = Pedigree(file, missing=missing or (), groups=groups, group_years=group_years)
         text = description.describe(checked)
         if out:
             with staged(Path(out)) as scratch:

@@ -25,8 +25,8 @@ def relationship(pedigree: Any) -> Matrix:
     _check_room(len(pedigree), 1)
     a = np.zeros((len(pedigree) + 1,) * 2)  # the last row stands for an unknown parent
     for i, (sire, dam) in enumerate(zip(pedigree.sire, pedigree.dam, strict=True)):
-        a[i, :i] = a[:i, i] = (a[sire, :i] + a[dam, :i]) / 2
-        a[i, i] = 1 + a[sire, dam] / 2
+        a[i, :i] = a[:i, i] = a[sire, :i] / 2 + pedigree._share * a[dam, :i]
+        a[i, i] = 1 + pedigree._share * a[sire, dam]
     return a[:-1, :-1]
 
 

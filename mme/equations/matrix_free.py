@@ -141,8 +141,8 @@ class MatrixFree:
                 sweeps.block_records(lanes, part.shape, part.rows, sizes, part.precision, *vectors)
             for i, (term, inverse) in enumerate(zip(self._layout.terms, self._inverses, strict=True)):
                 slots, start = (0,) * term.width, part.starts[i + 1]
-                if i in part.parents:
-                    sweeps.animals(lanes, slots, start, *part.parents[i], inverse, *vectors)
+                if isinstance(term.structure, Additive):
+                    sweeps.animals(lanes, slots, start, *part.parents[i], term.structure.share, inverse, *vectors)
                 elif isinstance(term.structure, Independent):
                     sweeps.independent_levels(lanes, slots, start, len(part.levels[i + 1]), inverse, *vectors)
             return vectors[2]

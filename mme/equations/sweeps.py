@@ -102,6 +102,7 @@ def animals(
     start: int,
     parents: Codes,
     weights: Vector,
+    share: float,
     inverse: Matrix,
     x: Matrix,
     y: Matrix,
@@ -113,7 +114,11 @@ def animals(
     for i in range(len(weights)):
         own, sire, dam = start + i * width, np.int64(pairs[np.uint64(2 * i)]), np.int64(pairs[np.uint64(2 * i + 1)])
         for a in range(width):
-            store(deviations, a, load(lanes, x, own + a) - 0.5 * (load(lanes, x, sire + a) + load(lanes, x, dam + a)))
+            store(
+                deviations,
+                a,
+                load(lanes, x, own + a) - (0.5 * load(lanes, x, sire + a) + share * load(lanes, x, dam + a)),
+            )
         for a in range(width):
             weighted = zeros(lanes)
             for b in range(width):
@@ -121,7 +126,7 @@ def animals(
             form += weighted * load(lanes, deviations, a)
             _add(lanes, y, own + a, weighted)
             _add(lanes, y, sire + a, -0.5 * weighted)
-            _add(lanes, y, dam + a, -0.5 * weighted)
+            _add(lanes, y, dam + a, -share * weighted)
     _add(lanes, energy, 0, form)
 
 

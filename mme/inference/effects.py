@@ -84,16 +84,17 @@ def random_names(design: Design) -> pl.DataFrame:
     return pl.concat(parts).select("term", "level", "trait", "effect")
 
 
-def random_table(equations: Equations, errors: Sequence[Matrix] | None) -> pl.DataFrame:
-    """Return the BLUPs, given each term's (levels, slots) prediction error variances or None."""
+def reliabilities(pev: Vector, variances: Vector) -> Vector:
+    return np.clip(1 - pev / np.where(variances > 0, variances, np.nan), 0, 1)
+
+
+def random_table(equations: Equations, values: Vector, errors: Sequence[Matrix] | None) -> pl.DataFrame:
+    """Return the BLUPs, given each term's (levels, slots, slots) prediction error covariances or None."""
     design = equations.design
-    table = random_names(design).with_columns(estimate=equations.solution[equations.layout.fixed.stop :, 0] + 0.0)
+    table = random_names(design).with_columns(estimate=values)
     if not errors:
         return table.with_columns(pev=pl.lit(None, pl.Float64), reliability=pl.lit(None, pl.Float64))
-    pev = np.concatenate([own.ravel() for own in errors])
+    pev = np.concatenate([np.einsum("laa->la", own).ravel() for own in errors])
     pairs = zip(design.terms, equations.covariances, strict=True)
     prior = np.concatenate([np.outer(term.structure.diagonal, np.diag(matrix)).ravel() for term, matrix in pairs])
-    reliability = np.clip(1 - pev / np.where(prior > 0, prior, np.nan), 0, 1)
-    return table.with_columns(
-        pev=pl.Series(pev, nan_to_null=True), reliability=pl.Series(reliability, nan_to_null=True)
-    )
+    return table.hstack(pl.DataFrame({"pev": pev, "reliability": reliabilities(pev, prior)}, nan_to_null=True))

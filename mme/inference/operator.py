@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
+import scipy.sparse as sp
 
 from mme.equations.solver import FINE
 from mme.equations.system import Equations
@@ -13,6 +14,7 @@ from mme.inference.functions import read_functions
 from mme.io.labels import as_labels, lookup
 from mme.kernels import Matrix, Sparse, Vector
 from mme.linalg.ginverse import Constraints, GInverse
+from mme.model.groups import group_map
 
 
 class ModelInverse(GInverse):
@@ -68,5 +70,8 @@ class ModelInverse(GInverse):
             raise InputError(
                 f"{own.name} has no level {listing(wanted.filter(codes < 0))}. See ranef() for its levels."
             )
-        start = self._columns + layout.slices[index].start - layout.basis.rank
-        return self.block((start + own.width * codes[:, None].astype(int) + np.arange(own.width)).ravel())
+        start = layout.slices[index].start - layout.basis.rank
+        rows = (start + own.width * codes[:, None].astype(int) + np.arange(own.width)).ravel()
+        if (shares := group_map(layout.design)) is None:
+            return self.block(self._columns + rows)
+        return self.sandwich(sp.hstack([shares[rows], sp.eye_array(shares.shape[0], format="csr")[rows]]).T)

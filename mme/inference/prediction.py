@@ -46,13 +46,12 @@ def predicted(layout: Layout, table: Table, beta: Vector, u: Vector | None) -> M
                 "a value is missing, a fixed level is new, or the mean is not estimable."
             )
     for term in design.terms if u is not None else ():
-        assert term.incidence and u is not None
-        effects = np.vstack([u[start : start + term.z.shape[1]].reshape(-1, term.width), np.zeros(term.width)])
-        start, unknown = start + term.z.shape[1], np.zeros(table.height, bool)
-        for slot, (block, t) in enumerate(zip(term.incidence(table), term.covariance.traits, strict=True)):
-            assert block.codes is not None
-            total[:, t] += effects[block.codes, slot] * (1.0 if block.values is None else block.values)
-            unknown |= block.codes < 0
+        assert term.recode and u is not None
+        (z, unknown), effects = term.recode(table), u[start : start + term.z.shape[1]]
+        start += len(effects)
+        for t in np.unique(term.covariance.traits):
+            own = np.tile(term.covariance.traits == t, len(term.levels))
+            total[:, t] += z[:, own] @ effects[own]
         if unknown.any():
             note(
                 f"{term.name} adds 0 to {counted(np.count_nonzero(unknown), 'row')}, where its level is new or missing."

@@ -30,6 +30,10 @@ class Reparameterised:
 
     @classmethod
     def checked(cls, source: "Source", layout: Layout, given: Any) -> "Reparameterised":
+        if any(term.groups for term in layout.terms):
+            raise ModelError(
+                "Fixed groups are part of the breeding values and cannot be reparameterised. Use contrasts."
+            )
         functions, rank = read_functions(layout.design, given), layout.basis.rank
         faults = {
             "is not estimable": ~functions.estimable(layout.basis.null),
@@ -68,6 +72,10 @@ Source = FormulaSource | MatrixSource | Reparameterised
 
 def original(source: Source) -> FormulaSource | MatrixSource:
     return original(source.source) if isinstance(source, Reparameterised) else source
+
+
+def records_of(source: Source) -> pl.DataFrame | None:
+    return base.records if isinstance(base := original(source), FormulaSource) else None
 
 
 def _inverse(matrix: Sparse) -> Sparse:

@@ -83,9 +83,13 @@ def _with_terms(fixed: FixedEffects, terms: list[str], rows: int) -> FixedEffect
         return replace(fixed_from_matrix(sp.csc_array(fixed.matrix(rows))[:, columns]), names=fixed.names[columns])
     owners = [coder.name for coder in fixed.coders for _ in range(coder.block_count)]
     blocks = [block for term in terms for block, owner in zip(fixed.blocks, owners, strict=True) if owner == term]
-    sequence = np.repeat(np.arange(len(blocks)), [block.size for block in blocks])
-    preference = np.lexsort((np.argsort(fixed.preference)[columns], sequence))
-    return FixedEffects(blocks, fixed.names[columns], preference)
+    # Genetic groups follow the blocks in X, whatever their place in the order.
+    extra = columns >= (first := sum(block.size for block in fixed.blocks))
+    places = np.argsort(extra, kind="stable")
+    term_place = np.repeat(np.arange(len(terms)), [np.count_nonzero(names == term) for term in terms])
+    preference = np.lexsort((np.argsort(fixed.preference)[columns[places]], term_place[places]))
+    rest = fixed.rest[:, columns[extra] - first] if extra.any() else None
+    return FixedEffects(blocks, fixed.names[columns[places]], preference, rest=rest)
 
 
 def _table(rows: list[_Row]) -> pl.DataFrame:

@@ -32,7 +32,7 @@ def warm_start(equations: Equations, earlier: pl.DataFrame) -> Matrix:
                 sire, dam = (
                     np.where(rows < 0, parent, np.int32(-1)) for parent in (term.structure.sire, term.structure.dam)
                 )
-                pass_down(sire, dam, np.ones(len(rows)), values)
+                pass_down(sire, dam, term.structure.share, np.ones(len(rows)), values)
             guess[own][slot :: term.width] = values
     if not matched:
         note("No random effect of the warm start is in this model, so it is not used.")

@@ -2,59 +2,78 @@
 
 import re
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from mme.errors import PedigreeError, counted, listing
+from mme.errors import InputError, PedigreeError, counted, listing
 from mme.io.delimited import NUMBER, looks_like_header
-from mme.io.labels import comparable, lookup, without_zeros
+from mme.io.labels import comparable, factorise, lookup, without_zeros
 from mme.io.tables import Table
 from mme.journal import note
-from mme.kernels import Codes
+from mme.kernels import Codes, Vector
 
 _HEADINGS = {
-    "id": {"id", "animal", "anim", "self", "individual", "indiv", "ind", "iid", "progeny", "offspring", "calf", "tree"},
+    "mgs": {"mgs", "maternalgrandsire", "damsire", "mgsire"},
     "sire": {"sire", "father", "dad", "pat", "paternal", "male", "maleparent", "sid"},
     "dam": {"dam", "mother", "mum", "mom", "mat", "maternal", "female", "femaleparent", "did"},
+    "id": {"id", "animal", "anim", "self", "individual", "indiv", "ind", "iid", "progeny", "offspring", "calf", "tree"},
+    "year": {"year", "byear", "birthyear", "birth", "born", "dob", "yob", "birthdate", "dateofbirth"},
+    "other": {"sex", "gender", "breed"},
 }
-_NOT_PARENTS = {"sex", "gender", "year", "byear", "birthyear", "birth", "born", "dob", "yob", "birthdate", "breed"}
 
 
 @dataclass(frozen=True)
 class Parentage:
-    """Animals in the file's order, followed by the parents that have no row."""
+    """Animals and their parents' places among them: -1 for an unknown parent, and -2 - g for one in group g."""
 
     name: str
     ids: pl.Series
     sire: Codes
     dam: Codes
-    where: Callable[[int], str]  # an animal's line in the file
+    grandsires: bool = False  # `dam` holds maternal grandsires
+    groups: tuple[str, ...] = ()
+    where: Callable[[int], str] = str  # an animal's line in the file
 
 
 def role_of(heading: str) -> str | None:
-    """Return id, sire or dam if a column's heading says so."""
+    """Return id, sire, dam, mgs or year if a column's heading says so."""
     word = re.sub(r"[^a-z0-9]", "", heading.casefold())
     stems = {word, re.sub(r"(id|no|nr|tag|code|number|name)$", "", word), word.removeprefix("id")}
-    return next((role for role in ("sire", "dam", "id") if stems & _HEADINGS[role]), None)
+    return next((role for role, headings in _HEADINGS.items() if stems & headings), None)
 
 
-def read_parentage(source: Any, missing: Iterable[object] = ()) -> Parentage:
+def read_parentage(source: Any, missing: Iterable[object], prefix: str | None, years: int | None) -> Parentage:
+    """Read the animals in the file's order, followed by the parents that have no row."""
     table = Table(source, "the pedigree", missing, _is_header)
     columns = _columns(table)
     table.load(columns.values(), columns.values())
-    absent = pl.repeat(None, table.height, dtype=pl.Int64, eager=True)
-    ids, *parents = comparable(*(table.labels(columns[role]) if role in columns else absent for role in _HEADINGS))
-    ids, sires, dams = (unknown_as_null(labels) for labels in (ids, *parents))
+    absent, roles = (
+        pl.repeat(None, table.height, dtype=pl.Int64, eager=True),
+        ("id", "sire", "mgs" if "mgs" in columns else "dam"),
+    )
+    named = comparable(*(table.labels(columns[role]) if role in columns else absent for role in roles))
+    ids, *parents = (unknown_as_null(labels) for labels in named)
     if ids.null_count():
         raise PedigreeError(
             f"{table.name}, {table.where(ids.is_null().arg_true()[0])}: the animal has no ID (0 and NA mean unknown). "
             "Give it one, or remove the row."
         )
-    rows, listed, coded = np.arange(len(ids), dtype=np.int32), ids, []
-    for labels in (listed, sires, dams):
+    rows, groups, coded = np.arange(len(ids), dtype=np.int32), None, []
+    if prefix is not None:
+        animals, *grouped = (own.cast(pl.String).str.starts_with(prefix).fill_null(False) for own in (ids, *parents))
+        groups = factorise(
+            pl.concat(own.set(~mask, None).filter(~animals) for own, mask in zip(parents, grouped, strict=True))
+        )
+        if not len(groups[1]):
+            raise InputError(
+                f"{table.name}: no parent's code starts with '{prefix}'. Check the prefix given for the groups."
+            )
+        parents = [own.set(mask, None).filter(~animals) for own, mask in zip(parents, grouped, strict=True)]
+        ids, rows = ids.filter(~animals), rows[~animals.to_numpy()]  # a group needs no row of its own
+    for labels in (ids, *parents):
         codes = lookup(labels, ids)
         if np.count_nonzero(codes < 0) > labels.null_count():  # parents without rows
             rowless = (codes < 0) & labels.is_not_null().to_numpy()
@@ -65,18 +84,73 @@ def read_parentage(source: Any, missing: Iterable[object] = ()) -> Parentage:
             ids = pl.concat([ids, added], rechunk=True)
         coded.append(codes)
     first, sire, dam = coded
-    if (first != rows).any():
-        _check_repeats(table, ids, first, sire, dam)
-        keep = np.append(first == rows, np.ones(len(ids) - len(rows), bool))
-        renumber = np.append(np.cumsum(keep, dtype=np.int32) - 1, np.int32(-1))
-        rows = rows[first == rows]
-        ids, sire, dam = ids.filter(keep), renumber[sire[rows]], renumber[dam[rows]]
+    if groups:
+        sire, dam = np.where(groups[0] >= 0, -2 - groups[0], np.append(sire, dam)).reshape(2, -1)
+    if not (once := first == np.arange(len(first), dtype=np.int32)).all():
+        _check_repeats(table, ids, rows, first, sire, dam)
+        keep = np.append(once, np.ones(len(ids) - len(rows), bool))
+        renumber = np.cumsum(keep, dtype=np.int32) - 1
+        ids, rows, sire, dam = (
+            ids.filter(keep),
+            rows[once],
+            renumbered(sire[once], renumber),
+            renumbered(dam[once], renumber),
+        )
     sire, dam = (with_founders(codes, len(ids) - len(rows), -1) for codes in (sire, dam))
-    return Parentage(table.name, ids.alias("id"), sire, dam, lambda animal: table.where(rows[animal]))
+    names = tuple(groups[1].cast(pl.String)) if groups else ()
+    parentage = Parentage(
+        table.name, ids.alias("id"), sire, dam, "mgs" in columns, names, lambda i: table.where(rows[i])
+    )
+    return _grouped_by_year(parentage, _birth_years(table)[rows], years) if years else parentage
+
+
+def renumbered(parents: Codes, place: Codes) -> Codes:
+    return np.where(parents >= 0, place.take(parents, mode="clip"), parents)
 
 
 def with_founders(values: np.ndarray, count: int, fill: int) -> np.ndarray:
     return np.pad(values, (0, count), constant_values=fill) if count else values
+
+
+def _birth_years(table: Table) -> Vector:
+    column = next((name for name in table.names if role_of(name) == "year"), None)
+    if column is None:
+        raise InputError(f"{table.name} has no birth years to make groups from. Add a column called year.")
+    text = table.column(column).cast(pl.String)
+    # A year, or a date that starts or ends with one.
+    years = text.str.extract(r"^(\d{1,4})(?:\.0+)?$").fill_null(text.str.extract(r"^(\d{4})(?:\d{4}$|\D)"))
+    years = years.fill_null(text.str.extract(r"\D(\d{4})$")).cast(pl.Float64)
+    for row in (years.is_null() & text.is_not_null()).arg_true()[:1]:
+        raise table.fault(row, f"'{text[row]}' in column '{column}' holds no year. Write 2004 or 2004-03-01.")
+    return years.replace(0, None).to_numpy()
+
+
+def _grouped_by_year(parentage: Parentage, years: Vector, span: int) -> Parentage:
+    """Put each unknown parent in a group by its role and its offspring's period of birth."""
+    years, parents = (
+        np.append(years, np.full(len(parentage.ids) - len(years), np.nan)),
+        np.array([parentage.sire, parentage.dam]),
+    )
+    role, child = np.nonzero(parents >= 0)
+    parent = parents[role, child]
+    gaps = (years[child] - years[parent])[np.isfinite(years[child] + years[parent])]
+    # An animal without a year is dated one usual generation interval before its first offspring.
+    while (undated := np.isnan(years[parent]) & np.isfinite(years[child])).any():
+        np.fmin.at(years, parent[undated], years[child[undated]] - (np.round(np.median(gaps)) if len(gaps) else 1))
+    role, child = np.nonzero(parents == -1)
+    for animal in child[np.isnan(years[child])][:1]:
+        raise InputError(
+            f"{parentage.name}: animal {parentage.ids[int(animal)]} has an unknown parent but no birth year, "
+            "nor offspring with one, so it has no group. Give it a year."
+        )
+    keys, group = np.unique((years[child] // span).astype(int) * 2 + role, return_inverse=True)
+    parents[role, child] = -2 - len(parentage.groups) - group
+    roles, starts = ("sire", "mgs" if parentage.grandsires else "dam"), keys // 2 * span
+    names = (
+        f"{roles[key % 2]} {start}" + f"-{start + span - 1}" * (span > 1)
+        for key, start in zip(keys, starts, strict=True)
+    )
+    return replace(parentage, sire=parents[0], dam=parents[1], groups=(*parentage.groups, *names))
 
 
 def match_ids(labels: pl.Series, ids: pl.Series, source: str) -> Codes:
@@ -127,21 +201,20 @@ def _is_header(rows: list[list[str]]) -> bool:
 
 
 def _columns(table: Table) -> dict[str, str]:
-    """Assign columns to id, sire and dam: by heading where it tells, and the rest by position."""
+    """Assign columns to id, sire and dam or mgs: by heading where it tells, and the rest by position."""
     names = [name for name in table.names if name and not name.startswith("Unnamed: ")]
     columns: dict[str, str] = {}
-    for role in _HEADINGS:
+    for role in ("id", "sire", "dam", "mgs"):
         named = [name for name in names if role_of(name) == role]
         exact = [name for name in named if name.casefold() == role]
         if role != "id" and len(exact or named) > 1:
             raise PedigreeError(f"{table.name}: any of {listing(named)} could be the {role}. Call one '{role}'.")
-        if named:
+        if named and not (role == "mgs" and "dam" in columns):
             columns[role] = (exact or named)[0]
-    others = [name for name in names if name not in columns.values()]
+    others = [name for name in names if name not in columns.values() and role_of(name) in (None, "id")]
     if "id" not in columns and others:
         columns["id"] = others.pop(0)
-    others = [name for name in others if re.sub("[^a-z]", "", name.casefold()) not in _NOT_PARENTS]
-    if "sire" not in columns and "dam" not in columns:
+    if set(columns) == {"id"}:
         columns |= dict(zip(("sire", "dam"), others, strict=False))
     elif len(columns) == 2 and others:
         role = "dam" if "sire" in columns else "sire"
@@ -151,12 +224,13 @@ def _columns(table: Table) -> dict[str, str]:
     return columns
 
 
-def _check_repeats(table: Table, ids: pl.Series, first: Codes, sire: Codes, dam: Codes) -> None:
+def _check_repeats(table: Table, ids: pl.Series, rows: Codes, first: Codes, sire: Codes, dam: Codes) -> None:
     conflicts = np.flatnonzero((sire != sire[first]) | (dam != dam[first]))
     if len(conflicts):
         row = int(conflicts[0])
         raise PedigreeError(
-            f"{table.name}: animal {ids[row]} has different parents at {table.where(first[row])} and {table.where(row)}"
+            f"{table.name}: animal {ids[row]} has different parents at {table.where(rows[first[row]])} "
+            f"and {table.where(rows[row])}"
             + (f", one of {len(conflicts):,} such conflicts" if len(conflicts) > 1 else "")
             + ". Keep the right row."
         )

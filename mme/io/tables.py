@@ -80,6 +80,12 @@ class Table:
         for name, column in zip(wanted, columns, strict=True):
             self._columns[name] = self._cleaned(column.alias(name)).rechunk()  # so that NumPy can share it
 
+    def add(self, column: pl.Series) -> None:
+        self.names, self._columns[column.name] = [*self.names, column.name], column
+
+    def has(self, name: str) -> bool:
+        return any(other.strip().casefold() == name.casefold() for other in self.names)
+
     def loaded(self) -> pl.DataFrame:
         """Return the columns read so far, with missing values as nulls."""
         return pl.DataFrame([own.shrink_dtype() if own.dtype == pl.Int64 else own for own in self._columns.values()])

@@ -60,9 +60,16 @@ class RandomTerm:
     z: Sparse  # (observations, levels × slots), a level's slots side by side
     columns: tuple[str, ...] = ()  # of the records, that name the level
     genetic: bool = False
-    incidence: Callable[[Table], list[Block]] | None = None  # each slot's levels and covariate in another table
-
     roles: tuple[int, ...] = ()  # which of `columns` each slot goes by, where a pedigree term has several
+    gain: float = 1.0  # a record's variance from a G₀ of 1
+    groups: tuple[Sparse, tuple[str, ...]] | None = None  # Q and the names of fixed unknown-parent groups
+    recode: Callable[[Table], tuple[Sparse, Mask]] | None = None  # another table's Z, and its rows with no known level
+    covariates: Callable[[Table], Matrix] | None = None  # (rows, slots), of another table
+
+    @property
+    def same_record(self) -> Matrix:
+        """(slots, slots): the share of each element of G₀ in a record's variance. An animal and its dam share half."""
+        return self.gain * np.where(self.slot_columns[:, None] == self.slot_columns, 1.0, 0.5)
 
     @property
     def slot_columns(self) -> Codes:
@@ -70,7 +77,7 @@ class RandomTerm:
 
     def key(self, role: int) -> tuple[str, ...]:
         """Return the columns that name the level of a slot."""
-        return self.columns[role : role + 1] if self.genetic else self.columns
+        return self.columns[role : role + 1] if any(self.roles) else self.columns
 
     @property
     def name(self) -> str:

@@ -10,7 +10,7 @@ from mme.model.tokens import Token, Tokens
 
 MAX_TERMS = 2_000
 MAX_DEGREE = 20
-STRUCTURES = ("ped",)
+STRUCTURES = {"ped": "ped(id)", "cov": "cov(id, K)"}
 
 
 @dataclass(frozen=True)
@@ -35,8 +35,10 @@ class Grouping:
     """What stands right of a bar."""
 
     name: str
-    structure: str | None  # ped, or None for independent levels
-    columns: tuple[str, ...]  # crossed into one factor, or with a structure one effect each
+    structure: str | None  # ped, cov, or None for independent levels
+    columns: tuple[str, ...]  # crossed into one factor, or in ped() an effect each
+    shares: tuple[float, ...] = ()  # of the columns, where they enter one effect together: ped(sire + 0.5*mgs)
+    matrix: str | None = None
 
 
 @dataclass(frozen=True)
@@ -96,7 +98,7 @@ def _variable(tokens: Tokens) -> Variable:
     token = tokens.peek()
     function = token.text if token.kind == "name" and tokens.at("(", ahead=1) else None
     if function in STRUCTURES:
-        raise tokens.error(token, f"{function}() belongs right of a bar. Write (1|{function}(id)).")
+        raise tokens.error(token, f"{function}() belongs right of a bar. Write (1|{STRUCTURES[function]}).")
     if function in ("C", "factor"):
         tokens.take(), tokens.take()
         column = _column(tokens)
@@ -240,14 +242,7 @@ class _Parser:
     def _groupings(self) -> list[Grouping]:
         tokens, first = self.tokens, self.tokens.peek()
         if first.text in STRUCTURES and tokens.at("(", ahead=1):
-            tokens.take(), tokens.take()
-            columns = [_column(tokens)]
-            while tokens.accept(","):
-                columns.append(_column(tokens))
-            tokens.expect(")")
-            if len(set(columns)) < len(columns):
-                raise tokens.error(first, f"{first.text}() names a column twice. Name each once.")
-            return [Grouping(_compact(tokens.since(first)), first.text, tuple(columns))]
+            return [self._related(first)]
         groupings, names, columns, operator = [], [], [], ":"
         while operator:
             token = tokens.peek()
@@ -259,9 +254,36 @@ class _Parser:
                 groupings.append(Grouping(":".join(names), None, tuple(columns)))
         return groupings
 
+    def _related(self, first: Token) -> Grouping:
+        tokens, columns, shares, marks = self.tokens, [], [], []
+        tokens.take(), tokens.take()
+        mark: str | None = "("
+        while mark:
+            shares.append(1.0)
+            if tokens.peek().kind == "number":
+                shares[-1] = _signed_number(tokens)
+                tokens.expect("*")
+            columns.append(_column(tokens))
+            marks.append(mark := tokens.accept(",", "+"))
+        tokens.expect(")")
+        name, overlaid = _compact(tokens.since(first)), "+" in marks or set(shares) != {1}
+        if first.text == "cov":
+            if len(columns) != 2 or overlaid:
+                raise tokens.error(first, "cov() takes a column and the name of a matrix. Write cov(id, K).")
+            return Grouping(name, "cov", (columns[0],), matrix=columns[1])
+        if (
+            len(set(columns)) < len(columns)
+            or (overlaid and "," in marks)
+            or not all(0 < share < 1e6 for share in shares)
+        ):
+            raise tokens.error(
+                first, "ped() names each column once. Write ped(id), ped(id, dam) or ped(sire + 0.5*mgs)."
+            )
+        return Grouping(name, "ped", tuple(columns), tuple(shares) if overlaid else ())
+
     def _grouping_factor(self, token: Token) -> Variable:
         if self.tokens.at("(", ahead=1) and token.text not in ("C", "factor"):
-            known = ", ".join(f"{name}(id)" for name in STRUCTURES)
+            known = ", ".join(STRUCTURES.values())
             raise self.tokens.error(token, f"{token.text}() cannot stand here. Write a column, a:b, a/b or {known}.")
         variable = _variable(self.tokens)
         if variable.kind not in ("column", "factor"):

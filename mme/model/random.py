@@ -1,33 +1,22 @@
 """The random part of the formulas, as terms: levels, their covariance K, and Z."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 
 import numpy as np
-import polars as pl
 
-from mme.errors import InputError, ModelError, counted, listing
-from mme.io.labels import comparable, lookup
-from mme.io.pedigrees import match_ids, unknown_as_null
+from mme.errors import ModelError
 from mme.io.tables import Table
-from mme.journal import note
-from mme.kernels import Codes, Vector
-from mme.model.coding import Block, Factor, Rows, TermCoder
+from mme.kernels import Codes, Mask, Matrix, Sparse, Vector
+from mme.linalg.products import compact
+from mme.model.coding import Block, Rows, TermCoder
 from mme.model.design import RandomTerm, incidence_matrix
 from mme.model.formula import Bar, Grouping, Term, term_name
+from mme.model.levels import Relatives, levels_of
 from mme.model.parameters import Covariance
-from mme.relationship.pedigree import Pedigree
-from mme.relationship.structures import Independent, Structure
 
 MAX_SLOTS = 100
-
-
-@dataclass(frozen=True)
-class _Levels:
-    labels: pl.Series
-    structure: Structure
-    codes: list[Codes]  # of the records in use, for each column that has an effect of its own
-    recode: Callable[[Table], list[Codes]]
 
 
 @dataclass(frozen=True)
@@ -45,46 +34,81 @@ def random_term(
     used: Rows,
     record: Codes,  # of each observation, among those in use
     trait: Codes,
-    pedigree: Pedigree | None,
+    relatives: Relatives,
+    diagonal: bool,
 ) -> RandomTerm:
     grouping = bars[0][1].grouping
-    levels = _animals(grouping, table, used, pedigree) if grouping.structure else _independent(grouping, table, used)
+    levels = levels_of(grouping, table, used, relatives)
     coders: dict[Term, TermCoder] = {}
-    values: dict[Term, list[Vector | None]] = {}
     for effect in dict.fromkeys(effect for _, bar in bars for effect in bar.effects):
         users = [t for t, bar in bars if effect in bar.effects]
         rows = np.arange(table.height)[used][np.unique(record[np.isin(trait, users)])] if effect else used
         coders[effect] = TermCoder.learn(term_name(effect), effect, table, rows)[0]
-        values[effect] = _columns(coders[effect], table, used)
-    slots, free = _slots(bars, coders, len(levels.codes), grouping)
-    blocks, size = [], levels.structure.size
-    for slot in slots:
-        codes, covariate = levels.codes[slot.column], values[slot.effect][slot.part]
-        if len(traits) > 1:
-            codes = np.where(trait == slot.trait, codes[record], -1)
-            covariate = None if covariate is None else np.nan_to_num(covariate[record])
-        blocks.append(Block(size, codes, covariate))
-    names = tuple((traits[slot.trait], _effect_name(slot, coders[slot.effect], grouping)) for slot in slots)
-    moments = _moments(slots, blocks, trait)
-    for (own_trait, label), moment, block in zip(names, np.diag(moments), blocks, strict=True):
-        if not moment or np.max(block.codes) < 0:
+    slots, free = _slots(bars, coders, 1 if grouping.shares else len(levels.codes), grouping)
+    size, names = (
+        levels.structure.size,
+        tuple((traits[s.trait], _effect_name(s, coders[s.effect], grouping)) for s in slots),
+    )
+
+    def values_of(source: Table, rows: Rows) -> list[Vector | None]:
+        columns = {effect: _columns(coder, source, rows) for effect, coder in coders.items()}
+        return [columns[slot.effect][slot.part] for slot in slots]
+
+    def matrix(codes: list[Codes], values: list[Vector | None], observed: Codes | None = None) -> Sparse:
+        """Return Z. With `observed`, each row's trait, a slot enters only its own trait's rows."""
+
+        def layer(column: int | None) -> Sparse:
+            own = (codes[slot.column if column is None else column] for slot in slots)
+            masked = (
+                c if observed is None else np.where(observed == s.trait, c, -1) for s, c in zip(slots, own, strict=True)
+            )
+            return incidence_matrix(
+                [Block(size, *pair) for pair in zip(masked, values, strict=True)], len(codes[0]), interleaved=True
+            )
+
+        return (
+            compact(sum(share * layer(i) for i, share in enumerate(grouping.shares)))
+            if grouping.shares
+            else layer(None)
+        )
+
+    def recode(other: Table) -> tuple[Sparse, Mask]:
+        codes = levels.recode(other)
+        return matrix(codes, values_of(other, slice(None))), np.min(codes, axis=0) < 0
+
+    def covariates(other: Table) -> Matrix:
+        return np.column_stack([np.ones(other.height) if own is None else own for own in values_of(other, slice(None))])
+
+    values = values_of(table, used)
+    if len(traits) > 1:
+        values = [None if own is None else np.nan_to_num(own[record]) for own in values]
+    z = (
+        matrix([codes[record] for codes in levels.codes], values, trait)
+        if len(traits) > 1
+        else matrix(levels.codes, values)
+    )
+    # What a record's variance gains beyond G₀: the squares of overlaid shares, or the scale of a user's matrix.
+    gain = np.square(grouping.shares or 1).sum() * (levels.structure.diagonal.mean() if grouping.matrix else 1)
+    moments, filled = (
+        gain * _moments(slots, values, trait),
+        np.bincount(z.indices % len(slots), minlength=len(slots)) if len(slots) > 1 else [z.nnz],
+    )
+    for (own_trait, label), moment, count in zip(names, np.diag(moments), filled, strict=True):
+        if not moment or not count:
             raise ModelError(f"No record of {own_trait} has a value for {label} in {grouping.name}. Drop the term.")
-
-    def incidence(other: Table) -> list[Block]:
-        codes, columns = levels.recode(other), {e: _columns(coder, other, slice(None)) for e, coder in coders.items()}
-        return [Block(size, codes[slot.column], columns[slot.effect][slot.part]) for slot in slots]
-
-    covariance = Covariance(grouping.name, names, free, np.array([slot.trait for slot in slots]), moments, size)
-    z = incidence_matrix(blocks, len(trait), interleaved=True)
+    free = np.eye(len(slots), dtype=bool) if diagonal else free
     return RandomTerm(
-        covariance,
+        Covariance(grouping.name, names, free, np.array([slot.trait for slot in slots]), moments, size),
         levels.labels,
         levels.structure,
         z,
-        grouping.columns,
-        bool(grouping.structure),
-        incidence,
-        tuple(slot.column for slot in slots),
+        columns=grouping.columns,
+        genetic=grouping.structure == "ped",
+        roles=tuple(slot.column for slot in slots),
+        gain=float(gain),
+        groups=levels.groups,
+        recode=recode,
+        covariates=covariates,
     )
 
 
@@ -123,9 +147,8 @@ def _slots(
             "For a factor within a group, write (1|group:factor)."
         )
     place, correlated = np.array(list(member.values())).T
-    return list(member), (place[:, None] == place) & np.outer(correlated, correlated).astype(bool) | np.eye(
-        len(member), dtype=bool
-    )
+    together = (place[:, None] == place) & (np.outer(correlated, correlated) > 0)
+    return list(member), together | np.eye(len(member), dtype=bool)
 
 
 def _parts(coder: TermCoder, bar: Bar) -> list[int]:
@@ -141,64 +164,15 @@ def _parts(coder: TermCoder, bar: Bar) -> list[int]:
 def _effect_name(slot: _Slot, coder: TermCoder, grouping: Grouping) -> str:
     level = coder.labels[slot.part]
     name = coder.name if level is None else f"{coder.name}[{level}]"
-    if not grouping.structure or len(grouping.columns) == 1:
+    if not grouping.structure or grouping.shares or len(grouping.columns) == 1:
         return name
     return grouping.columns[slot.column] + (f":{name}" if slot.effect else "")
 
 
-def _moments(slots: list[_Slot], blocks: list[Block], trait: Codes) -> np.ndarray:
-    moments = np.zeros((len(slots), len(slots)))
-    for a, (first, left) in enumerate(zip(slots, blocks, strict=True)):
-        for b, (second, right) in enumerate(zip(slots[: a + 1], blocks, strict=False)):
-            if (first.trait, first.column) == (second.trait, second.column):
-                product = (1.0 if left.values is None else left.values) * (
-                    1.0 if right.values is None else right.values
-                )
-                moments[a, b] = moments[b, a] = (
-                    np.mean(product, where=trait == first.trait) if np.ndim(product) else 1.0
-                )
+def _moments(slots: list[_Slot], values: list[Vector | None], trait: Codes) -> Matrix:
+    moments, columns = np.zeros((len(slots), len(slots))), [np.ones(()) if own is None else own for own in values]
+    for (a, first), (b, second) in combinations_with_replacement(enumerate(slots), 2):
+        if (first.trait, first.column) == (second.trait, second.column):
+            product = columns[a] * columns[b]
+            moments[a, b] = moments[b, a] = product.mean(where=trait == first.trait) if product.ndim else 1.0
     return moments
-
-
-def _independent(grouping: Grouping, table: Table, used: Rows) -> _Levels:
-    factor, codes = Factor.learn(grouping.columns, table, used)
-    _note_missing(codes, grouping.name, grouping)
-    return _Levels(factor.labels, Independent(len(factor)), [codes], lambda other: [factor.codes(other)])
-
-
-def _animals(grouping: Grouping, table: Table, used: Rows, pedigree: Pedigree | None) -> _Levels:
-    if pedigree is None:
-        raise InputError(f"The term {grouping.name} needs a pedigree. Give one with --pedigree (pedigree= in Python).")
-    ids, all_codes = pedigree._labels, []
-    for column in grouping.columns:
-        labels = unknown_as_null(table.labels(column))[used]
-        codes = match_ids(labels, ids, table.name)
-        absent = (codes < 0) & labels.is_not_null().to_numpy()
-        if absent.any():
-            strangers = labels.filter(absent).unique(maintain_order=True)
-            if not ((codes >= 0) & (codes < len(pedigree))).any():
-                raise InputError(
-                    f"{table.name}: no ID in column '{column}' ({listing(strangers.head(3))}, …) is in "
-                    f"{pedigree._name} ({listing(ids.head(3))}, …). Check that both use the same IDs."
-                )
-            note(
-                f"{table.name}: {counted(len(strangers), 'animal')} in column '{column}', such as {strangers[0]}, "
-                f"not found in {pedigree._name} and added as founders."
-            )
-            codes[absent] = len(ids) + lookup(labels.filter(absent), strangers)
-            ids = pl.concat(comparable(ids, strangers))
-        _note_missing(codes, column, grouping)
-        all_codes.append(codes)
-
-    def recode(other: Table) -> list[Codes]:
-        return [match_ids(unknown_as_null(other.labels(column)), ids, other.name) for column in grouping.columns]
-
-    return _Levels(ids, pedigree._structure(len(ids) - len(pedigree)), all_codes, recode)
-
-
-def _note_missing(codes: Codes, column: str, grouping: Grouping) -> None:
-    if missing := np.count_nonzero(codes < 0):
-        note(
-            f"{counted(missing, 'record')} with no {column} kept, with nothing added by {grouping.name}. "
-            "--drop-incomplete drops such records."
-        )

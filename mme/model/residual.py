@@ -23,6 +23,7 @@ class Residual:
         weights: Vector | None = None,
         classes: Codes | None = None,
         names: Sequence[str] = ("residual",),
+        diagonal: bool = False,
     ) -> None:
         (self.records, count), self.weighted = observed.shape, weights is not None
         key = np.zeros(self.records, np.int32) if classes is None else classes
@@ -49,16 +50,29 @@ class Residual:
             self._entry = ((key[record[row]] * count + trait[row]) * count + trait[self._indices]).astype(np.int32)
             self._weights = None if weights is None else weights[record[row]]
         mean = 1.0 if weights is None else float(np.mean(1 / weights))
-        self.covariances = [self._covariance(name, i, traits, mean) for i, name in enumerate(names)]
+        self.covariances = [self._covariance(name, i, traits, mean, diagonal) for i, name in enumerate(names)]
 
-    def _covariance(self, name: str, index: int, traits: Sequence[str], mean: float) -> Covariance:
+    def _covariance(self, name: str, index: int, traits: Sequence[str], mean: float, diagonal: bool) -> Covariance:
         patterns = self._observed[self._class == index]
         own = np.flatnonzero(patterns.any(axis=0))
         together = patterns[:, own].T @ patterns[:, own]
-        for a, b in zip(*np.nonzero(np.triu(~together)), strict=True):
+        for a, b in zip(*np.nonzero(np.triu(~together) & (not diagonal)), strict=True):
             note(f"No record has both {traits[own[a]]} and {traits[own[b]]}, so their {name} covariance is held at 0.")
         slots, records = tuple((traits[t], "Intercept") for t in own), int(self._sizes[self._class == index].sum())
-        return Covariance(name, slots, together, own, mean * np.eye(len(own)), records, is_residual=True)
+        return Covariance(
+            name,
+            slots,
+            np.eye(len(own), dtype=bool) if diagonal else together,
+            own,
+            mean * np.eye(len(own)),
+            records,
+            is_residual=True,
+        )
+
+    @property
+    def classes(self) -> Codes:
+        """Each observation's class."""
+        return self._class[self._entry[self._indptr[:-1]] // self._observed.shape[1] ** 2]
 
     def _blocks(self, matrices: Sequence[Matrix]) -> list[Matrix]:
         """Return each kind's part of its class's R₀."""

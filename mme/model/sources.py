@@ -1,23 +1,27 @@
 """What a model is made from: formulas with their data, or a user's matrices. A source is plain data, and is saved."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from mme.errors import FormulaError, InputError, ModelError, counted, listing
-from mme.io.pedigrees import unknown_as_null
+from mme.errors import FormulaError, InputError, ModelError, counted, listing, suggestion
+from mme.io.pedigrees import role_of, unknown_as_null
 from mme.io.tables import Table
 from mme.journal import note, stage
 from mme.kernels import Mask
 from mme.model.coding import Factor, numbers, present
 from mme.model.design import Design
 from mme.model.fixed import fixed_effects
-from mme.model.formula import Bar, Formula, Variable, parse
+from mme.model.formula import Bar, Formula, Grouping, Variable, parse
+from mme.model.groups import with_group_columns
+from mme.model.levels import Relatives, add_parents, is_parent
+from mme.model.linear import compact_name
 from mme.model.random import random_term
 from mme.model.residual import Residual
+from mme.options import ModelOptions, texts
+from mme.relationship.given import GivenMatrix, given_matrices
 from mme.relationship.pedigree import Pedigree
 
 MAX_RESIDUAL_CLASSES = 200
@@ -27,29 +31,35 @@ MAX_RESIDUAL_CLASSES = 200
 class FormulaSource:
     formulas: tuple[str, ...]
     records: pl.DataFrame  # the columns that the model uses, as read
-    pedigree: Pedigree | None = None
+    pedigree: Pedigree | None
+    matrices: dict[str, GivenMatrix]
     weights: str | None = None
     residual_by: str | None = None
     drop_incomplete: bool = False
     missing: tuple[str, ...] = ()
+    diagonal: tuple[str, ...] = ()
+    inbreeding: bool = True
+    random_groups: bool = False
 
     @classmethod
-    def read(
-        cls, formulas: str | Sequence[str], records: Any, pedigree: Any, missing: Iterable[object], **options: Any
-    ) -> tuple["FormulaSource", Design]:
-        texts = tuple(formulas) if isinstance(formulas, list | tuple) else (formulas,)
-        codes = tuple(map(str, [missing] if isinstance(missing, str | int | float) else missing))
-        source = cls(texts, pl.DataFrame(), missing=codes, **options)
-        parsed = source._parsed()
+    def read(cls, formulas: Any, records: Any, options: ModelOptions) -> tuple["FormulaSource", Design]:
+        settings = {field.name: getattr(options, field.name) for field in fields(cls)[4:]}
+        settings |= {name: tuple(map(str, texts(settings[name]))) for name in ("missing", "diagonal")}
+        source = cls(
+            tuple(formulas) if isinstance(formulas, list | tuple) else (formulas,), pl.DataFrame(), None, {}, **settings
+        )
+        groupings = source._groupings()
         with stage("read", "Reading the records"):
-            table = source.table(records, "the records")
-        if pedigree is not None and not any(bar.grouping.structure for f in parsed for bar in f.random):
+            table = source._open(records, "the records")
+        if any(grouping.structure == "ped" for grouping in groupings):
+            source = replace(source, pedigree=_pedigree(options, source.missing))
+        elif options.pedigree is not None:
             note("No term uses the pedigree. For an animal model write (1|ped(id)).")
-        elif pedigree is not None:
-            known = pedigree if isinstance(pedigree, Pedigree) else Pedigree(pedigree, missing=codes)
-            source = replace(source, pedigree=known)
+        source = replace(source, matrices=given_matrices(options.matrix, options.inverse))
+        for name in set(source.matrices) - {grouping.matrix for grouping in groupings}:
+            note(f"No term uses the matrix {name}. Write (1|cov(id, {name})).")
         with stage("design"):
-            design = source._design(table)
+            design = source._design(source._with_parents(table))
         return replace(source, records=table.loaded()), design
 
     def design(self) -> Design:
@@ -60,17 +70,39 @@ class FormulaSource:
             raise FormulaError("There is no formula. Give one, such as 'y ~ x + (1|herd)'.")
         return [parse(text) for text in self.formulas]
 
-    def table(self, records: Any, role: str, partial: bool = False) -> Table:
-        """Open a table and read, in one pass, the columns that the model names: those that it has, if `partial`."""
-        table, formulas = Table(records, role, self.missing), self._parsed()
-        variables = [variable for formula in formulas for variable in (*formula.responses, *formula.variables)]
-        labels = [column for formula in formulas for bar in formula.random for column in bar.grouping.columns]
+    def _groupings(self) -> list[Grouping]:
+        return [bar.grouping for formula in self._parsed() for bar in formula.random]
+
+    def new_table(self, records: Any) -> Table:
+        """Open records to predict, which need only the columns that are then asked for."""
+        return self._with_parents(self._open(records, "the new records", partial=True))
+
+    def _open(self, records: Any, role: str, partial: bool = False) -> Table:
+        """Open a table and read, in one pass, the columns that the model names."""
+        table = Table(records, role, self.missing)
+        variables = [variable for formula in self._parsed() for variable in (*formula.responses, *formula.variables)]
+        labels = [
+            column for own in self._groupings() for column in own.columns if table.has(column) or not is_parent(column)
+        ]
         labels += [variable.expression.names[0] for variable in variables if variable.kind == "factor"]
         labels += [self.residual_by] if self.residual_by else []
         values = [name for variable in variables for name in variable.expression.names]
-        wanted = [*values, *labels, *([self.weights] if self.weights else [])]
-        wanted = [name for name in wanted if not partial or name in table.names]
+        wanted = [name for name in (*values, *labels, self.weights) if name and (not partial or table.has(name))]
         table.load(wanted, set(labels) & set(wanted))
+        return table
+
+    def _with_parents(self, table: Table) -> Table:
+        """Take from the pedigree any column of parents that a random term names and the records lack."""
+        named = dict.fromkeys(column for grouping in self._groupings() for column in grouping.columns)
+        animals = [
+            own.columns[0] for own in self._groupings() if own.structure == "ped" and not is_parent(own.columns[0])
+        ]
+        animals = [
+            name for name in (*animals, *(name for name in table.names if role_of(name) == "id")) if table.has(name)
+        ]
+        for column in named:
+            if is_parent(column) and not table.has(column) and animals and self.pedigree is not None:
+                add_parents(table, column, animals[0], self.pedigree)
         return table
 
     def _design(self, table: Table) -> Design:
@@ -100,7 +132,19 @@ class FormulaSource:
                 bars.setdefault(bar.grouping.name, []).append((t, bar))
         if "residual" in bars:
             raise FormulaError("A random term cannot be called residual, which is the last term's name. Rename it.")
-        terms = [random_term(own, traits, table, used, record, trait, self.pedigree) for own in bars.values()]
+        diagonal, relatives = (
+            set(map(compact_name, self.diagonal)),
+            Relatives(self.pedigree, self.matrices, self.inbreeding, self.random_groups),
+        )
+        for name in diagonal - set(map(compact_name, [*bars, "residual"])):
+            raise InputError(
+                f"The model has no term '{name}' to make diagonal. {suggestion(name, [*bars, 'residual'])}"
+            )
+        terms = [
+            random_term(own, traits, table, used, record, trait, relatives, compact_name(name) in diagonal)
+            for name, own in bars.items()
+        ]
+        classes, names = None, ["residual"]
         weights = table.numbers(self.weights)[used] if self.weights else None
         if self.residual_by:
             factor, classes = Factor.learn((self.residual_by,), table, used)
@@ -109,11 +153,10 @@ class FormulaSource:
                     f"'{self.residual_by}' has {len(factor):,} levels; the limit is {MAX_RESIDUAL_CLASSES} residual "
                     "variances. Merge levels, or use --weights."
                 )
-            residual = Residual(traits, observed[used], weights, classes, [f"residual[{c}]" for c in factor.labels])
-        else:
-            residual = Residual(traits, observed[used], weights)
+            names = [f"residual[{level}]" for level in factor.labels]
+        residual = Residual(traits, observed[used], weights, classes, names, "residual" in diagonal)
         rows_used = record if isinstance(used, slice) else used[record]
-        return Design(traits, y, rows_used, trait, table.height, fixed, terms, residual)
+        return with_group_columns(Design(traits, y, rows_used, trait, table.height, fixed, terms, residual))
 
     def _usable(self, response: Variable, formula: Formula, table: Table) -> Mask:
         """Return the records that have all that a trait's model needs, with a note on the rest."""
@@ -123,7 +166,11 @@ class FormulaSource:
             for bar in formula.random:
                 for name in bar.grouping.columns:
                     labels = table.labels(name)
-                    known = (unknown_as_null(labels) if bar.grouping.structure else labels).is_not_null().to_numpy()
+                    known = (
+                        (unknown_as_null(labels) if bar.grouping.structure == "ped" else labels)
+                        .is_not_null()
+                        .to_numpy()
+                    )
                     has[name] = has.get(name, True) & known
         if self.weights:
             weights = table.numbers(self.weights)
@@ -139,3 +186,14 @@ class FormulaSource:
             dropped = counted(np.count_nonzero(~usable), "record")
             note(f"{dropped} of {table.height:,} dropped from {response.name} for missing values: {causes}.")
         return usable
+
+
+def _pedigree(options: ModelOptions, missing: tuple[str, ...]) -> Pedigree | None:
+    pedigree = options.pedigree
+    if isinstance(pedigree, Pedigree) and (options.groups or options.group_years):
+        raise InputError("The pedigree is already read. Give groups or group_years to Pedigree() itself.")
+    if pedigree is not None and not isinstance(pedigree, Pedigree):
+        pedigree = Pedigree(pedigree, missing=missing, groups=options.groups, group_years=options.group_years)
+    if options.random_groups and pedigree is not None and not pedigree.groups:
+        raise InputError("--random-groups needs groups. Name them with --groups, or make them with --group-years.")
+    return pedigree

@@ -17,8 +17,11 @@ def describe(pedigree: Pedigree) -> str:
         "one parent known": f"{known[1]:,}",
         "both parents known": f"{known[2]:,}",
         "sires": f"{np.count_nonzero(np.bincount(sire + 1)[1:]):,}",
-        "dams": f"{np.count_nonzero(np.bincount(dam + 1)[1:]):,}",
+        "maternal grandsires"
+        if pedigree._parentage.grandsires
+        else "dams": f"{np.count_nonzero(np.bincount(dam + 1)[1:]):,}",
         "generations, at most": f"{generations(pedigree._sire, pedigree._dam).max():,}",
+        **({"groups": f"{len(pedigree.groups):,}"} if pedigree.groups else {}),
         "inbred animals": f"{np.count_nonzero(f):,}",
         "mean inbreeding": f"{f.mean():.6f}",
         "highest inbreeding": f"{f.max():.6f}",

@@ -1,4 +1,7 @@
-"""Kernels over a pedigree's parent codes. Except in `parents_first`, parents precede their offspring."""
+"""Kernels over a pedigree's parent codes. Except in `parents_first`, parents precede their offspring.
+
+`share` is the part of an animal's genes that comes from its second parent: 1/2, or 1/4 for a maternal grandsire.
+"""
 
 import numpy as np
 
@@ -43,70 +46,60 @@ def generations(sire: Codes, dam: Codes) -> Codes:
 
 
 @kernel
-def mendelian_variance(sire: Codes, dam: Codes, inbreeding: Vector) -> Vector:
-    """Return d = 1/2 - (F_sire + F_dam)/4, taking F = -1 for an unknown parent."""
-    d = np.empty(len(sire))
+def mendelian_variance(sire: Codes, dam: Codes, share: float, inbreeding: Vector) -> Vector:
+    """Return d = 1 - (1 + F_sire)/4 - share²(1 + F_dam), without the term of an unknown parent."""
+    d = np.ones(len(sire))
     for i in range(len(sire)):
-        d[i] = 0.5 - ((inbreeding[sire[i]] if sire[i] >= 0 else -1) + (inbreeding[dam[i]] if dam[i] >= 0 else -1)) / 4
+        for parent, part in ((sire[i], 0.5), (dam[i], share)):
+            if parent >= 0:
+                d[i] -= part * part * (1 + inbreeding[parent])
     return d
 
 
 @kernel
-def gather_up(sire: Codes, dam: Codes, values: Matrix) -> None:
-    """Replace (animals, m) values by (I - P')⁻¹ values: each animal passes half of its total to each parent."""
+def gather_up(sire: Codes, dam: Codes, share: float, values: Matrix) -> None:
+    """Replace (animals, m) values by (I - P')⁻¹ values: each animal passes its parents their shares of its total."""
     for i in range(len(sire) - 1, -1, -1):
-        for parent in (sire[i], dam[i]):
-            if parent >= 0:
-                for k in range(values.shape[1]):
-                    values[parent, k] += 0.5 * values[i, k]
+        for k in range(values.shape[1] if sire[i] >= 0 else 0):
+            values[sire[i], k] += 0.5 * values[i, k]
+        for k in range(values.shape[1] if dam[i] >= 0 else 0):
+            values[dam[i], k] += share * values[i, k]
 
 
 @kernel
-def pass_down(sire: Codes, dam: Codes, scale: Vector, values: Matrix) -> None:
+def pass_down(sire: Codes, dam: Codes, share: float, scale: Vector, values: Matrix) -> None:
     """Replace (animals, m) values by (I - P)⁻¹ diag(scale) values: each animal adds its parents' mean."""
     for i in range(len(sire)):
+        s, d, of_sire, of_dam = max(sire[i], 0), max(dam[i], 0), 0.5 * (sire[i] >= 0), share * (dam[i] >= 0)
         for k in range(values.shape[1]):
-            values[i, k] *= scale[i]
-        for parent in (sire[i], dam[i]):
-            if parent >= 0:
-                for k in range(values.shape[1]):
-                    values[i, k] += 0.5 * values[parent, k]
+            values[i, k] = scale[i] * values[i, k] + of_sire * values[s, k] + of_dam * values[d, k]
 
 
 @kernel
-def inverse_times(sire: Codes, dam: Codes, mendelian: Vector, values: Matrix) -> Matrix:
-    """Return A⁻¹ values = (I - P)'D⁻¹(I - P) values, for (animals, m) values."""
+def inverse_times(sire: Codes, dam: Codes, share: float, mendelian: Vector, values: Matrix) -> Matrix:
+    """Return A⁻¹ values = (I - P)'D⁻¹(I - P) values, for (animals, m) values.
+
+    Reads and writes have a loop each, without branches, so that many accesses to memory are in flight at once.
+    """
     product = np.empty_like(values)
-    if values.shape[1] == 1:  # without the inner loops, many reads from memory are in flight at once
-        given, result = values.ravel(), product.ravel()
-        for i in range(len(sire)):
-            mean = 0.5 * ((sire[i] >= 0) * given[max(sire[i], 0)] + (dam[i] >= 0) * given[max(dam[i], 0)])
-            result[i] = deviation = (given[i] - mean) / mendelian[i]
-            for parent in (sire[i], dam[i]):
-                if parent >= 0:
-                    result[parent] -= 0.5 * deviation
-        return product
     for i in range(len(sire)):
+        s, d, of_sire, of_dam = max(sire[i], 0), max(dam[i], 0), 0.5 * (sire[i] >= 0), share * (dam[i] >= 0)
         for k in range(values.shape[1]):
-            product[i, k] = values[i, k]
-        for parent in (sire[i], dam[i]):
-            if parent >= 0:
-                for k in range(values.shape[1]):
-                    product[i, k] -= 0.5 * values[parent, k]
+            product[i, k] = (values[i, k] - of_sire * values[s, k] - of_dam * values[d, k]) / mendelian[i]
+    for i in range(len(sire)):
+        s, d, of_sire, of_dam = max(sire[i], 0), max(dam[i], 0), 0.5 * (sire[i] >= 0), share * (dam[i] >= 0)
         for k in range(values.shape[1]):
-            product[i, k] /= mendelian[i]
-        for parent in (sire[i], dam[i]):
-            if parent >= 0:
-                for k in range(values.shape[1]):
-                    product[parent, k] -= 0.5 * product[i, k]
+            product[s, k] -= of_sire * product[i, k]
+            product[d, k] -= of_dam * product[i, k]
     return product
 
 
 @kernel
-def inverse_diagonal(sire: Codes, dam: Codes, mendelian: Vector) -> Vector:
+def inverse_diagonal(sire: Codes, dam: Codes, share: float, mendelian: Vector) -> Vector:
     diagonal = 1 / mendelian
     for i in range(len(sire)):
-        for parent in (sire[i], dam[i]):
-            if parent >= 0:
-                diagonal[parent] += (0.5 if sire[i] == dam[i] else 0.25) / mendelian[i]
+        if sire[i] >= 0:
+            diagonal[sire[i]] += (0.25 + share * (sire[i] == dam[i])) / mendelian[i]
+        if dam[i] >= 0:
+            diagonal[dam[i]] += share * share / mendelian[i]
     return diagonal

@@ -2,14 +2,16 @@
 
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
+from numbers import Integral
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from mme.errors import PedigreeError, counted, listing
-from mme.io.pedigrees import Parentage, read_parentage, with_founders
+from mme.errors import InputError, PedigreeError, counted, listing
+from mme.io.pedigrees import Parentage, read_parentage, renumbered, with_founders
 from mme.io.tables import is_pandas, to_pandas
 from mme.journal import note, stage
 from mme.kernels import Codes, Sparse, Vector
@@ -22,31 +24,49 @@ _LEAST_MENDELIAN_VARIANCE = 1e-10
 
 
 class Pedigree:
-    """Animals and their parents, from a path or a table with the columns id, sire and dam.
+    """Animals and their parents, from a path or a table with the columns id, sire and dam (or mgs).
 
-    Rows may come in any order, and parents need no rows of their own. Every array here follows `ids`,
-    in which parents precede their offspring.
+    Rows may come in any order, and parents need no rows of their own. Every array here follows `ids`, in which
+    parents precede their offspring. Parent codes that start with `groups` are unknown-parent groups, and
+    `group_years` groups the other unknown parents by periods of that many birth years.
     """
 
-    def __init__(self, source: Any, *, missing: Iterable[object] = ()) -> None:
+    def __init__(
+        self, source: Any, *, missing: Iterable[object] = (), groups: str | None = None, group_years: int | None = None
+    ) -> None:
+        if groups == "" or not (group_years is None or (isinstance(group_years, Integral) and group_years > 0)):
+            raise InputError("groups takes a prefix that is not empty, and group_years a whole number, 1 or more.")
         with stage("read", "Reading the pedigree"):
-            parentage = read_parentage(source, missing)
+            parentage = read_parentage(source, missing, None if groups is None else str(groups), group_years)
         with stage("pedigree"):
-            self._labels, self._sire, self._dam = _sorted(parentage)
-        self._name, self._pandas = parentage.name, is_pandas(source)
+            self._set_up(_sorted(parentage), is_pandas(source))
         roles = np.zeros((2, len(self) + 1), bool)
         roles[0, self._sire] = roles[1, self._dam] = True
-        if both := int(np.count_nonzero(roles[0, :-1] & roles[1, :-1])):
+        if not parentage.grandsires and (both := int(np.count_nonzero(roles[0, :-1] & roles[1, :-1]))):
             example = self._labels[int((roles[0] & roles[1]).argmax())]
             note(
                 f"{self._name}: {counted(both, 'parent')}, such as {example}, appear{'s' * (both == 1)} both as sire "
-                "and as dam. That is usual in plants; in animals, check the IDs."
+                "and as dam. That is usual in plants. In animals, check the IDs, or name groups with --groups."
             )
 
+    def _set_up(self, parentage: Parentage, pandas: bool) -> None:
+        self._parentage, self._pandas = replace(parentage, where=str), pandas
+        self._name, self._labels, self._share = parentage.name, parentage.ids, 0.25 if parentage.grandsires else 0.5
+        self._sire, self._dam = (
+            np.maximum(own, -1) if parentage.groups else own for own in (parentage.sire, parentage.dam)
+        )
+
     @classmethod
-    def read(cls, path: str | os.PathLike[str], *, missing: Iterable[object] = ()) -> "Pedigree":
-        """Read a pedigree file."""
-        return cls(path, missing=missing)
+    def _of(cls, parentage: Parentage) -> "Pedigree":
+        """Wrap animals that are already in order."""
+        pedigree = cls.__new__(cls)
+        pedigree._set_up(parentage, False)
+        return pedigree
+
+    @classmethod
+    def read(cls, path: str | os.PathLike[str], **options: Any) -> "Pedigree":
+        """Read a pedigree file, with the constructor's options."""
+        return cls(path, **options)
 
     def __len__(self) -> int:
         return len(self._labels)
@@ -66,8 +86,13 @@ class Pedigree:
 
     @property
     def dam(self) -> Codes:
-        """The place of each animal's dam in `ids`, or -1."""
+        """The place of each animal's dam in `ids`, or -1; in a sire pedigree, of its maternal grandsire."""
         return _frozen(self._dam)
+
+    @property
+    def groups(self) -> tuple[str, ...]:
+        """The names of the unknown-parent groups."""
+        return self._parentage.groups
 
     @property
     def inbreeding(self) -> Vector:
@@ -75,45 +100,43 @@ class Pedigree:
         return _frozen(self._inbreeding)
 
     def inverse(self) -> Sparse:
-        """Return A⁻¹, with inbreeding, as a SciPy CSR array."""
+        """Return A⁻¹, with inbreeding and without groups, as a SciPy CSR array."""
         return self._structure().inverse
 
     def table(self) -> Any:
-        """Return the columns id, sire, dam and inbreeding."""
-        ids = self._labels.cast(pl.String)
-        sire, dam = (ids.gather(pl.Series(codes).replace(-1, None)) for codes in (self._sire, self._dam))
-        table = pl.DataFrame({"id": ids, "sire": sire, "dam": dam, "inbreeding": self._inbreeding})
+        """Return the columns id, sire, dam (or mgs) and inbreeding."""
+        ids, parentage = self._labels.cast(pl.String), self._parentage
+        names = pl.concat(
+            [ids, pl.Series([*reversed(self.groups), None], dtype=pl.String)]
+        )  # negative codes count back
+        parents = {"sire": parentage.sire, "mgs" if parentage.grandsires else "dam": parentage.dam}
+        table = pl.DataFrame(
+            {"id": ids, **{role: names.gather(own) for role, own in parents.items()}, "inbreeding": self._inbreeding}
+        )
         return to_pandas(table) if self._pandas else table
 
     @cached_property
     def _inbreeding(self) -> Vector:
         with stage("inbreeding", f"Inbreeding of {counted(len(self), 'animal')}"):
-            return inbreeding(self._sire, self._dam)
+            if not self._parentage.grandsires:
+                return inbreeding(self._sire, self._dam)
+            # Each bull gets a dam of his own, just before him, by his maternal grandsire.
+            sire, dam = np.full((2, 2 * len(self)), -1, np.int32)
+            sire[::2], sire[1::2], dam[1::2] = 2 * self._dam + 1, 2 * self._sire + 1, np.arange(0, len(dam), 2)
+            return inbreeding(sire, dam)[1::2].copy()
 
-    def _structure(self, founders: int = 0) -> Additive:
+    def _structure(self, founders: int = 0, inbred: bool = True) -> Additive:
         """Return A, for the animals here followed by some unrelated founders."""
         sire, dam = (with_founders(codes, founders, -1) for codes in (self._sire, self._dam))
-        additive = Additive(sire, dam, with_founders(self._inbreeding, founders, 0))
+        additive = Additive.of(
+            sire, dam, with_founders(self._inbreeding, founders, 0) if inbred else np.zeros(len(sire)), self._share
+        )
         if len(vanished := np.flatnonzero(additive.mendelian < _LEAST_MENDELIAN_VARIANCE)):
             raise PedigreeError(
                 f"{self._name}: the parents of {listing(self._labels.gather(vanished))} are so inbred that no "
                 "Mendelian variance is left, and A has no inverse. Treat each fully inbred line as one individual."
             )
         return additive
-
-    def _saved(self) -> pl.DataFrame:
-        return pl.DataFrame({"id": self._labels, "sire_row": self._sire, "dam_row": self._dam})
-
-    @classmethod
-    def _restored(cls, saved: pl.DataFrame) -> "Pedigree":
-        pedigree = cls.__new__(cls)
-        pedigree._labels, pedigree._name, pedigree._pandas = saved["id"], "the pedigree", False
-        pedigree._sire, pedigree._dam = (saved[name].to_numpy(writable=True) for name in ("sire_row", "dam_row"))
-        if not all(
-            ((codes >= -1) & (codes < np.arange(len(saved)))).all() for codes in (pedigree._sire, pedigree._dam)
-        ):
-            raise ValueError("the saved pedigree is not in order")
-        return pedigree
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:
@@ -122,7 +145,7 @@ def _frozen(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def _sorted(parentage: Parentage) -> tuple[pl.Series, Codes, Codes]:
+def _sorted(parentage: Parentage) -> Parentage:
     ids, sire, dam = parentage.ids, parentage.sire, parentage.dam
     order, loop = lineage.parents_first(sire, dam)
     if len(loop) == 1:
@@ -137,6 +160,8 @@ def _sorted(parentage: Parentage) -> tuple[pl.Series, Codes, Codes]:
             f"({listing(map(parentage.where, loop[:30]), 30)}). Correct one of these parents, or set it to unknown."
         )
     if (order[1:] > order[:-1]).all():
-        return ids, sire, dam
-    place = np.append(inverse_permutation(order), np.int32(-1))
-    return ids.gather(order), place[sire[order]], place[dam[order]]
+        return parentage
+    place = inverse_permutation(order)
+    return replace(
+        parentage, ids=ids.gather(order), sire=renumbered(sire[order], place), dam=renumbered(dam[order], place)
+    )

@@ -33,8 +33,12 @@ def peeled(additive: Additive, own: Matrix, compared: Vector) -> Matrix:
     Of what an animal tells of its parents, the share `compared` reaches its sire.
     """
     sire, dam, (size, width, _) = additive.sire, additive.dam, own.shape
-    # Inbreeding makes the loops that this ignores, so it is left out, and each animal starts from a variance of 1.
-    mendelian, identity = mendelian_variance(sire, dam, np.zeros(size)), np.eye(width)
+    # Inbreeding comes of the loops that this ignores, so it is left out. A group takes nothing off an offspring's d.
+    mendelian, identity = (
+        np.maximum(mendelian_variance(sire, dam, additive.share, np.zeros(size)), additive.mendelian),
+        np.eye(width),
+    )
+    parts = np.array([0.25, additive.share**2])[:, None, None, None]
     depth = generations(sire, dam)
     animals, starts = group_by(depth, depth.max() + 1)
     layers = []
@@ -60,12 +64,12 @@ def peeled(additive: Additive, own: Matrix, compared: Vector) -> Matrix:
             each, total, apart = family_state(members, family, parents, sent)
             for_sire = np.zeros_like(total)
             _add(for_sire, family, each * compared[members, None, None])
-            messages = damped(np.array([for_sire, total]), apart[::-1] / 4) / 4
+            messages = parts * damped(np.array([for_sire, total]), (parts * apart)[::-1])
             _add(below, parents.ravel(), (messages - sent).reshape(-1, width, width))
             sent[:] = messages
         for members, family, parents, sent in layers[1:]:
             each, total, apart = family_state(members, family, parents, sent)
             prior[members] = mendelian[members, None, None] * identity + damped(
-                apart.sum(axis=0)[family] / 4, total[family] - each
+                (parts * apart).sum(axis=0)[family], total[family] - each
             )
     return damped(prior[:-1], below[:-1])

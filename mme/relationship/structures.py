@@ -64,16 +64,20 @@ class Independent:
 class Additive:
     """The numerator relationship matrix A = (I - P)⁻¹ D (I - P)⁻ᵀ of a pedigree with parents first."""
 
-    def __init__(self, sire: Codes, dam: Codes, inbreeding: Vector) -> None:
-        self.size, self.sire, self.dam, self.inbreeding = len(sire), sire, dam, inbreeding
-        self.mendelian = lineage.mendelian_variance(sire, dam, inbreeding)
+    def __init__(self, sire: Codes, dam: Codes, mendelian: Vector, excess: Vector, share: float) -> None:
+        self.size, self.sire, self.dam, self.share = len(sire), sire, dam, share
+        self.mendelian, self.excess = mendelian, excess  # the diagonal less 1: F, and what random groups add
+
+    @classmethod
+    def of(cls, sire: Codes, dam: Codes, inbreeding: Vector, share: float = 0.5) -> "Additive":
+        return cls(sire, dam, lineage.mendelian_variance(sire, dam, share, inbreeding), inbreeding, share)
 
     @cached_property
     def inverse(self) -> Sparse:
         members = np.column_stack([self.sire, self.dam, np.arange(self.size, dtype=np.int32)])
         known = members >= 0
         indptr = np.append(0, np.cumsum(known.sum(axis=1))).astype(np.int32)
-        weights = np.broadcast_to([-0.5, -0.5, 1.0], members.shape)[known]
+        weights = np.broadcast_to([-0.5, -self.share, 1.0], members.shape)[known]
         deviation = sp.csr_array((weights, members[known], indptr), (self.size, self.size))
         weighted = sp.csr_array((weights / np.repeat(self.mendelian, np.diff(indptr)), deviation.indices, indptr))
         return sp.csr_array(deviation.T) @ weighted
@@ -84,24 +88,24 @@ class Additive:
 
     @property
     def diagonal(self) -> Vector:
-        return 1 + self.inbreeding
+        return 1 + self.excess
 
     @property
     def inverse_diagonal(self) -> Vector:
-        return lineage.inverse_diagonal(self.sire, self.dam, self.mendelian)
+        return lineage.inverse_diagonal(self.sire, self.dam, self.share, self.mendelian)
 
     def times(self, values: Matrix) -> Matrix:
         values = np.array(values, order="C")
-        lineage.gather_up(self.sire, self.dam, values)
-        lineage.pass_down(self.sire, self.dam, self.mendelian, values)
+        lineage.gather_up(self.sire, self.dam, self.share, values)
+        lineage.pass_down(self.sire, self.dam, self.share, self.mendelian, values)
         return values
 
     def inverse_times(self, values: Matrix) -> Matrix:
-        return lineage.inverse_times(self.sire, self.dam, self.mendelian, np.ascontiguousarray(values))
+        return lineage.inverse_times(self.sire, self.dam, self.share, self.mendelian, np.ascontiguousarray(values))
 
     def root_times(self, values: Matrix) -> Matrix:
         values = np.array(values, order="C")
-        lineage.pass_down(self.sire, self.dam, np.sqrt(self.mendelian), values)
+        lineage.pass_down(self.sire, self.dam, self.share, np.sqrt(self.mendelian), values)
         return values
 
 

@@ -1,7 +1,7 @@
 """From estimated variances to the content of a fit: solve, check and tabulate."""
 
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,20 +11,22 @@ from mme import __version__
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.inference.checks import checks
+from mme.inference.combinations import Combination, Points, along_curve, combination_table, curve_table, read_indices
 from mme.inference.constraints import confounding, constraints_for
 from mme.inference.contrasts import Tester, parameter_covariance
-from mme.inference.derived import derived
+from mme.inference.derived import Function, derived
 from mme.inference.effects import fixed_errors, random_table, zeroed_solution
 from mme.inference.functions import Functions, read_functions
 from mme.inference.means import mean_functions
-from mme.inference.reliability import approximate_errors
-from mme.inference.reparameterised import Source, original
+from mme.inference.operator import ModelInverse
+from mme.inference.reliability import error_covariances
+from mme.inference.reparameterised import Source, records_of
 from mme.inference.wald import term_tests
 from mme.journal import note, stage
 from mme.linalg.backends import backend
 from mme.linalg.ginverse import Constraints
 from mme.model.design import Design
-from mme.model.sources import FormulaSource
+from mme.model.groups import group_map
 from mme.options import Options, texts
 from mme.results.files import FORMAT_VERSION
 from mme.results.summary import describe_confounding
@@ -37,20 +39,22 @@ _SUSPECT = 1e-6  # a direct solve whose right-hand side is off by more has lost 
 class Requests:
     """What the options ask for by name, read before any long work so that a slip costs no time."""
 
+    records: pl.DataFrame | None
     constraints: Constraints
-    functions: Functions
+    contrasts: Functions
+    functions: list[Function]
+    points: list[Points]
+    combinations: list[Combination]
 
     @classmethod
     def of(cls, layout: Layout, source: Source, options: Options) -> "Requests":
-        functions = [read_functions(layout.design, options.contrast), means_of(layout.design, source, options.means)]
+        design, records = layout.design, records_of(source)
         constraints = constraints_for(layout, options.ginverse, options.constraint)
-        return cls(constraints, Functions.joined(functions, constraints.size))
-
-
-def means_of(design: Design, source: Source, factors: Any) -> Functions:
-    base = original(source)
-    records = base.records if factors and isinstance(base, FormulaSource) else None
-    return mean_functions(design, records, texts(factors))
+        contrasts = [read_functions(design, options.contrast), mean_functions(design, records, texts(options.means))]
+        functions = [Function.read(design.parameters, text) for text in texts(options.function)]
+        points = Points.read(options.curve, total=False) + Points.read(options.total, total=True)
+        combinations = read_indices(design, options.index) + along_curve(design, points)
+        return cls(records, constraints, Functions.joined(contrasts, constraints.size), functions, points, combinations)
 
 
 def assemble(
@@ -72,27 +76,29 @@ def assemble(
         beta = requests.constraints.transform(zeroed_solution(equations)[:, None])[:, 0] + 0.0  # -0.0 becomes 0.0
         misfits = checks(equations, requests.constraints, options.ginverse, beta)
     with stage("reliability", "Reliabilities" if reliability != "none" else None):
-        errors = None
-        if equations.direct and reliability == "exact":
-            errors = [np.einsum("laa->la", equations.direct.error_covariances(i)) for i in range(len(design.terms))]
-        elif reliability == "approximate":
-            errors = approximate_errors(equations)
+        errors = error_covariances(ModelInverse(equations, theta, requests.constraints, "bordered"), reliability)
     with stage("results"):
+        values = equations.solution[layout.fixed.stop :, 0]
+        values = values + (0.0 if (shares := group_map(design)) is None else shares @ beta)
         se = fixed_errors(equations, requests.constraints, selected=reliability == "exact")
         fixed = design.fixed_names.with_columns(estimate=beta, se=pl.Series(se, nan_to_null=True))
         tables = {
             "variances": variance_table(design, estimate),
             "fixed": fixed,
-            "random": random_table(equations, errors),
+            "random": random_table(equations, values, errors),
         }
+        if requests.combinations:
+            tables["indices"] = combination_table(design, requests.combinations, values, equations.covariances, errors)
+        if requests.points:
+            tables["curve"] = curve_table(design, replace(estimate, theta=theta), requests.points, requests.records)
     if equations.direct and misfits["right_hand_side"] > _SUSPECT:
         note(
             f"The solution regenerates the right-hand side only to {misfits['right_hand_side']:.0e}. Rescale the model."
         )
-    if len(requests.functions) or options.wald:
+    if len(requests.contrasts) or options.wald:
         with stage("contrasts", "Contrasts and tests"):
             tester = Tester(equations, parameter_covariance(equations, estimate))
-            tables |= {"contrasts": tester.table(requests.functions)} if len(requests.functions) else {}
+            tables |= {"contrasts": tester.table(requests.contrasts)} if len(requests.contrasts) else {}
             tables |= {"tests": term_tests(tester)} if options.wald else {}
     if not (solved := not equations.iterative or equations.iterative.converged):
         note("Conjugate gradients did not converge, so the solutions are not to be trusted. Try --solver direct.")
@@ -124,7 +130,7 @@ def assemble(
         ],
         "parameters": design.parameters.names,
         "loglik": loglik,
-        "derived": derived(design, estimate),
+        "derived": derived(design, estimate, requests.functions),
         "checks": misfits,
     }
     return summary | estimate.details, tables | estimate.tables

@@ -15,14 +15,16 @@ from mme.errors import InputError
 from mme.inference.reparameterised import Reparameterised, Source
 from mme.io.folders import FORMATS, check_spared, settle, staged, write_table
 from mme.io.labels import unshielded
+from mme.io.pedigrees import Parentage
 from mme.kernels import Sparse
 from mme.model.matrices import MatrixSource
 from mme.model.sources import FormulaSource
+from mme.relationship.given import GivenMatrix
 from mme.relationship.pedigree import Pedigree
 from mme.results.content import Content
 
 FORMAT_VERSION = 1
-TABLES = ("variances", "fixed", "random", "contrasts", "tests", "anova", "strata", "strata-fixed")
+TABLES = ("variances", "fixed", "random", "contrasts", "tests", "anova", "strata", "strata-fixed", "indices", "curve")
 _RECORDS, _PEDIGREE, _ARRAYS = "model-records.parquet", "model-pedigree.parquet", "model-arrays.npz"
 FILES = (
     *(f"{table}.{form}" for table in TABLES for form in FORMATS),
@@ -153,10 +155,26 @@ def _save_source(source: Source, folder: Path, arrays: _Arrays, depth: int = 0) 
             arrays |= _sparse_arrays(f"Z{i}", z) | ({} if inverse is None else _sparse_arrays(f"inverse{i}", inverse))
         return {"kind": "matrices", "names": source.names}
     write_table(source.records, folder, Path(_RECORDS).stem, "parquet")
+    pedigree = None
     if source.pedigree is not None:
-        write_table(source.pedigree._saved(), folder, Path(_PEDIGREE).stem, "parquet")
-    settings = {f.name: getattr(source, f.name) for f in fields(source) if f.name not in ("records", "pedigree")}
-    return {"kind": "formulas", "pedigree": source.pedigree is not None, "settings": settings}
+        parentage = source.pedigree._parentage
+        rows = pl.DataFrame({"id": parentage.ids, "sire_row": parentage.sire, "dam_row": parentage.dam})
+        write_table(rows, folder, Path(_PEDIGREE).stem, "parquet")
+        pedigree = {"grandsires": parentage.grandsires, "groups": parentage.groups}
+    for i, given in enumerate(source.matrices.values()):
+        arrays |= _sparse_arrays(f"given{i}", given.inverse) | {f"given{i}.levels": np.array(given.levels.to_list())}
+    settings = {
+        f.name: getattr(source, f.name) for f in fields(source) if f.name not in ("records", "pedigree", "matrices")
+    }
+    return {"kind": "formulas", "pedigree": pedigree, "matrices": list(source.matrices), "settings": settings}
+
+
+def _load_pedigree(saved: dict[str, Any], folder: Path) -> Pedigree:
+    rows = pl.read_parquet((folder / _PEDIGREE).read_bytes())
+    sire, dam = (rows[name].cast(pl.Int32).to_numpy(writable=True) for name in ("sire_row", "dam_row"))
+    if not all(((own >= -1 - len(saved["groups"])) & (own < np.arange(len(rows)))).all() for own in (sire, dam)):
+        raise ValueError("the saved pedigree is not in order")
+    return Pedigree._of(Parentage("the pedigree", rows["id"], sire, dam, saved["grandsires"], tuple(saved["groups"])))
 
 
 def _load_source(saved: dict[str, Any], folder: Path, arrays: _Arrays, depth: int = 0) -> Source:
@@ -169,8 +187,12 @@ def _load_source(saved: dict[str, Any], folder: Path, arrays: _Arrays, depth: in
             arrays["y"], _sparse("X", arrays), z, inverses, saved["names"], arrays.get("weights")
         )
     records = pl.read_parquet((folder / _RECORDS).read_bytes())
-    pedigree = Pedigree._restored(pl.read_parquet((folder / _PEDIGREE).read_bytes())) if saved["pedigree"] else None
+    pedigree = _load_pedigree(saved["pedigree"], folder) if saved["pedigree"] else None
+    matrices = {
+        name: GivenMatrix(pl.Series(arrays[f"given{i}.levels"]), _sparse(f"given{i}", arrays))
+        for i, name in enumerate(saved["matrices"])
+    }
     settings: dict[str, Any] = {
         name: tuple(value) if isinstance(value, list) else value for name, value in saved["settings"].items()
     }
-    return FormulaSource(records=records, pedigree=pedigree, **settings)
+    return FormulaSource(records=records, pedigree=pedigree, matrices=matrices, **settings)

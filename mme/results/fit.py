@@ -2,6 +2,7 @@
 
 import copy
 import os
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -16,19 +17,24 @@ from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.errors import InputError, suggestion
 from mme.inference import prediction
+from mme.inference.combinations import Combination, Points, along_curve, combination_table, curve_table, read_indices
 from mme.inference.contrasts import Tester, parameter_covariance, quantile
+from mme.inference.derived import Function, derived
 from mme.inference.effects import term_index
 from mme.inference.functions import read_functions
+from mme.inference.means import mean_functions
 from mme.inference.operator import ModelInverse
-from mme.inference.reparameterised import original
+from mme.inference.reliability import error_covariances
+from mme.inference.reparameterised import original, records_of
 from mme.inference.wald import hypothesis_test, term_tests
 from mme.io.tables import to_pandas
 from mme.journal import Journal
 from mme.kernels import Mask, Matrix, Vector
 from mme.linalg.ginverse import Constraints
+from mme.model.groups import group_map
 from mme.model.sources import FormulaSource
+from mme.options import texts
 from mme.results import files
-from mme.results.assembly import means_of
 from mme.results.content import Content
 from mme.results.summary import Text, summarise
 from mme.variance.estimate import Estimate, admissible
@@ -51,7 +57,8 @@ class _Rebuilt:
         if sizes != [len(content.tables[name]) for name in ("variances", "fixed", "random")]:
             raise InputError("The saved tables do not belong to the saved data. Restore the folder, or fit again.")
         summary, theta = content.summary, content.tables["variances"]["estimate"].to_numpy()
-        self._estimate = Estimate(summary["method"], theta, content.covariance, traces=summary["traces"])
+        self.estimate = Estimate(summary["method"], theta, content.covariance, traces=summary["traces"])
+        self.usable = replace(self.estimate, theta=admissible(self.design.parameters, theta)[0])
 
     @cached_property
     def layout(self) -> Layout:
@@ -61,12 +68,12 @@ class _Rebuilt:
     def equations(self) -> Equations:
         need = Need("pcg" if self._content.summary["solver"] == "pcg" else "auto", estimating=True, inverse=False)
         equations = Solvers(self.layout).choose(need)[0]
-        equations.set(admissible(self.design.parameters, self._estimate.theta)[0])
+        equations.set(self.usable.theta)
         return equations
 
     @cached_property
     def tester(self) -> Tester:
-        return Tester(self.equations, parameter_covariance(self.equations, self._estimate))
+        return Tester(self.equations, parameter_covariance(self.equations, self.estimate))
 
     def inverse(self, kind: str) -> ModelInverse:
         basis, rows = self.layout.basis, self._content.constraints
@@ -119,10 +126,13 @@ class Fit:
         """Return the variance components, as in variances.csv."""
         return self._out(self._content.tables["variances"])
 
-    def derived(self) -> Any:
-        """Return heritabilities, repeatabilities, shares of the variance and correlations, with standard errors."""
+    def derived(self, functions: Any = None) -> Any:
+        """Return heritabilities, repeatabilities, shares and correlations, or your own functions, with their s.e."""
+        rows = self._content.summary["derived"]
+        if own := [Function.read(self._model.design.parameters, text) for text in texts(functions)]:
+            rows = derived(self._model.design, self._model.estimate, own)[-len(own) :]
         schema = {"name": pl.String, "term": pl.String, "trait": pl.String, "estimate": pl.Float64, "se": pl.Float64}
-        return self._out(pl.DataFrame(self._content.summary["derived"], schema))
+        return self._out(pl.DataFrame(rows, schema))
 
     def fixef(self) -> Any:
         """Return the BLUEs, as in fixed.csv."""
@@ -134,8 +144,21 @@ class Fit:
         table = table if term is None else table.filter(term=names[term_index(names, term)])
         return self._out(table.cast(dict.fromkeys(("term", "level", "trait", "effect"), pl.String)))
 
+    def index(self, weights: Any, term: str | None = None) -> Any:
+        """Return a selection index over a term's traits, such as "2*milk + fat", with its reliability."""
+        return self._combined(read_indices(self._model.design, weights, term))
+
+    def curve(self, at: Any, *, total: bool = False) -> Any:
+        """Return the genetic variance and heritability at points such as "dim=5:305:50", or of their total."""
+        points = Points.read(at, total)
+        return self._out(curve_table(self._model.design, self._model.usable, points, records_of(self._content.source)))
+
+    def curve_values(self, at: Any, *, total: bool = False) -> Any:
+        """Return the breeding values at such points, or their total, with reliabilities."""
+        return self._combined(along_curve(self._model.design, Points.read(at, total)))
+
     def table(self, name: str) -> Any:
-        """Return a method's own table: `anova`, or sde's `strata` and `strata-fixed`."""
+        """Return one of the run's tables by its file's name, such as `anova`, `strata` or `indices`."""
         if name not in self._content.tables:
             raise InputError(f"This fit has no table '{name}'. {suggestion(name, self._content.tables)}")
         return self.ranef() if name == "random" else self._out(self._content.tables[name])
@@ -194,7 +217,7 @@ class Fit:
             raise InputError(
                 "A model made from matrices cannot code a table. Multiply your own X and Z by the estimates."
             )
-        table, u = source.table(new, "the new records", partial=True), self._estimates("random") if random else None
+        table, u = source.new_table(new), self._deviations() if random else None
         return _squeezed(prediction.predicted(self._model.layout, table, self._estimates("fixed"), u))
 
     def estimable(self, functions: Any) -> Mask:
@@ -212,7 +235,7 @@ class Fit:
 
     def means(self, factor: Any, *, level: float = 0.95) -> Any:
         """Return the marginal means of a fixed factor, or of `a:b`, in the columns of `contrast()`."""
-        functions = means_of(self._model.design, self._content.source, factor)
+        functions = mean_functions(self._model.design, records_of(self._content.source), texts(factor))
         return self._out(self._model.tester.table(functions, level))
 
     def wald(self, functions: Any = None) -> Any:
@@ -239,8 +262,23 @@ class Fit:
     def _estimates(self, table: str) -> Vector:
         return self._content.tables[table]["estimate"].to_numpy()
 
+    def _deviations(self) -> Vector:
+        """Return u: the breeding values less their fixed groups, which X holds."""
+        shares = group_map(self._model.design)
+        return self._estimates("random") - (0 if shares is None else shares @ self._estimates("fixed"))
+
+    def _combined(self, combinations: list[Combination]) -> Any:
+        if not combinations:
+            raise InputError(
+                "There is nothing to compute. Give weights, such as '2*milk + fat', or points, such as 'dim=5:305'."
+            )
+        model, how = self._model, self._content.summary["reliability"]
+        errors = None if how == "none" else error_covariances(model.inverse("bordered"), how)
+        covariances = model.design.parameters.matrices(model.usable.theta)
+        return self._out(combination_table(model.design, combinations, self._estimates("random"), covariances, errors))
+
     def _fitted(self, random: bool = True) -> Vector:
-        return prediction.fitted(self._model.design, self._estimates("fixed"), self._estimates("random") * random)
+        return prediction.fitted(self._model.design, self._estimates("fixed"), self._deviations() * random)
 
     def _out(self, table: pl.DataFrame) -> Any:
         return to_pandas(table) if self._content.pandas else table.clone()

@@ -65,10 +65,12 @@ def summarise(content: Content) -> Text:
         _variances(summary, tables["variances"]),
         _method_table(summary, tables),
         _ratios(summary, several),
+        _curve(tables.get("curve"), several),
         _fixed(summary, tables["fixed"], several),
         _tests(tables.get("tests"), several),
         _contrasts(tables.get("contrasts"), several),
         *_random(summary, tables["random"]),
+        _indices(tables.get("indices"), several),
         f"{counted(len(summary['warnings']), 'note')}: see the warnings, which summary.json keeps."
         * bool(summary["warnings"]),
     ]
@@ -129,11 +131,35 @@ def _method_table(summary: dict[str, Any], tables: dict[str, pl.DataFrame]) -> s
 
 def _ratios(summary: dict[str, Any], several: bool) -> str:
     rows = [
-        (d["name"], d["term"], d["trait"] if several else "", f"{d['estimate']:.4f}", d["se"] and f"{d['se']:.4f}")
+        (d["name"], d["term"], d["trait"] if several else "", *(number(d[key], 4) for key in ("estimate", "se")))
         for d in summary["derived"]
         if not d["name"].startswith("proportion")
     ]
     return aligned(("Ratios", "", "", "estimate", "s.e."), rows) if rows else ""
+
+
+def _curve(table: pl.DataFrame | None, several: bool) -> str:
+    if table is None:
+        return ""
+    rows = [
+        (at, trait if several else "", *(number(x, 4) for x in rest))
+        for at, trait, _, *rest in table.head(_ROWS_SHOWN).rows()
+    ]
+    return aligned((f"Curve of {table['term'][0]}", "", "variance", "s.e.", "phenotypic", "ratio", "s.e."), rows)
+
+
+def _indices(table: pl.DataFrame | None, several: bool) -> str:
+    if table is None:
+        return ""
+    values, best = pl.col("estimate"), pl.col("level").get(pl.col("estimate").arg_max())
+    each = table.group_by("index", "trait", maintain_order=True).agg(
+        best, values.max(), sd=values.std(0), mean=pl.mean("reliability")
+    )
+    rows = [
+        (name, trait if several else "", level, *(number(x, 4) for x in rest))
+        for name, trait, level, *rest in each.head(_ROWS_SHOWN).rows()
+    ]
+    return aligned(("Indices", "", "highest", "its value", "s.d.", "mean reliability"), rows)
 
 
 def _fixed(summary: dict[str, Any], table: pl.DataFrame, several: bool) -> str:

@@ -21,16 +21,21 @@ def draw_count(design: Design) -> int:
     return len(design.y) + sum(term.z.shape[1] for term in design.terms)
 
 
-def simulated(design: Design, theta: Vector, draws: Matrix) -> Matrix:
-    """Return responses with covariance V(θ), from (draw_count, m) uncorrelated draws of unit variance."""
-    matrices, start = design.parameters.matrices(theta), len(design.y)
+def simulated_parts(design: Design, theta: Vector, draws: Matrix) -> tuple[Matrix, list[Matrix]]:
+    """Return responses with covariance V(θ) and each term's u, from (draw_count, m) uncorrelated unit draws."""
+    matrices, start, effects = design.parameters.matrices(theta), len(design.y), []
     responses = design.residual.root(matrices[len(design.terms) :]) @ draws[:start].astype(float)
     for term, matrix in zip(design.terms, matrices, strict=False):
         own = draws[start : start + term.z.shape[1]].astype(float)
-        related = term.structure.root_times(own.reshape(term.structure.size, -1)).reshape(own.shape)
-        responses += term.z @ term.slot_times(root(matrix)[0], related)
+        own = term.structure.root_times(own.reshape(term.structure.size, -1)).reshape(own.shape)
+        effects.append(term.slot_times(root(matrix)[0], own))
+        responses += term.z @ effects[-1]
         start += len(own)
-    return responses
+    return responses, effects
+
+
+def simulated(design: Design, theta: Vector, draws: Matrix) -> Matrix:
+    return simulated_parts(design, theta, draws)[0]
 
 
 def signs(design: Design, seed: int, count: int) -> Iterator[Matrix]:

@@ -1,0 +1,205 @@
+"""Linear combinations of a level's effects: selection indices, and points and totals along a random regression."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from mme.errors import InputError, ModelError, listing
+from mme.inference.derived import is_intercepts, standard_error, variance_of
+from mme.inference.effects import reliabilities, term_index
+from mme.io.tables import Table
+from mme.kernels import Matrix, Vector
+from mme.model.design import Design, RandomTerm
+from mme.model.linear import Names, compact_name, parse_linear
+from mme.options import texts
+from mme.variance.estimate import Estimate
+
+MAX_POINTS = 10_000
+MAX_ROWS = 100_000_000
+
+
+@dataclass(frozen=True)
+class Combination:
+    name: str
+    trait: str | None
+    term: int
+    weights: Vector  # (slots,)
+
+
+def read_indices(design: Design, given: Any, term: str | None = None) -> list[Combination]:
+    """Read `2*milk + fat`, `profit = 2*milk + fat`, a list of such, or a dict or vector of weights."""
+    if given is None or (isinstance(given, list | tuple) and not given):
+        return []
+    index = term_index([own.name for own in design.terms], term, [own.genetic for own in design.terms])
+    labels, found = design.terms[index].covariance.labels, []
+    if isinstance(given, Mapping):
+        given = " + ".join(f"{weight}*{label}" for label, weight in given.items())
+    if not all(isinstance(text, str) for text in texts(given)):
+        if np.shape(given) != (len(labels),):
+            raise InputError(f"An index needs a weight for each of {listing(labels, 12)}.")
+        return [Combination("index", None, index, np.array(given, float))]
+    for text in texts(given):
+        name, _, body = text.rpartition("=")
+        linear = parse_linear(body, Names(labels), labels)
+        if None in linear or not linear:
+            raise InputError(f"The index '{text}' must be a weighted sum of {listing(labels, 12)}, with no constant.")
+        found.append(
+            Combination((name or body).strip(), None, index, np.array([linear.get(label, 0) for label in labels]))
+        )
+    return found
+
+
+@dataclass(frozen=True)
+class Points:
+    """Values of the covariates of the random regressions, taken one by one or summed."""
+
+    name: str
+    table: pl.DataFrame
+    total: bool
+
+    @classmethod
+    def read(cls, given: Any, total: bool) -> "list[Points]":
+        """Read `dim=5,105,305`, `dim=5:305` or `dim=5:305:50`, a list of such, or a dict of columns."""
+        if isinstance(given, Mapping):
+            try:
+                columns = np.broadcast_arrays(*(np.atleast_1d(values) for values in given.values()))
+            except ValueError:
+                raise InputError(
+                    "The columns of the points differ in length. Give one value or equally many for each."
+                ) from None
+            table = pl.DataFrame(dict(zip(map(str, given), columns, strict=True)))
+            return [cls(", ".join(f"{own.name}={own[0]}:{own[-1]}" for own in table), table, total)]
+        return [cls(compact_name(text), _points(text), total) for text in texts(given)]
+
+    @property
+    def names(self) -> list[str]:
+        if self.total:
+            return [f"total {self.name}"]
+        return [
+            ", ".join(
+                f"{name}={value:g}" if isinstance(value, float) else f"{name}={value}" for name, value in row.items()
+            )
+            for row in self.table.to_dicts()
+        ]
+
+    def weights(self, term: RandomTerm, trait: int) -> Matrix:
+        """Return (points, slots): a term's covariates for one trait, 0 for a second, maternal effect."""
+        if term.covariates is None:
+            raise InputError("A model made from matrices has no curve. Use index() with your own weights.")
+        return term.covariates(Table(self.table, "the curve")) * (term.covariance.traits == trait)
+
+
+def _points(text: str) -> pl.DataFrame:
+    name, _, values = (part.strip() for part in text.partition("="))
+    try:
+        numbers = np.array([float(part) for part in re.split("[,:]", values)])
+        if ":" in values:
+            low, high, step = (*numbers, 1.0)[:3]
+            count = (
+                np.floor((high - low) / step + 1e-9) + 1 if step > 0 and len(numbers) < 4 and "," not in values else 0
+            )
+            numbers = low + step * np.arange(count if 0 < count <= MAX_POINTS else 0)
+    except ValueError:
+        numbers = np.empty(0)
+    if not name or not len(numbers) or not np.isfinite(numbers).all():
+        raise InputError(
+            f"'{text}' gives no points, or over {MAX_POINTS:,}. Write dim=5,105,305 or dim=5:305 or dim=5:305:50."
+        )
+    return pl.DataFrame({name.strip("`"): numbers})
+
+
+def _curved_term(design: Design) -> int:
+    """Return the term whose curve is wanted: the genetic one, or else the first with slopes."""
+    sloped = [i for i, term in enumerate(design.terms) if not is_intercepts(term)]
+    if not sloped:
+        raise ModelError("The model has no random regression, and so no curve. Add one: (legendre(dim, 2)|ped(id)).")
+    return next((i for i, term in enumerate(design.terms) if term.genetic), sloped[0])
+
+
+def along_curve(design: Design, all_points: Sequence[Points]) -> list[Combination]:
+    found = []
+    for points in all_points:
+        term = design.terms[index := _curved_term(design)]
+        for t in np.unique(term.covariance.traits):
+            weights = points.weights(term, t) * (term.slot_columns == 0)
+            rows = weights.sum(axis=0, keepdims=True) if points.total else weights
+            found += [
+                Combination(name, design.traits[t], index, row) for name, row in zip(points.names, rows, strict=True)
+            ]
+    if sum(len(design.terms[own.term].levels) for own in found) > MAX_ROWS:
+        raise InputError(f"The curve would make over {MAX_ROWS:,} rows of breeding values. Give fewer points.")
+    return found
+
+
+def curve_table(
+    design: Design, estimate: Estimate, all_points: Sequence[Points], records: pl.DataFrame | None
+) -> pl.DataFrame:
+    """Return the variance of the curve's term, the phenotypic variance and their ratio, with standard errors."""
+    parameters, theta, rows = design.parameters, estimate.theta, []
+    for points in all_points:
+        main = design.terms[index := _curved_term(design)]
+        for t in np.unique(main.covariance.traits):
+            covariates, residuals = (
+                [points.weights(term, t) for term in design.terms],
+                _residuals(design, t, points, records),
+            )
+            for name, own in zip(
+                points.names, [slice(None)] if points.total else np.arange(len(points.table))[:, None], strict=True
+            ):
+                total = residuals[own].sum(axis=0)
+                for i, (term, z) in enumerate(zip(design.terms, covariates, strict=True)):
+                    # An animal's effects act on all its points alike; another term, such as the test day, anew on each.
+                    lasting = (
+                        z[own].sum(axis=0, keepdims=True) if term.key(0) == main.key(0) or term.genetic else z[own]
+                    )
+                    total = total + variance_of(parameters, i, lasting.T @ lasting * term.same_record)
+                weights = covariates[index][own].sum(axis=0) * (main.slot_columns == 0)
+                f = variance_of(parameters, index, np.outer(weights, weights))
+                ratio = f @ theta / (total @ theta)
+                errors = (standard_error(estimate, g) for g in (f, (f - ratio * total) / (total @ theta)))
+                rows.append(
+                    (name, design.traits[t], main.name, f @ theta, next(errors), total @ theta, ratio, next(errors))
+                )
+    numbers = dict.fromkeys(("variance", "variance_se", "phenotypic", "heritability", "heritability_se"), pl.Float64)
+    return pl.DataFrame(rows, {"at": pl.String, "trait": pl.String, "term": pl.String, **numbers}, orient="row")
+
+
+def _residuals(design: Design, trait: int, points: Points, records: pl.DataFrame | None) -> Matrix:
+    """Return (points, parameters): each point's residual variance, which is that of the record nearest to it."""
+    classes, blocks = np.zeros(len(points.table), int), design.residual.covariances
+    if len(blocks) > 1:
+        rows, column = design.rows_of(trait), points.table.to_series()
+        values = Table(records, "the records").numbers(column.name)[design.record[rows]]
+        classes = design.residual.classes[rows][[np.abs(values - point).argmin() for point in column]]
+    each = [
+        variance_of(design.parameters, len(design.terms) + i, np.diag(block.traits == trait))
+        for i, block in enumerate(blocks)
+    ]
+    return np.array(each)[classes]
+
+
+def combination_table(
+    design: Design,
+    combinations: Sequence[Combination],
+    values: Vector,
+    covariances: Sequence[Matrix],
+    errors: Sequence[Matrix] | None,
+) -> pl.DataFrame:
+    """Return each combination for each level, from the breeding values and their (levels, slots, slots) errors."""
+    starts, parts = np.cumsum([0, *(term.z.shape[1] for term in design.terms)]), []
+    for own in combinations:
+        term, w = design.terms[own.term], own.weights
+        estimate = values[starts[own.term] : starts[own.term + 1]].reshape(-1, term.width) @ w
+        pev = errors[own.term] @ w @ w if errors else np.full(len(estimate), np.nan)
+        reliability = reliabilities(pev, term.structure.diagonal * (w @ covariances[own.term] @ w))
+        labels: dict[str, Any] = {
+            "term": pl.lit(term.name),
+            "level": term.levels.cast(pl.String),
+            "trait": pl.lit(own.trait, pl.String),
+        }
+        parts.append(pl.select(**labels, index=pl.lit(own.name), estimate=estimate, pev=pev, reliability=reliability))
+    return pl.concat(parts).fill_nan(None)
