@@ -120,20 +120,56 @@ def case(name):
     )
     joint = np.block([[np.eye(q.shape[1]), q.T], [q, a + q @ q.T]])
     cases = {
-        "maternal": ("y ~ (1|ped(id, dam)) + (1|dam)", [40, -5, 15, 9, 35], one, [([animal, dam], a), ([dams], np.eye(dams.shape[1]))]),
+        "maternal": (
+            "y ~ (1|ped(id, dam)) + (1|dam)",
+            [40, -5, 15, 9, 35],
+            one,
+            [([animal, dam], a), ([dams], np.eye(dams.shape[1]))],
+        ),
         "sire": ("y ~ (1|ped(sire))", [10, 80], one, [([sire], a)]),
-        "sire and mgs": ("y ~ (1|ped(sire + 0.5*mgs))", [10, 80], one, [([sire + mgs / 2], relationship(phantoms.sort("id"))[1::2, 1::2])], {"pedigree": bulls}),
+        "sire and mgs": (
+            "y ~ (1|ped(sire + 0.5*mgs))",
+            [10, 80],
+            one,
+            [([sire + mgs / 2], relationship(phantoms.sort("id"))[1::2, 1::2])],
+            {"pedigree": bulls},
+        ),
         "regression": (
             "y ~ (legendre(dim, 1, 5, 305)|ped(id)) + (legendre(dim, 1, 5, 305)|id)",
             [36, 3, 10, 25, -1, 2, 25],
             one,
             [(slopes[0], a), (slopes[1], np.eye(cows.shape[1]))],
         ),
-        "fixed groups": ("y ~ (1|ped(id))", [50, 40], np.hstack([one, animal @ q[:, 1:]]), [([animal], a)], {"pedigree": grouped, "groups": "G"}),
-        "random groups": ("y ~ (1|ped(id))", [50, 40], one, [([np.pad(animal, ((0, 0), (q.shape[1], 0)))], joint)], {"pedigree": grouped, "groups": "G", "random_groups": True}),
-        "classes": ("y ~ (1|ped(id))", [50, 80, 70, 90], one, [([animal], a)], {"weights": "w", "residual_by": "lact"}, [np.diag(own / column(records, "w")) for own in dummies(records["lact"]).T]),
-        "matrix": ("y ~ (1|cov(id, K))", [10, 40], one, [([animal], 5 * a)], {"pedigree": None, "matrix": {"K": (pedigree["id"], 5 * a)}}),
-    }  # fmt: skip
+        "fixed groups": (
+            "y ~ (1|ped(id))",
+            [50, 40],
+            np.hstack([one, animal @ q[:, 1:]]),
+            [([animal], a)],
+            {"pedigree": grouped, "groups": "G"},
+        ),
+        "random groups": (
+            "y ~ (1|ped(id))",
+            [50, 40],
+            one,
+            [([np.pad(animal, ((0, 0), (q.shape[1], 0)))], joint)],
+            {"pedigree": grouped, "groups": "G", "random_groups": True},
+        ),
+        "classes": (
+            "y ~ (1|ped(id))",
+            [50, 80, 70, 90],
+            one,
+            [([animal], a)],
+            {"weights": "w", "residual_by": "lact"},
+            [np.diag(own / column(records, "w")) for own in dummies(records["lact"]).T],
+        ),
+        "matrix": (
+            "y ~ (1|cov(id, K))",
+            [10, 40],
+            one,
+            [([animal], 5 * a)],
+            {"pedigree": None, "matrix": {"K": (pedigree["id"], 5 * a)}},
+        ),
+    }
     formula, variances, *rest = cases[name]
     records = records.with_columns(pl.col("dam").replace(0, None))
     return Case(formula, variances, y, *rest, records=records)
