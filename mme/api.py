@@ -20,12 +20,13 @@ from mme.io.folders import check_spared, check_writable, staged, write_table
 from mme.io.tables import is_pandas, to_pandas
 from mme.journal import Journal, note, progress, stage
 from mme.kernels import Mask
+from mme.memory import peak_megabytes
 from mme.model.design import Design
 from mme.model.matrices import MatrixSource
 from mme.model.sources import FormulaSource
 from mme.options import BLUP_OPTIONS, MODEL_OPTIONS, ModelOptions, Options
 from mme.results import comparison, files
-from mme.results.assembly import Requests, assemble, peak_memory_mb
+from mme.results.assembly import Requests, assemble
 from mme.results.checkpoint import Checkpoint
 from mme.results.content import Content
 from mme.results.fit import Fit, load
@@ -180,7 +181,7 @@ class Model:
                 },
                 "warnings": journal.notes,
                 "seconds": {name: round(value, 3) for name, value in journal.seconds.items()},
-                "peak_memory_mb": peak_memory_mb(),
+                "peak_memory_mb": peak_megabytes(),
             }
             rows = requests.constraints.rows
             fit = Fit(

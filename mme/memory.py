@@ -1,4 +1,4 @@
-"""How much memory this process can still have."""
+"""How much memory this process has held and can still have."""
 
 import os
 import sys
@@ -19,6 +19,16 @@ def available_bytes() -> float:
         if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
             limits.append(limit - used.get("VmSize", 0))
     return max(min(limits), 0.0)
+
+
+def peak_megabytes() -> float | None:
+    """Return the most memory that this process has held."""
+    if sys.platform == "darwin":
+        import resource
+
+        return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, 1)
+    peak = _fields(Path("/proc/self/status")).get("VmHWM")
+    return peak and round(peak / 1e6, 1)
 
 
 def _fields(path: Path) -> dict[str, float]:

@@ -52,6 +52,17 @@ def test_marginal_means_match_emmeans():
         assert column(means, name) == pytest.approx(expected, rel=1e-4)
 
 
+@pytest.mark.parametrize("method", ["reml", "iminque"])
+@pytest.mark.parametrize("origin", [0, 2010])
+def test_the_origin_of_a_random_slope_does_not_matter(method, origin):
+    records = dataset("sleepstudy")
+    fit = mme.fit("Reaction ~ Days + (Days|Subject)", records.assign(Days=records["Days"] + origin), method=method)
+    intercept, both, slope, residual = theta(fit)
+    at_day_zero = [intercept + 2 * origin * both + origin**2 * slope, both + origin * slope, slope, residual]
+    assert at_day_zero == pytest.approx([612.090, 9.6043, 35.072, 654.941], rel=2e-5)
+    assert fit.fitted()[:5] == pytest.approx(ANSWERS["fits"][6]["fitted"], rel=1e-6)
+
+
 def test_nested_bars_expand_as_in_lme4():
     fit = mme.fit("strength ~ 1 + (1|batch/cask)", dataset("Pastes"))
     assert fit.variances == pytest.approx({"batch": 1.657309, "batch:cask": 8.433667, "residual": 0.678}, rel=1e-5)

@@ -9,8 +9,6 @@ import typer
 
 from mme.cli import flags
 
-_SLOW_WITHOUT_CHOLMOD = 20_000  # equations
-
 
 def fit(
     records: flags.Records,
@@ -114,7 +112,6 @@ def _evaluate(command: str, options: dict[str, Any]) -> None:
         os.environ.setdefault("POLARS_MAX_THREADS", str(options["threads"]))  # read once, when Polars loads
     gc.disable()  # the libraries make a great many objects, none of them garbage
     from mme import api
-    from mme.linalg import backends
 
     gc.freeze()
     gc.enable()
@@ -125,8 +122,5 @@ def _evaluate(command: str, options: dict[str, Any]) -> None:
         print(f"\nResults are in {options['out']}.")
     elif not options["quiet"]:
         print("Add --out DIR to save every solution.", file=sys.stderr)
-    info = result.info
-    if info["backend"] == "SuperLU" and info["equations"] > _SLOW_WITHOUT_CHOLMOD and not options["quiet"]:
-        print(f"CHOLMOD would be faster than SuperLU here. {backends.FAST_PATH}", file=sys.stderr)
     if not result.converged:
         raise typer.Exit(3)

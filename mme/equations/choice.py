@@ -1,19 +1,21 @@
 """Which solver a model gets, from the predicted fill, time and memory."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 
 from mme.equations.direct import DirectSolver
 from mme.equations.iterative import IterativeSolver
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.errors import InputError, ModelError
-from mme.journal import progress
+from mme.journal import note, progress
+from mme.linalg import backends
 from mme.memory import available_bytes
 from mme.model.design import Design
 
 _SMALL = 100_000  # equations, up to which a factorisation is tried even for one solve
 _HUGE = 3_000_000  # equations, past which ordering alone takes longer than conjugate gradients
+_SLOW_WITHOUT_CHOLMOD = 20_000  # equations
 _PATIENCE = 600.0  # seconds that exact answers are worth
 _EVALUATIONS = 6  # of the likelihood, in a usual fit
 
@@ -56,6 +58,8 @@ class Solvers:
             raise ModelError(f"{asked} cannot be had: {reason}. Use --solver pcg, or a machine with more memory.")
         reason = f"{asked} was given" if asked else reason
         progress(f"Using the {'direct' if direct else 'pcg'} solver: {reason}")
+        if direct and self.layout.size > _SLOW_WITHOUT_CHOLMOD and backends.cholmod is None:
+            _recommend_cholmod()
         return self._direct_equations if direct else self._pcg(need), reason
 
     def _direct_serves(self, need: Need, asked: bool) -> tuple[bool, str]:
@@ -94,6 +98,11 @@ class Solvers:
 def equations_like(equations: Equations, design: Design) -> Equations:
     """Return the equations of a variant of a model, on the model's solver."""
     return Solvers(Layout(design)).choose(Need(equations.solver.name, inverse=False))[0]
+
+
+@cache  # once is enough
+def _recommend_cholmod() -> None:
+    note(f"CHOLMOD would be faster than SuperLU at this size. {backends.FAST_PATH}")
 
 
 def _gigabytes(count: float) -> str:

@@ -12,7 +12,7 @@ from mme.linalg.ordering import fill_reducing, lower_triangle
 from mme.linalg.selected import Fronts
 from mme.linalg.symbolic import inverse_permutation
 
-_THREADED_FLOPS = 1e8
+_THREADED_FLOPS = 5e9  # below this BLAS gains little from threads, and loses much if a core is busy
 
 
 class Cholesky:

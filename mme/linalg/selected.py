@@ -15,6 +15,7 @@ from mme.linalg.symbolic import group_by
 
 _THIN = 3  # up to this many columns, plain loops beat the calls to BLAS
 _THREADED_WORK = 1e7
+_THREADED_BLAS = 2e9  # of one supernode
 
 
 class Fronts:
@@ -27,8 +28,8 @@ class Fronts:
         self._tree = (first, parent, start, rows, relative)
         self._children = (children, child_start)
         self._size = np.diff(start)
-        own = self._size.astype(float) ** 2 * (np.diff(first) + 10) + 1e3
-        self._work, self._descendants, self._stack = _subtree_totals(parent, own, self._size)
+        self._own = self._size.astype(float) ** 2 * (np.diff(first) + 10) + 1e3
+        self._work, self._descendants, self._stack = _subtree_totals(parent, self._own, self._size)
         self._roots = np.flatnonzero(parent < 0).astype(np.int32)
 
     def invert(self, factor: Sparse) -> Vector:
@@ -58,10 +59,10 @@ class Fronts:
             parts = [part for part in np.split(light, np.flatnonzero(np.diff(share)) + 1) if len(part)]
             with library_threads(1):
                 in_parallel(partial(descend_all, above), parts)
-            with library_threads(threads):
-                for node in nodes[large]:
+            for node in nodes[large]:
+                with library_threads(threads if self._own[node] > _THREADED_BLAS else 1):
                     front = descend(np.array([node]), above, False)
-                    pending.append((children[child_start[node] : child_start[node + 1]], front))
+                pending.append((children[child_start[node] : child_start[node + 1]], front))
         return inverse
 
 

@@ -1,6 +1,5 @@
 """From estimated variances to the content of a fit: solve, check and tabulate."""
 
-import sys
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -138,8 +137,10 @@ def assemble(
 
 def variance_table(design: Design, estimate: Estimate) -> pl.DataFrame:
     theta, blank = estimate.theta, np.full(len(estimate.theta), np.nan)
-    se = blank if estimate.covariance is None else np.sqrt(np.maximum(np.diag(estimate.covariance), 0))
-    monte_carlo = blank if estimate.monte_carlo is None else estimate.monte_carlo
+    se, monte_carlo = (
+        blank if own is None else np.sqrt(np.maximum(np.diag(own), 0))
+        for own in (estimate.covariance, estimate.monte_carlo)
+    )
     varies = se > 0
     numbers = {
         "estimate": theta + 0.0,
@@ -148,12 +149,3 @@ def variance_table(design: Design, estimate: Estimate) -> pl.DataFrame:
     }
     boundary = np.zeros(len(theta), bool) if estimate.boundary is None else estimate.boundary
     return design.parameters.table().with_columns(**numbers, boundary=boundary).fill_nan(None)
-
-
-def peak_memory_mb() -> float | None:
-    """Return the most memory that this process has held."""
-    if sys.platform == "win32":
-        return None
-    import resource
-
-    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10), 1)

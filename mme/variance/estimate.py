@@ -19,7 +19,7 @@ class Estimate:
     covariance: Matrix | None = None  # of the estimates
     boundary: Mask | None = None
     traces: str | None = None
-    monte_carlo: Vector | None = None  # standard errors that the probes add
+    monte_carlo: Matrix | None = None  # the covariance that the probes add
     converged: bool = True
     iterations: int = 0
     details: dict[str, Any] = field(default_factory=dict)  # for summary.json

@@ -73,7 +73,7 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
         Unseen.of(equations).within(restrictions).refuse(parameters.names)
     last: _Point | None = None
     correction, bound = np.zeros((len(theta), len(theta))), np.zeros(len(parameters.blocks), bool)
-    monte_carlo: Vector | None = None
+    monte_carlo: Matrix | None = None
     history, gain, converged, iteration = [], np.inf, False, start.iteration
     while not converged and iteration < settings.max_iterations + start.iteration:
         iteration += 1
@@ -97,20 +97,15 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
         change = step.theta - theta
         covariance = 2 * restricted_inverse(point.information, np.vstack([restrictions.matrix, step.normals]))
         before, gain = gain, change @ point.information @ change / 4
-        if settings.probes:
-            converged = gain < (1e-7 if equations.direct else 1e-3)
-        else:
-            sizes = parameters.vector(
-                [np.outer(*[np.sqrt(np.abs(np.diag(m)))] * 2) for m in parameters.matrices(theta)]
-            )
-            small = np.abs(change) <= _TOLERANCE * (sizes + np.sqrt(np.abs(np.diag(covariance))))
-            converged = (small.all() and gain < 1e-7) or gain < 1e-14 or before / 2 < gain < 1e-8  # the last: rounding
+        # A stochastic t leaves an error of its own, beside which a solver's tolerance need not be fine.
+        stochastic = gain < (1e-7 if equations.direct else 1e-3)
+        converged = stochastic if settings.probes else _settled(parameters, theta, change, covariance, gain, before)
         converged = bool(converged and final[step.bound].all())
         last, bound = point, step.bound
         if converged and settings.probes:
             with stage("estimate"):
                 monte_carlo = _monte_carlo(equations, settings, point, np.vstack([restrictions.matrix, step.normals]))
-            if _more_probes(settings, monte_carlo / deviations(covariance)):
+            if _more_probes(settings, np.sqrt(np.abs(np.diag(monte_carlo))) / deviations(covariance)):
                 last, converged = None, False
         # The last, tiny step is left out only where it would cost a large factorisation.
         if not converged or step.bound.any() or not equations.direct or equations.direct.cholesky.flops < 1e9:
@@ -145,6 +140,15 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
         iteration,
         details,
     )
+
+
+def _settled(
+    parameters: Parameters, theta: Vector, change: Vector, covariance: Matrix, gain: float, before: float
+) -> bool:
+    """Tell whether a step is too small to matter, or no longer shrinks because it is rounding error."""
+    sizes = parameters.vector([np.outer(*[np.sqrt(np.abs(np.diag(m)))] * 2) for m in parameters.matrices(theta)])
+    small = (np.abs(change) <= _TOLERANCE * (sizes + np.sqrt(np.abs(np.diag(covariance))))).all()
+    return (small and gain < 1e-7) or gain < 1e-14 or before / 2 < gain < 1e-8
 
 
 def _feasible(parameters: Parameters, start: Vector, restrictions: Restrictions) -> Vector:
@@ -262,8 +266,8 @@ def _probes_for_s(equations: Equations) -> int:
     return -(-_MANY_LEVELS // min(block.levels for block in equations.parameters.blocks))
 
 
-def _monte_carlo(equations: Equations, settings: Settings, point: _Point, held: Matrix) -> Vector:
-    """Return the error that t's scatter puts on θ, through the observed information, which with many levels is H."""
+def _monte_carlo(equations: Equations, settings: Settings, point: _Point, held: Matrix) -> Matrix:
+    """Return the covariance that t's scatter gives θ, through the observed information: with many levels, H."""
     assert settings.probes and point.scatter is not None
     inverse = restricted_inverse(point.information, held)
     if (count := _probes_for_s(equations)) > 1:
@@ -271,7 +275,7 @@ def _monte_carlo(equations: Equations, settings: Settings, point: _Point, held: 
         observed = 2 * (information(equations, equations.projected)[0] if point.expected else point.information) - s
         if np.linalg.eigvals(inverse @ (observed - 0.2 * point.information)).real.min() > -1e-9:
             inverse = restricted_inverse(observed, held)
-    return np.sqrt(np.abs(np.diag(inverse @ point.scatter @ inverse)))
+    return inverse @ point.scatter @ inverse
 
 
 def _more_probes(settings: Settings, errors: Vector) -> bool:

@@ -15,6 +15,7 @@ from mme.options import METHODS, Options
 from mme.variance import projections, spectral
 from mme.variance.anova import anova, within
 from mme.variance.bayes import baique
+from mme.variance.centring import Centred
 from mme.variance.estimate import Estimate
 from mme.variance.given import completed, given_values
 from mme.variance.iteration import Settings, State, iterate
@@ -93,6 +94,15 @@ class Task:
     ) -> Estimate:
         layout, parameters, method = equations.layout, equations.parameters, self.options.method
         with stage("estimate"):
+            if method in RESTRICTABLE and (centred := Centred.of(layout.design)):
+                given = (
+                    self.given
+                    if np.isnan(self.given).all()
+                    else completed(parameters, self.given, start_values(equations))
+                )
+                restrictions = Restrictions(self.restrictions.matrix @ centred.jacobian, self.restrictions.values)
+                task = replace(self, given=np.linalg.solve(centred.jacobian, given), restrictions=restrictions)
+                return centred.restored(task.estimate(build(centred.design), build, resumed, checkpoint))
             if method in ITERATIVE:
                 start = resumed or State(completed(parameters, self.given, start_values(equations)))
                 marginal = build(layout.design.without_fixed()) if method == "ml" else equations

@@ -156,7 +156,7 @@ def minque(
         covariance = inverse @ _covariance_of_forms(equations, usable) @ inverse
     if probes is None or system._samples is None:
         return Estimate(method, theta, covariance, negative, "exact", iterations=1)
-    monte_carlo = np.std(system._samples @ theta @ inverse, axis=0, ddof=1) / np.sqrt(probes.count)
+    monte_carlo = np.atleast_2d(np.cov(system._samples @ theta @ inverse, rowvar=False)) / probes.count
     details = {"probes": probes.count, "seed": probes.seed}
     return Estimate(method, theta, covariance, negative, "stochastic", monte_carlo, iterations=1, details=details)
 
