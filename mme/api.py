@@ -24,7 +24,7 @@ from mme.memory import peak_megabytes
 from mme.model.design import Design
 from mme.model.matrices import MatrixSource
 from mme.model.sources import FormulaSource
-from mme.options import BLUP_OPTIONS, MODEL_OPTIONS, ModelOptions, Options
+from mme.options import BLUP_OPTIONS, COMPARE_OPTIONS, MODEL_OPTIONS, SYSTEM_OPTIONS, ModelOptions, Options
 from mme.results import comparison, files
 from mme.results.assembly import Requests, assemble
 from mme.results.checkpoint import Checkpoint
@@ -35,9 +35,6 @@ from mme.variance.estimate import Estimate
 from mme.variance.given import completed, given_values
 from mme.variance.methods import ITERATIVE, Task
 from mme.variance.minque import MinqueSystem, minque_system
-
-_SYSTEM_OPTIONS = ("method", "variances", "traces", "probes", "seed", "solver", "tolerance", "threads", "quiet")
-_COMPARE_OPTIONS = (*_SYSTEM_OPTIONS[1:], "var", "restrict", "prior_moments", "prior_covariance", "out", "format")
 
 
 class Model:
@@ -132,7 +129,7 @@ class Model:
 
     def minque_system(self, prior: Any, **options: Any) -> MinqueSystem:
         """Return S and q at a prior, which is given as `blup` takes variances and may hold zeros."""
-        checked = Options.checked({"method": "minque", "variances": prior, **options}, only=_SYSTEM_OPTIONS)
+        checked = Options.checked({"method": "minque", "variances": prior, **options}, only=SYSTEM_OPTIONS)
         with working(checked):
             task, equations = Task.of(self._layout, checked), self._solvers.choose(_need(checked, True))[0]
             return replace(
@@ -141,7 +138,7 @@ class Model:
 
     def compare(self, **options: Any) -> Any:
         """Return a table of every estimator that applies, with the reason for each that does not."""
-        checked = Options.checked(options, only=_COMPARE_OPTIONS)
+        checked = Options.checked(options, only=COMPARE_OPTIONS)
         out = _checked_out(checked, self._inputs)
         with working(checked):
             equations = self._solvers.choose(_need(checked, True))[0]
@@ -267,4 +264,4 @@ def blup(formula: str | Sequence[str], records: Any, variances: Any = None, **op
 
 def compare(formula: str | Sequence[str], records: Any, **options: Any) -> Any:
     """Return a table of every estimator side by side. The options are those of `Model` and of `mme compare`."""
-    return _run_once(Model.compare, formula, records, options, _COMPARE_OPTIONS)
+    return _run_once(Model.compare, formula, records, options, COMPARE_OPTIONS)

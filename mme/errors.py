@@ -47,4 +47,4 @@ def suggestion(name: str, known: Iterable[str]) -> str:
     """Return a sentence that offers the names nearest to a mistyped one."""
     names = list(known)
     nearest = get_close_matches(name, names[:10_000], n=3)
-    return f"Did you mean {' or '.join(nearest)}?" if nearest else f"Choose from: {listing(names, 12)}."
+    return f"Did you mean {' or '.join(nearest)}?" if nearest else f"Choose from: {listing(names, 20)}."

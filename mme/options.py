@@ -18,6 +18,8 @@ CHOICES = {
     "format": ("csv", "parquet"),
 }
 _LEAST = {"probes": 2, "seed": 0, "threads": 1, "max_iterations": 1}
+SYSTEM_OPTIONS = ("method", "variances", "traces", "probes", "seed", "solver", "tolerance", "threads", "quiet")
+COMPARE_OPTIONS = (*SYSTEM_OPTIONS[1:], "var", "restrict", "prior_moments", "prior_covariance", "out", "format")
 BLUP_OPTIONS = (
     *("variances", "var", "solver", "tolerance", "warm_start", "reliability"),
     *("ginverse", "constraint", "contrast", "means", "wald", "function", "index", "curve", "total"),

@@ -125,6 +125,11 @@ def test_missing_values_drop_a_record_but_a_missing_level_does_not():
     assert mme.blup("y ~ x + (1|g)", records, [2, 1], drop_incomplete=True).info["records_used"] == 2
 
 
+def test_a_masked_response_is_missing():
+    fit = mme.Model.from_matrices(np.ma.masked_equal([1, -999, 3, 8], -999), np.ones(4)).fit()
+    assert fit.variances["residual"] == pytest.approx(13)
+
+
 def test_herd_numbers_as_a_covariate_get_a_note(herd):
     with pytest.warns(mme.MMEWarning, match=r"write C\(hys\)"):
         mme.Model("y1 ~ hys", herd.records)

@@ -325,7 +325,12 @@ def test_compare(run, tmp_path):
     outcome = run("compare", tmp_path / "r.csv", CROSSED, "--out", tmp_path)
     assert outcome.status == 0
     found = pl.read_csv(tmp_path / "compare.csv")
-    assert found.filter(pl.col("reason").is_not_null())["method"].to_list() == ["minque", "sde", "baique"]
+    assert found.filter(pl.col("reason").is_not_null())["method"].to_list() == [
+        "minque",
+        "sde",
+        "baique",
+        *["within"] * 4,
+    ]
     assert "it has 3 random terms, not one" in outcome.out
     for method in ("reml", "anova", "minque0", "ml"):
         assert_allclose(column(found.filter(method=method)), theta(mme.fit(CROSSED, unbalanced(0), method=method)))

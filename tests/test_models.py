@@ -320,6 +320,7 @@ def test_diagonal_matrices_split_the_traits_and_ties_hold():
     held = model.fit(restrict=["ped(id):y,z = 0", "residual:z,y = 0"])
     assert held.loglik == pytest.approx(sum(fit.loglik for fit in apart))
     assert mme.likelihood_ratio(held, model.fit()).df == 2
+    assert model.fit(restrict="ped(id):y = 0").variances["ped(id):y,z"] == 0
     tied = model.fit(restrict="ped(id):y = 2 * ped(id):z").variances
     assert tied["ped(id):y,y"] == pytest.approx(2 * tied["ped(id):z,z"])
 
@@ -393,6 +394,8 @@ def test_groups_confounded_with_x():
     fits = [plain.fit(), plain.fit(ginverse="bordered"), confounded.fit()]
     assert "groups(id) is confounded with breed" in fits[2].summary()
     assert plain.estimable(["groups(id)[G1] - groups(id)[G2]", "groups(id)[G1]"]).tolist() == [True, False]
+    augmented = plain.blup(fits[0], ginverse="augmented")
+    assert augmented.ginverse().prediction_error([SIZE]).item() == pytest.approx(augmented.ranef()["pev"][-1])
     assert fits[0].wald()["df"].to_list() == [shares.shape[1] - 1]
     for fit in fits[1:]:
         assert_allclose(theta(fit), theta(fits[0]), rtol=1e-6)

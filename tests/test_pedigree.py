@@ -114,3 +114,10 @@ def test_recorded_animals_outside_the_pedigree(tmp_path):
     assert fit.ranef().filter(level="Z").select("estimate", "reliability").row(0) == pytest.approx((1.5, 0.5))
     with pytest.raises(mme.InputError, match="no ID in column 'id'"):
         mme.blup("y ~ (1|ped(id))", {"id": [1, 2], "y": [1.0, 3.0]}, variances, pedigree=pedigree)
+
+
+@pytest.mark.parametrize("code", ["-999", "UNK", "?", "-", "9999"])
+def test_a_code_for_unknown_never_becomes_an_ancestor(tmp_path, code):
+    with pytest.raises(mme.PedigreeError, match=r"has no row, yet is a parent of 2 animals.*--missing"):
+        read(tmp_path, CLEAN.replace("0", code))
+    assert parents(mme.Pedigree.read(tmp_path / "ped.csv", missing=code)) == PARENTS

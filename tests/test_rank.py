@@ -206,3 +206,21 @@ def test_likelihood_ratio():
     for message, other in refused.items():
         with pytest.raises(mme.ModelError, match=message):
             mme.likelihood_ratio(large, other)
+
+
+def test_likelihood_ratios_need_nested_models():
+    records = deficient_design(0)[0].with_columns(w=pl.col("c") + 1)
+    small = mme.fit("y ~ C(top) + (1|g)", records, method="ml")
+    assert mme.likelihood_ratio(small, mme.fit("y ~ C(a) + (1|g)", records, method="ml")).df == 5
+    for message, formula, weights in (("special case", "y ~ C(c) + x", None), ("weights", "y ~ C(top) + x", "w")):
+        with pytest.raises(mme.ModelError, match=message):
+            mme.likelihood_ratio(small, mme.fit(f"{formula} + (1|g)", records, method="ml", weights=weights))
+
+
+@pytest.mark.parametrize("covariate", ["centred", "poly(x, 2)", "I(x - 1e-9)"])
+def test_rounding_error_in_a_centred_covariate_costs_no_estimability(covariate):
+    records = deficient_design(0)[0].with_columns(centred=pl.col("x") - pl.mean("x"))
+    plain = "x + I(x^2)" if "poly" in covariate else "x"
+    fit, expected = (mme.fit(f"y ~ C(c)*({own})", records) for own in (covariate, plain))
+    assert fit.estimable("Intercept + C(c)[0]").all()
+    assert_allclose(column(fit.means("c")), column(expected.means("c")), equal_nan=False)

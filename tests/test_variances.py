@@ -141,11 +141,37 @@ def test_a_residual_variance_at_zero():
     assert theta(fit)[0] == pytest.approx(mme.dense.reml(y, x, matrices[:1]).theta[0], rel=1e-4)
 
 
-def test_a_tiny_residual_variance_is_not_taken_for_zero():
-    rng, group = np.random.default_rng(0), np.repeat(np.arange(10), 4)
+@pytest.mark.parametrize("seed", range(4))
+def test_a_tiny_residual_variance_is_not_taken_for_zero(seed):
+    rng, group = np.random.default_rng(seed), np.repeat(np.arange(10), 4)
     y = 1e4 * rng.normal(size=10)[group] + rng.normal(size=40)
     fit = mme.fit("y ~ (1|g)", {"y": y, "g": group})
     assert fit.variances["residual"] == pytest.approx(y.reshape(10, 4).var(axis=1, ddof=1).mean(), rel=1e-5)
+    assert not fit.varcorr()["boundary"].any()
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_both_iterations_reach_an_optimum_with_a_residual_class_at_zero(seed):
+    model = mme.Model("y ~ x + (1|a)", small_design(seed)[:20], residual_by="b")
+    for method in ("reml", "iminque"):
+        fit = model.fit(method)
+        assert fit.converged
+        assert model.fit(variances=fit).loglik == pytest.approx(fit.loglik, abs=1e-4)
+        assert fit.loglik == pytest.approx(mme.dense.loglik(*mme.dense.matrices(model), theta(fit)), abs=1e-5)
+
+
+@pytest.mark.parametrize("solver", ["direct", "pcg"])
+@pytest.mark.parametrize("seed", range(3))
+def test_stochastic_steps_are_safe_with_few_levels(solver, seed):
+    rng = np.random.default_rng(seed)
+    g, x = rng.integers(20, size=240), rng.normal(5, 2, 240)
+    y = rng.normal(0, 2, 20)[g] + rng.normal(0, 0.5, 20)[g] * x + rng.normal(size=240)
+    model = mme.Model(
+        "y + z ~ x + (x|g)", {"g": g, "x": x, "y": y, "z": y / 2 + rng.normal(size=20)[g] + rng.normal(size=240)}
+    )
+    fit = model.fit(solver=solver, traces="stochastic", reliability="none")
+    assert fit.converged
+    assert model.blup(fit).loglik > model.fit().loglik - 0.5
 
 
 @pytest.mark.parametrize("method", ["reml", "iminque", "minque"])
@@ -171,6 +197,7 @@ def test_stochastic_traces(model, method):
         ("I(2*x) ~ x + (1|a)", "fit .* exactly"),
         ("copy ~ 1 + (1|a)", "exactly"),
         ("y ~ log(a)", r"row \d+: log\(a\) has no finite value at a = 0"),
+        ("y + x + I(y + x) ~ (1|a)", "traits y, x, I.* linear function of the others"),
         ("y ~ (1|ped(a))", "needs a pedigree"),
     ],
 )

@@ -1,22 +1,17 @@
 """`mme pedigree`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from mme.cli import flags
 
 
+@flags.takes("groups", "group_years", "missing", "out", "format", "threads", "quiet")
 def pedigree(
     file: Annotated[str, typer.Argument(metavar="FILE", help="Columns id, sire and dam, in any row order.")],
-    out: flags.Out = None,
-    groups: flags.Groups = None,
-    group_years: flags.GroupYears = None,
-    missing: flags.Missing = None,
-    format: flags.Format = None,
-    threads: flags.Threads = None,
-    quiet: flags.Quiet = False,
+    **given: Any,
 ) -> None:
     """Check and sort a pedigree; compute inbreeding and A-inverse.
 
@@ -29,12 +24,12 @@ def pedigree(
     from mme.relationship.pedigree import Pedigree
     from mme.running import working
 
-    options = Options.checked({"format": format, "threads": threads, "quiet": quiet})
+    options, out = Options.checked({name: given.pop(name) for name in ("format", "threads", "quiet")}), given.pop("out")
     if out:
         check_writable(Path(out))
         check_spared(Path(out), [f"{name}.{options.format}" for name in ("pedigree", "ainverse")], [file])
     with working(options):
-        checked = Pedigree(file, missing=missing or (), groups=groups, group_years=group_years)
+        checked = Pedigree(file, **given)
         text = description.describe(checked)
         if out:
             with staged(Path(out)) as scratch:

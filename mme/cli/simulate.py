@@ -1,21 +1,22 @@
 """`mme simulate`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from mme.cli import flags
 
 
+@flags.takes("format")
 def simulate(
     animals: Annotated[int, typer.Argument(metavar="ANIMALS", help="How many, 200 or more.")],
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where pedigree.csv, records.csv and truth.csv go.")],
     seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same population.")] = 1,
     traits: Annotated[int, typer.Option(metavar="N", help="Traits y1, y2, ...")] = 1,
     lactations: Annotated[int, typer.Option(metavar="N", help="A cow has from 1 to N records.")] = 1,
-    format: flags.Format = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace files of those names in DIR.")] = False,
+    **options: Any,
 ) -> None:
     """Simulate a dairy population with known true values.
 
@@ -27,7 +28,7 @@ def simulate(
     from mme.io.folders import check_writable, staged, write_table
     from mme.options import Options
 
-    format = Options.checked({"format": format}).format
+    format = Options.checked(options).format
     check_writable(folder)
     for path in (folder / f"{name}.{format}" for name in ("pedigree", "records", "truth")):
         if path.exists() and not overwrite:

@@ -80,6 +80,8 @@ def trait_basis(fixed: FixedEffects, rows: int) -> Basis:
     null, left_out = _reduced(null, own_order)
     kept = own_order[~np.isin(own_order, left_out)]
     null = clean_product(null, change.T)
+    if not np.array_equal(null.data, null.data.round()):
+        null = _without_rounding(null, np.sqrt(fixed.sums(np.ones(rows), power=2)))
     reduced, zeroed = _reduced(null, preference)
     back = clean_product(identity - reduced.T @ identity[zeroed], change[:, kept])
     logdet = 2 * np.log(np.abs(splu(sp.csc_array(null[:, zeroed])).U.diagonal())).sum() if len(zeroed) else 0.0
@@ -87,6 +89,15 @@ def trait_basis(fixed: FixedEffects, rows: int) -> Basis:
     x = compact(x[:, kept])
     x.sort_indices()
     return Basis(x, back, reduced, zeroed, constants[None], float(logdet))
+
+
+def _without_rounding(null: Sparse, lengths: Vector) -> Sparse:
+    """Drop the elements that add nothing to their combination of columns, such as the mean of a centred covariate."""
+    sizes = np.abs(null.data) * lengths[null.indices]
+    largest = np.repeat(np.maximum.reduceat(sizes, null.indptr[:-1]), np.diff(null.indptr))
+    null.data[(sizes > 0) & (sizes < 1e-12 * largest)] = 0
+    null.eliminate_zeros()
+    return null
 
 
 def _reduced(null: Sparse, order: Codes) -> tuple[Sparse, Codes]:

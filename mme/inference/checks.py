@@ -1,11 +1,13 @@
 """Henderson's checks of a solution, each as a relative misfit."""
 
+import operator
+
 import numpy as np
 
 from mme.equations.solver import ROUGH
 from mme.equations.system import Equations
 from mme.inference.operator import ModelInverse
-from mme.kernels import Matrix, Vector
+from mme.kernels import Matrix, Vector, in_parallel
 from mme.linalg.ginverse import Constraints
 from mme.model.parameters import root
 
@@ -53,24 +55,24 @@ def checks(equations: Equations, constraints: Constraints, kind: str, beta: Vect
                 sizes[i] += np.vdot(scaled, scaled) * (factor[0, 0] ** 2 if term.width == 1 else 1)
         return float(np.sqrt(sizes[0] / sizes[1])) if sizes[1] > 0 else 0.0
 
-    # The mean is taken out of y and β alike, or it would dominate both sides.
-    centred = beta - equations.means @ layout.basis.constants
-    found = {
-        "right_hand_side": misfit(
-            times(centred[:, None], equations.solution[layout.fixed.stop :]), gathered(equations.y[:, 0])
-        )
-    }
+    def regenerated() -> float:
+        # The mean is taken out of y and β alike, or it would dominate both sides.
+        centred = beta - equations.means @ layout.basis.constants
+        return misfit(times(centred[:, None], equations.solution[layout.fixed.stop :]), gathered(equations.y[:, 0]))
 
-    probe = np.random.default_rng(0).random((layout.size + shift, 1))
-    probe -= 0.5
-    probe[:columns, 0] /= lengths
-    for term, own, factor, _ in terms:
-        probe[own] = term.slot_times(factor, probe[own])
-    rhs = times(probe[:columns], probe[columns:])
-    del probe
+    def random_rhs() -> Matrix:
+        probe = np.random.default_rng(0).uniform(-1, 1, (layout.size + shift, 1))
+        probe[:columns, 0] /= lengths
+        for term, own, factor, _ in terms:
+            probe[own] = term.slot_times(factor, probe[own])
+        return times(probe[:columns], probe[columns:])
+
+    first, rhs = in_parallel(operator.call, [regenerated, random_rhs])
     back = ModelInverse(equations, equations.theta, constraints, kind, ROUGH) @ rhs
-    found["g_inverse"] = misfit(times(back[:columns], back[columns:]), rhs)
-
     m = constraints.matrix()
     sizes = abs(m).T @ (np.abs(beta) + 1e-6 / lengths)
-    return found | {"constraints": float(np.max(np.abs(m.T @ beta) / sizes, initial=0))}
+    return {
+        "right_hand_side": first,
+        "g_inverse": misfit(times(back[:columns], back[columns:]), rhs),
+        "constraints": float(np.max(np.abs(m.T @ beta) / sizes, initial=0)),
+    }

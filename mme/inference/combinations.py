@@ -173,7 +173,7 @@ def _residuals(design: Design, trait: int, points: Points, records: pl.DataFrame
     classes, blocks = np.zeros(len(points.table), int), design.residual.covariances
     if len(blocks) > 1:
         rows, column = design.rows_of(trait), points.table.to_series()
-        values = Table(records, "the records").numbers(column.name)[design.record[rows]]
+        values = Table(records, "the table of records").numbers(column.name)[design.record[rows]]
         classes = design.residual.classes[rows][[np.abs(values - point).argmin() for point in column]]
     each = [
         variance_of(design.parameters, len(design.terms) + i, np.diag(block.traits == trait))

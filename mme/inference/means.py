@@ -26,11 +26,14 @@ def mean_functions(design: Design, records: pl.DataFrame | None, factors: Sequen
             variables = [variable for coder in fixed.coders for variable in coder.factor_variables]
             known += [variable.name for variable in variables]
             names = {compact_name(name): v for v in variables for name in (v.expression.names[0], v.name)}
-            chosen = [names.get(compact_name(part)) for part in factor.split(":")]
+            chosen = [
+                names.get(compact_name(part))
+                for part in ([factor] if compact_name(factor) in names else factor.split(":"))
+            ]
             if all(chosen):
                 found, target = True, tuple(dict.fromkeys(v.expression.names[0] for v in chosen if v))
                 labels, rows, complete = _means(
-                    fixed.coders, target, Table(records, "the records"), design.record[design.rows_of(t)]
+                    fixed.coders, target, Table(records, "the table of records"), design.record[design.rows_of(t)]
                 )
                 if fixed.rest is not None:  # genetic groups, at their mean shares
                     rows = compact(sp.hstack([rows, np.tile(fixed.rest.mean(axis=0), (len(labels), 1))]))

@@ -74,4 +74,5 @@ class ModelInverse(GInverse):
         rows = (start + own.width * codes[:, None].astype(int) + np.arange(own.width)).ravel()
         if (shares := group_map(layout.design)) is None:
             return self.block(self._columns + rows)
-        return self.sandwich(sp.hstack([shares[rows], sp.eye_array(shares.shape[0], format="csr")[rows]]).T)
+        reflexive = ModelInverse(self._equations, self._theta, self._constraints, "bordered")
+        return reflexive.sandwich(sp.hstack([shares[rows], sp.eye_array(shares.shape[0], format="csr")[rows]]).T)

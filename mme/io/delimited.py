@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from mme.errors import InputError
+from mme.errors import InputError, counted
 from mme.journal import note
 from mme.kernels import Codes, in_parallel, kernel, thread_count
 from mme.memory import available_bytes
@@ -78,7 +78,7 @@ class Delimited:
             self._marks = (_CELL, _ROW)
             if ragged := self._scan(0, width):
                 raise InputError(
-                    f"{name}, line {self.line(ragged[0])}: {ragged[1]} cells, where the table has {width}. "
+                    f"{name}, line {self.line(ragged[0])}: {counted(ragged[1], 'cell')}, where the table has {width}. "
                     "Give every row a cell for each column, and put quotes round text that holds the separator."
                 )
 

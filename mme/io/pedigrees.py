@@ -23,6 +23,7 @@ _HEADINGS = {
     "year": {"year", "byear", "birthyear", "birth", "born", "dob", "yob", "birthdate", "dateofbirth"},
     "other": {"sex", "gender", "breed"},
 }
+_PLACEHOLDER = r"(?i)^(-\d+|[-?_]+|unk|unkn|unknown|none|missing|n/a|na|nan|null)$"
 
 
 @dataclass(frozen=True)
@@ -97,11 +98,28 @@ def read_parentage(source: Any, missing: Iterable[object], prefix: str | None, y
             renumbered(dam[once], renumber),
         )
     sire, dam = (with_founders(codes, len(ids) - len(rows), -1) for codes in (sire, dam))
+    _check_placeholders(table.name, ids, len(rows), sire, dam)
     names = tuple(groups[1].cast(pl.String)) if groups else ()
     parentage = Parentage(
         table.name, ids.alias("id"), sire, dam, "mgs" in columns, names, lambda i: table.where(rows[i])
     )
     return _grouped_by_year(parentage, _birth_years(table)[rows], years) if years else parentage
+
+
+def _check_placeholders(name: str, ids: pl.Series, listed: int, sire: Codes, dam: Codes) -> None:
+    """Refuse a code for an unknown parent, such as -999 or UNK, that would pass for one very prolific ancestor."""
+    rowless = ids[listed:].cast(pl.String)
+    words, nines = (rowless.str.contains(pattern).to_numpy() for pattern in (_PLACEHOLDER, "^9{2,}$"))
+    for animal in listed + np.flatnonzero(words | nines)[:20]:
+        offspring = np.count_nonzero(
+            (sire == animal) | (dam == animal) if words[animal - listed] else (sire == animal) & (dam == animal)
+        )
+        if offspring > 1:
+            raise PedigreeError(
+                f"{name}: '{ids[int(animal)]}' has no row, yet is a parent of {offspring:,} animals. If it means "
+                f"unknown, add --missing={ids[int(animal)]}; if it is a group, use --groups; "
+                "if it is an animal, give it a row."
+            )
 
 
 def renumbered(parents: Codes, place: Codes) -> Codes:

@@ -65,11 +65,15 @@ class Table:
         alike = [other for other in self.names if other.strip().casefold() == name.casefold()]
         if len(alike) == 1:
             return alike[0]
-        raise InputError(f"{self.name} has no column '{name}'. {suggestion(name, filter(None, self.names))}")
+        indexed = is_pandas(self._source) and name in self._source.index.names
+        remedy = "It is in the index; call reset_index()." if indexed else suggestion(name, filter(None, self.names))
+        raise InputError(f"{self.name} has no column '{name}'. {remedy}")
 
     def load(self, names: Iterable[str], labels: Collection[str] = ()) -> None:
         """Read these columns in one pass; `labels` are those whose spelling matters."""
         wanted = [name for name in dict.fromkeys(map(self.resolve, names)) if name not in self._columns]
+        for name in (name for name in wanted if name == "*" or (name.startswith("^") and name.endswith("$"))):
+            raise InputError(f"{self.name}: a column cannot be called {name}, which reads as a pattern. Rename it.")
         places = [self.names.index(name) for name in wanted]
         if self._text and wanted:
             columns = self._text.read(places, {self.names.index(self.resolve(name)) for name in labels})
@@ -155,7 +159,7 @@ class Table:
                 row,
                 f"'{text[row]}' in column '{text.name}' is not a number"
                 + (f", like {counted(others, 'more cell')}" if others else "")
-                + f". Correct it, declare it with --missing, or write C({text.name}) if the column is a factor.",
+                + f". Correct it, declare it with --missing, or if it is a factor write C({text.name}).",
             )
         return column
 

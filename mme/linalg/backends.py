@@ -5,6 +5,7 @@ Each takes the lower triangle of a matrix, in CSC, that is already in its elimin
 
 import os
 import warnings
+from importlib.metadata import version
 from typing import Protocol
 
 import numpy as np
@@ -38,7 +39,8 @@ class Backend(Protocol):
     def minimum_degree(lower: Sparse) -> Codes:
         """Return a fill-reducing order of a pattern."""
 
-    def factor(self, lower: Sparse) -> None: ...
+    def factor(self, lower: Sparse) -> float:
+        """Factor these values and return the log-determinant."""
 
     def solve(self, rhs: Matrix) -> Matrix: ...
 
@@ -47,6 +49,13 @@ class Backend(Protocol):
 
     def lower(self) -> Sparse:
         """Return L in CSC. It may lack entries that are zero, and hold zeros outside its pattern."""
+
+
+def _logdet(pivots: Vector) -> float:
+    """Return the log-determinant from the D of L D L', which unlike L L' goes on past a negative pivot."""
+    if not np.all((pivots > 0) & np.isfinite(pivots)):
+        raise NotPositiveDefiniteError(_NOT_POSITIVE)
+    return float(np.log(pivots).sum())
 
 
 class Cholmod04:
@@ -62,13 +71,14 @@ class Cholmod04:
     def minimum_degree(lower: Sparse) -> Codes:
         return cholmod.analyze(lower, mode="simplicial", ordering_method="amd").P().copy()
 
-    def factor(self, lower: Sparse) -> None:
+    def factor(self, lower: Sparse) -> float:
         try:
             self._factor.cholesky_inplace(lower)
         except cholmod.CholmodNotPositiveDefiniteError:
             raise NotPositiveDefiniteError(_NOT_POSITIVE) from None
         except cholmod.CholmodOutOfMemoryError:
             raise MemoryError from None
+        return _logdet(self.pivots())
 
     def solve(self, rhs: Matrix) -> Matrix:
         return self._factor.solve_A(rhs)
@@ -88,20 +98,19 @@ class Cholmod05:
     def __init__(self, lower: Sparse, supernodal: bool) -> None:
         mode = "supernodal" if supernodal else "simplicial"
         self._factor = cholmod.CholeskyFactor(lower, order="natural", supernodal_mode=mode)
-        self._lower: Sparse = None
 
     @staticmethod
     def minimum_degree(lower: Sparse) -> Codes:
         return cholmod.CholeskyFactor(lower, order="amd", supernodal_mode="simplicial").get_perm()
 
-    def factor(self, lower: Sparse) -> None:
-        self._lower = None
+    def factor(self, lower: Sparse) -> float:
         try:
             self._factor.factorize(lower)
         except cholmod.CholmodNotPositiveDefiniteError:
             raise NotPositiveDefiniteError(_NOT_POSITIVE) from None
         except cholmod.CholmodOutOfMemoryError:
             raise MemoryError from None
+        return float(self._factor.logdet())
 
     def solve(self, rhs: Matrix) -> Matrix:
         with warnings.catch_warnings():
@@ -114,7 +123,9 @@ class Cholmod05:
 
     def lower(self) -> Sparse:
         # Reading L makes a factor simplicial for good, so a copy is read.
-        return self._factor.copy().factor
+        copy = self._factor.copy()
+        # In 0.5.0 the view and its factor refer to each other and are never freed.
+        return copy.get_factor("LL", lower=True) if version("scikit-sparse") == "0.5.0" else copy.factor
 
 
 class SuperLU:
@@ -134,7 +145,7 @@ class SuperLU:
         factor = spilu(dominant, drop_tol=1.0, permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.0, options=options)
         return np.argsort(factor.perm_c)
 
-    def factor(self, lower: Sparse) -> None:
+    def factor(self, lower: Sparse) -> float:
         self._factor = None
         full = sp.csc_array(lower + sp.tril(lower, -1).T)
         try:
@@ -144,6 +155,7 @@ class SuperLU:
         if not np.array_equal(factor.perm_r, np.arange(full.shape[0])):
             raise NotPositiveDefiniteError(_NOT_POSITIVE)
         self._factor, self._pivots = factor, factor.U.diagonal()
+        return _logdet(self._pivots)
 
     def solve(self, rhs: Matrix) -> Matrix:
         assert self._factor is not None

@@ -5,7 +5,6 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from mme.errors import NotPositiveDefiniteError
 from mme.kernels import Codes, Matrix, Sparse, Vector, kernel, library_threads, thread_count, without_openmp
 from mme.linalg.backends import Backend, backend
 from mme.linalg.ordering import fill_reducing, lower_triangle
@@ -69,18 +68,14 @@ class Cholesky:
         return np.bincount(self.locate(triangle.row, triangle.col), triangle.data, self.lower.nnz).astype(float)
 
     def factor(self, values: Vector) -> None:
-        self.lower.data, self.pivots = values, np.empty(0)
-        if not len(self.order):
-            return
-        with library_threads(thread_count() if self.flops > _THREADED_FLOPS else 1), without_openmp():
-            self._backend.factor(self.lower)
-        self.pivots = self._backend.pivots()[self.place]
-        if not np.all((self.pivots > 0) & np.isfinite(self.pivots)):
-            raise NotPositiveDefiniteError("The matrix is not positive definite to working precision.")
+        self.lower.data, self.logdet = values, 0.0
+        if len(self.order):
+            with library_threads(thread_count() if self.flops > _THREADED_FLOPS else 1), without_openmp():
+                self.logdet = self._backend.factor(self.lower)
 
-    @property
-    def logdet(self) -> float:
-        return float(np.log(self.pivots).sum())
+    def pivots(self) -> Vector:
+        """Return the squared diagonal of L, in the matrix's own order."""
+        return self._backend.pivots()[self.place]
 
     def solve(self, rhs: Matrix) -> Matrix:
         if not rhs.size:

@@ -56,7 +56,7 @@ def independent_columns(gram: Sparse, lengths: Vector) -> Codes:
     for _ in range(2):
         values[cholesky.lower.indptr[:-1]] += NULL
         cholesky.factor(values)
-        pivots.append(cholesky.pivots)
+        pivots.append(cholesky.pivots())
         if pivots[0].min() > 1e9 * NULL:
             break
     return live[pivots[-1] < 1.5 * pivots[0]]

@@ -62,6 +62,9 @@ def _as_r_keeps(coder: TermCoder, earlier: list[set]) -> tuple[Codes, Mask]:
 
 def _warn_of_codes(coder: TermCoder, block: Block) -> None:
     variable, values = coder.variables[0], block.values
+    dated = variable.kind == "column" and coder.factor and coder.factor.labels.dtype == pl.String
+    if dated and coder.factor and coder.factor.labels.str.contains(r"^\d{4}-\d\d-\d\d").all():
+        note(f"{coder.name} holds dates and is fitted as a factor, with a level for each. For a trend, give a number.")
     named_so = variable.name.casefold().removesuffix("id").rstrip("_.") in _FACTOR_WORDS
     if named_so and values is not None and (values == np.round(values)).all():
         note(f"{coder.name} holds numbers and is fitted as a covariate. If they are codes, write C({coder.name}).")

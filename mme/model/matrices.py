@@ -94,7 +94,7 @@ def fixed_from_matrix(x: Sparse) -> FixedEffects:
 
 def _vector(values: Any, name: str) -> Vector:
     try:
-        vector = np.array(values, float)
+        vector = np.ma.array(values, dtype=float, copy=True).filled(np.nan)
     except (TypeError, ValueError):
         raise InputError(f"{name} is not numeric. Give a vector of numbers.") from None
     if vector.ndim == 0 or vector.size != len(vector) or np.isinf(vector).any():
@@ -104,7 +104,7 @@ def _vector(values: Any, name: str) -> Vector:
 
 def _matrix(values: Any, name: str, rows: int, columns: int | None = None) -> Sparse:
     try:
-        values = values if sp.issparse(values) else np.asarray(values, float)
+        values = values if sp.issparse(values) else np.ma.array(values, dtype=float).filled(np.nan)
         matrix = sp.csr_array(values.reshape(-1, 1) if values.ndim == 1 else values, dtype=float, copy=True)
     except (TypeError, ValueError):
         raise InputError(f"{name} is not a matrix of numbers. Give a NumPy or SciPy sparse array.") from None

@@ -35,7 +35,7 @@ class Residual:
         example[key] = np.arange(self.records)
         self._observed = observed[example]
         self._class = np.zeros(len(example), int) if classes is None else classes[example]
-        self._log_weights = 0.0 if weights is None else float(np.log(weights) @ observed.sum(axis=1))
+        self.log_weights = 0.0 if weights is None else float(np.log(weights) @ observed.sum(axis=1))
         if count == 1:
             self._indptr = np.arange(self.records + 1, dtype=np.int32)
             self._indices, self._entry, self._weights = self._indptr[:-1], key, weights
@@ -104,7 +104,7 @@ class Residual:
 
     def logdet(self, matrices: Sequence[Matrix]) -> float:
         each = [np.linalg.slogdet(block)[1] for block in self._blocks(matrices)]
-        return float(self._sizes @ each) - self._log_weights
+        return float(self._sizes @ each) - self.log_weights
 
     def contract(self, values: Vector) -> Vector:
         """Return Σ values ∘ ∂R/∂θᵢ for each residual parameter, for values on the entries of R."""

@@ -50,7 +50,7 @@ class FormulaSource:
         )
         groupings = source._groupings()
         with stage("read", "Reading the records"):
-            table = source._open(records, "the records")
+            table = source._open(records, "the table of records")
         if any(grouping.structure == "ped" for grouping in groupings):
             source = replace(source, pedigree=_pedigree(options, source.missing))
         elif options.pedigree is not None:
@@ -63,7 +63,7 @@ class FormulaSource:
         return replace(source, records=table.loaded()), design
 
     def design(self) -> Design:
-        return self._design(Table(self.records, "the records"))
+        return self._design(Table(self.records, "the table of records"))
 
     def _parsed(self) -> list[Formula]:
         if not self.formulas:
@@ -75,7 +75,7 @@ class FormulaSource:
 
     def new_table(self, records: Any) -> Table:
         """Open records to predict, which need only the columns that are then asked for."""
-        return self._with_parents(self._open(records, "the new records", partial=True))
+        return self._with_parents(self._open(records, "the new table", partial=True))
 
     def _open(self, records: Any, role: str, partial: bool = False) -> Table:
         """Open a table and read, in one pass, the columns that the model names."""
@@ -155,6 +155,7 @@ class FormulaSource:
                 )
             names = [f"residual[{level}]" for level in factor.labels]
         residual = Residual(traits, observed[used], weights, classes, names, "residual" in diagonal)
+        record = residual.firsts[:-1] if len(traits) == 1 else record  # the same numbers, held once
         rows_used = record if isinstance(used, slice) else used[record]
         return with_group_columns(Design(traits, y, rows_used, trait, table.height, fixed, terms, residual))
 

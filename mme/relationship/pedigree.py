@@ -1,7 +1,6 @@
 """A checked pedigree, with parents before their offspring."""
 
 import os
-from collections.abc import Iterable
 from dataclasses import replace
 from functools import cached_property
 from numbers import Integral
@@ -16,6 +15,7 @@ from mme.io.tables import is_pandas, to_pandas
 from mme.journal import note, stage
 from mme.kernels import Codes, Sparse, Vector
 from mme.linalg.symbolic import inverse_permutation
+from mme.options import texts
 from mme.relationship import lineage
 from mme.relationship.inbreeding import inbreeding
 from mme.relationship.structures import Additive
@@ -32,21 +32,22 @@ class Pedigree:
     """
 
     def __init__(
-        self, source: Any, *, missing: Iterable[object] = (), groups: str | None = None, group_years: int | None = None
+        self, source: Any, *, missing: Any = None, groups: str | None = None, group_years: int | None = None
     ) -> None:
         if groups == "" or not (group_years is None or (isinstance(group_years, Integral) and group_years > 0)):
             raise InputError("groups takes a prefix that is not empty, and group_years a whole number, 1 or more.")
         with stage("read", "Reading the pedigree"):
-            parentage = read_parentage(source, missing, None if groups is None else str(groups), group_years)
+            parentage = read_parentage(source, texts(missing), None if groups is None else str(groups), group_years)
         with stage("pedigree"):
             self._set_up(_sorted(parentage), is_pandas(source))
         roles = np.zeros((2, len(self) + 1), bool)
         roles[0, self._sire] = roles[1, self._dam] = True
         if not parentage.grandsires and (both := int(np.count_nonzero(roles[0, :-1] & roles[1, :-1]))):
             example = self._labels[int((roles[0] & roles[1]).argmax())]
+            who = f"{example} appears" if both == 1 else f"{example} and {both - 1:,} more appear"
             note(
-                f"{self._name}: {counted(both, 'parent')}, such as {example}, appear{'s' * (both == 1)} both as sire "
-                "and as dam. That is usual in plants. In animals, check the IDs, or name groups with --groups."
+                f"{self._name}: {who} both as sire and as dam. That is usual in plants. In animals, check the IDs; "
+                "if it is a code for an unknown parent, declare it with --missing or --groups."
             )
 
     def _set_up(self, parentage: Parentage, pandas: bool) -> None:

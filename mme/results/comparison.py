@@ -39,14 +39,15 @@ def compare(
             own = replace(own, prior_moments=None, prior_covariance=None)
         progress(f"Method {method}")
         try:
-            with Journal(silent=True).open():
+            with Journal(silent=True).open() as journal:
                 estimate = Task.of(layout, own).estimate(equations, build)
         except MMEError as error:
             failures.append(error)
             parts.append(pl.DataFrame({"method": method, "reason": str(error).partition(" These methods do")[0]}))
             continue
         labels: dict[str, Any] = {"method": pl.lit(method), "parameter": pl.Series(design.parameters.names)}
-        reason = pl.lit(None if estimate.converged else "It did not converge.", pl.String)
+        doubt = "It did not converge." if not estimate.converged else " ".join(journal.notes) * (method == "within")
+        reason = pl.lit(doubt or None, pl.String)
         parts.append(variance_table(design, estimate).with_columns(**labels, reason=reason).select(*_SCHEMA))
     if len(failures) == len(METHODS):
         raise failures[0]

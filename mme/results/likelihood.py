@@ -6,9 +6,11 @@ import numpy as np
 import polars as pl
 from scipy import special
 
+from mme.equations.layout import Layout
 from mme.errors import ModelError
 from mme.model.design import Design
 from mme.results.fit import Fit
+from mme.variance.projections import Projection
 
 _MAXIMISED = ("reml", "iminque", "ml")
 
@@ -36,6 +38,8 @@ def likelihood_ratio(first: Fit, second: Fit) -> LikelihoodRatio:
     a, b = small._model.design, large._model.design
     if a.traits != b.traits or not np.array_equal(np.sort(a.y), np.sort(b.y)):
         raise ModelError("The fits are not of the same records. Drop the records that either model lacks a value for.")
+    if not np.isclose(a.residual.log_weights, b.residual.log_weights):
+        raise ModelError("The fits have different weights, so neither is a special case of the other. Use the same.")
     if small.info["method"] != "ml" and not _same_columns(a, b):
         raise ModelError(
             "The fits have different fixed effects, so their REML likelihoods are of different data and cannot be "
@@ -43,7 +47,7 @@ def likelihood_ratio(first: Fit, second: Fit) -> LikelihoodRatio:
         )
     assert small.loglik is not None and large.loglik is not None
     freedom, statistic = _parameter_count(large) - _parameter_count(small), 2 * (large.loglik - small.loglik)
-    if not freedom or statistic < -0.01 or not (_terms(a) <= _terms(b)):
+    if not freedom or statistic < -0.01 or not (_effects(a) <= _effects(b) and _spans(large, a)):
         raise ModelError("Neither model is a special case of the other, so the ratio has no χ² distribution.")
     statistic = max(statistic, 0.0)
     p, fewer = special.chdtrc([freedom, max(freedom - 1, 1)], statistic)
@@ -56,14 +60,29 @@ def _parameter_count(fit: Fit) -> int:
     return len(fit.variances) - len(fit.info["restrictions"]["c"]) + fit.info["rank_x"]
 
 
-def _terms(design: Design) -> set[tuple[str, ...]]:
-    """Return the random effects by name; those of matrices have none that tell."""
-    return {
-        (term.name, slot[0])
+def _effects(design: Design) -> set[tuple[object, ...]]:
+    """Return the random effects and residual classes by name. Those of matrices have no names that tell."""
+    classes = {(own.term,) for own in design.residual.covariances if own.term != "residual"}
+    return classes | {
+        (term.genetic or term.name, term.key(role), trait, "Intercept" if effect in term.columns else effect)
         for term in design.terms
-        if term.columns and not term.genetic
-        for slot in term.covariance.slots
+        for role, (trait, effect) in zip(term.slot_columns, term.covariance.slots, strict=True)
+        if term.columns
     }
+
+
+def _spans(large: Fit, small: Design) -> bool:
+    """Tell whether one X contains another: by the terms' names, or if the rows are in one order by least squares."""
+    layout = large._model.layout
+    terms = [set(own.fixed_names.select("term", "trait").unique().rows()) for own in (small, layout.design)]
+    if terms[0] <= terms[1] and small.fixed[0].coders:
+        return True
+    x = Layout(small).basis.x
+    probe = x @ (np.random.default_rng(0).standard_normal(x.shape[1]) / np.sqrt((x**2).sum(axis=0)))
+    same_order = np.array_equal(small.y, layout.design.y)
+    return same_order and np.linalg.norm(Projection(layout.basis.x).residuals(probe[:, None])) <= 1e-6 * np.linalg.norm(
+        probe
+    )
 
 
 def _same_columns(a: Design, b: Design) -> bool:

@@ -15,7 +15,7 @@ from mme.equations.system import Equations
 from mme.errors import ModelError, listing
 from mme.journal import note, progress, stage
 from mme.kernels import Mask, Matrix, Vector
-from mme.model.parameters import Parameters, clipped, deviations, root
+from mme.model.parameters import Parameters, clipped, deviations
 from mme.variance import exact
 from mme.variance.estimate import LEAST_RESIDUAL, Estimate
 from mme.variance.forms import information, quadratic_forms
@@ -25,6 +25,7 @@ from mme.variance.steps import Step, bounded_step
 from mme.variance.stochastic import Probes
 
 _TOLERANCE = 1e-6  # of a component plus its standard error
+_SCORING_STEPS = 15
 _NOISE = 1e-7  # of a log-likelihood
 _FLOOR = 1e-8
 _MONTE_CARLO_TARGET = 0.25  # of a standard error
@@ -74,17 +75,21 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
     last: _Point | None = None
     correction, bound = np.zeros((len(theta), len(theta))), np.zeros(len(parameters.blocks), bool)
     monte_carlo: Matrix | None = None
-    history, gain, converged, iteration = [], np.inf, False, start.iteration
+    history, gain, converged, iteration = list[dict[str, object]](), np.inf, False, start.iteration
     while not converged and iteration < settings.max_iterations + start.iteration:
         iteration += 1
         with stage("estimate"):
             equations.set(lifted(parameters, theta))
             settings.marginal.set(equations.theta)
             factor, loglik = _profiled(equations, settings.marginal, free=not restrictions.values.any())
-            if last and not settings.probes and gain > _NOISE and (last.loglik or 0) - (loglik or 0) > _NOISE:
+            # Scoring by S is slow where the model is far from the data. The average information then takes over.
+            expected = settings.method == "iminque" and len(history) < _SCORING_STEPS
+            fell = last is not None and gain > _NOISE and _fell(last, loglik, settings)
+            if not fell:
+                point = _point(equations, settings, expected, theta * factor, factor, loglik)
+            if last and (fell or (loglik is None and _overshot(last, point))):
                 theta, gain, correction = last.theta + 0.4 * (theta - last.theta), 0.4 * gain, 0 * correction
                 continue
-            point = _point(equations, settings, theta * factor, factor, loglik)
             correction = _secant(correction, last, point)
             lower, final = _lower_bounds(parameters, point, bound)
             step = bounded_step(
@@ -104,8 +109,12 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
         last, bound = point, step.bound
         if converged and settings.probes:
             with stage("estimate"):
-                monte_carlo = _monte_carlo(equations, settings, point, np.vstack([restrictions.matrix, step.normals]))
-            if _more_probes(settings, np.sqrt(np.abs(np.diag(monte_carlo))) / deviations(covariance)):
+                # The probes can change a singular matrix's rank, so only single variances at zero count as held.
+                zeros = step.normals[np.count_nonzero(step.normals, axis=1) == 1]
+                monte_carlo = _monte_carlo(equations, settings, point, np.vstack([restrictions.matrix, zeros]))
+            if _more_probes(
+                settings, np.sqrt(np.abs(np.diag(monte_carlo))) / deviations(covariance) * (np.diag(covariance) > 0)
+            ):
                 last, converged = None, False
         # The last, tiny step is left out only where it would cost a large factorisation.
         if not converged or step.bound.any() or not equations.direct or equations.direct.cholesky.flops < 1e9:
@@ -115,9 +124,9 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
 
     boundary = step.bound & final
     if not converged:
-        theta = point.theta
+        theta = (last or point).theta
         note(f"{settings.method} did not converge in {iteration} iterations. The results are those of the last one.")
-    elif settings.method == "iminque" and not point.expected:
+    elif settings.method == "iminque" and not point.expected and not settings.probes:
         covariance = _final_covariance(equations, settings, theta, step, covariance)
     for block in compress(parameters.blocks, boundary):
         cause = "has a variance of zero" if len(block) == 1 else "has a singular covariance matrix"
@@ -139,6 +148,22 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
         converged,
         iteration,
         details,
+    )
+
+
+def _fell(last: _Point, loglik: float | None, settings: Settings) -> bool:
+    """Tell whether a step lowered the likelihood. Stochastic traces lead a little below its maximum."""
+    slack = 0.5 + 2 * len(last.theta) / settings.probes.count if settings.probes else _NOISE
+    return last.loglik is not None and loglik is not None and loglik < last.loglik - slack
+
+
+def _overshot(last: _Point, point: _Point) -> bool:
+    """Tell the same without a likelihood: from its slopes at both ends, and from how far the variances grew."""
+    step = point.theta - last.theta
+    before, after = last.gradient @ step, point.gradient @ step
+    return (
+        before > 1
+        and after < -0.3 * before * min(1.0, step @ point.information @ step / (step @ last.information @ step)) ** 0.5
     )
 
 
@@ -173,9 +198,11 @@ def _feasible(parameters: Parameters, start: Vector, restrictions: Restrictions)
 
 def lifted(parameters: Parameters, theta: Vector) -> Vector:
     """Return θ with each singular G₀ moved just inside the parameter space, where exact traces exist."""
-    scales = parameters.scales(np.sqrt(np.prod(parameters.trait_variances(theta), axis=0)))
-    triples = zip(parameters.blocks, parameters.matrices(theta), scales, strict=True)
-    return parameters.vector([m if block.is_residual else clipped(m, scale, _FLOOR) for block, m, scale in triples])
+    scales, matrices = parameters.scales(np.sqrt(np.prod(parameters.trait_variances(theta), axis=0))), []
+    for block, matrix, scale in zip(parameters.blocks, parameters.matrices(theta), scales, strict=True):
+        own = np.maximum(scale, np.sqrt(np.abs(np.diag(matrix))))
+        matrices.append(matrix if block.is_residual else clipped(matrix, own, _FLOOR))
+    return parameters.vector(matrices)
 
 
 def _profiled(equations: Equations, marginal: Equations, free: bool) -> tuple[float, float | None]:
@@ -187,12 +214,14 @@ def _profiled(equations: Equations, marginal: Equations, free: bool) -> tuple[fl
     return factor, -float(freedom * np.log(2 * np.pi * factor) + logdet + squares / factor) / 2
 
 
-def _point(equations: Equations, settings: Settings, theta: Vector, factor: float, loglik: float | None) -> _Point:
+def _point(
+    equations: Equations, settings: Settings, expected: bool, theta: Vector, factor: float, loglik: float | None
+) -> _Point:
     q, freedom = (
         quadratic_forms(equations.design, equations.projected)[:, 0],
         settings.marginal.layout.degrees_of_freedom,
     )
-    expected, s, scatter = settings.method == "iminque", None, None
+    s = scatter = None
     if settings.probes:
         sample = settings.probes.sample(settings.marginal, _probes_for_s(equations) if expected else 0)
         # Σ θᵢtᵢ is known, which removes the probes' common error of scale.
@@ -201,7 +230,7 @@ def _point(equations: Equations, settings: Settings, theta: Vector, factor: floa
         errors = (sample.t - np.outer(totals / freedom, t)) / factor
         scatter = errors.T @ errors / (len(errors) * (len(errors) - 1))
         s = sample.s.mean(axis=0) if expected else None
-    elif expected and not exact.weak_terms(equations).any():
+    elif expected and not exact.weak_terms(equations).any() and not _residual_vanishes(equations):
         s, t = exact.expected_information(equations)
     else:
         t = exact.traces(settings.marginal)
@@ -209,9 +238,18 @@ def _point(equations: Equations, settings: Settings, theta: Vector, factor: floa
     t = t / factor
     # Sᵢᵢ is at least tᵢ²/freedom, but the average information vanishes when a term's predictions all do.
     least = 1e-9 * t**2 / freedom * equations.parameters.is_variance
+    matrix = matrix + np.diag(least)
     return _Point(
-        theta, t, q / factor**2 - t, matrix + np.diag(least + 1e-12 * np.diag(matrix)), s is not None, loglik, scatter
+        theta, t, q / factor**2 - t, clipped(matrix, deviations(matrix), 1e-12), s is not None, loglik, scatter
     )
+
+
+def _residual_vanishes(equations: Equations) -> bool:
+    """Tell whether a residual variance is so small that differences of t would be mostly rounding error."""
+    parameters, count = equations.parameters, len(equations.covariances)
+    scales = parameters.scales(parameters.trait_variances(equations.theta)[0])[count:]
+    pairs = zip(equations.residuals, scales, strict=True)
+    return any(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] < 1e-3 for matrix, scale in pairs)
 
 
 def _secant(correction: Matrix, last: _Point | None, point: _Point) -> Matrix:
@@ -227,7 +265,7 @@ def _secant(correction: Matrix, last: _Point | None, point: _Point) -> Matrix:
     update = np.outer(misfit - image * (misfit @ step) / (2 * size), image) / size
     correction = correction + update + update.T
     unit = np.outer(*[deviations(point.information)] * 2)
-    metric = point.information / unit + 1e-12 * np.eye(len(step))
+    metric = point.information / unit
     ratios, vectors = eigh(correction / unit, metric)
     return metric @ vectors * np.clip(ratios, -0.9, 1e3) @ vectors.T @ metric * unit
 
@@ -243,17 +281,15 @@ def _lower_bounds(parameters: Parameters, point: _Point, bound: Mask) -> tuple[l
     ):
         values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
         if block.is_residual:
-            # A residual variance that is merely tiny, unlike one at zero, still pays well for each halving.
-            factor = root(matrix)[0]
-            slope = block.matrix(point.gradient[part] / (2 - parameters.is_variance[part]))
-            real = np.linalg.eigvalsh(factor.T @ slope @ factor)[0] < -0.3
-            if real and values[0] < 1e-13:
+            # A residual variance that is merely tiny, unlike one at zero, keeps its degrees of freedom, θt.
+            t = block.matrix(point.t[part] / (2 - parameters.is_variance[part])) * np.outer(scale, scale)
+            real = values * np.diag(vectors.T @ t @ vectors) > 0.3
+            if (real & (values < 1e-13)).any():
                 raise ModelError(
                     "The model fits the records exactly, with no residual variance. Check for copied records."
                 )
-            floor = np.minimum(values, 0 if real else LEAST_RESIDUAL)
-            limits = np.maximum(values * (0.01 if again else 0.1), floor)
-            final.append(not real and values[0] < 2 * LEAST_RESIDUAL)
+            limits = np.maximum(values * (0.01 if again else 0.1), np.minimum(values, LEAST_RESIDUAL) * ~real)
+            final.append((~real & (values < 2 * LEAST_RESIDUAL)).any())
         else:
             final.append(again or values[0] < 1e-4)
             limits = np.maximum(values, 0) * (0 if final[-1] else 0.1)

@@ -57,6 +57,8 @@ class Task:
         given, restrictions = given_values(parameters, *options.given), Restrictions.read(parameters, options.restrict)
         if len(restrictions.values) and method not in RESTRICTABLE:
             raise InputError(f"{method} takes no restrictions. These methods do: {listing(RESTRICTABLE)}.")
+        if method in ITERATIVE:
+            restrictions = restrictions.with_zero_covariances(parameters)
         if method in WITHOUT_VARIANCES and not np.isnan(given).all():
             raise InputError(
                 f"{method} takes no variances. Leave them out, or use --method minque for a prior of your own."
@@ -70,6 +72,10 @@ class Task:
         elif method == "minque":
             given = completed(parameters, given, None, "minque, for its prior,")
         elif method == "within":
+            if assumed := [name for name, value in zip(parameters.names[:-1], given, strict=False) if np.isnan(value)]:
+                note(
+                    f"within estimates only the residual variance, and takes {listing(assumed)} to equal it. See --var."
+                )
             given = completed(parameters, given, parameters.is_variance * np.nan_to_num(given[-1], nan=1))
         _check_variation(layout)
         return cls(options, given, restrictions, moments)
@@ -83,7 +89,11 @@ class Task:
                 note("Exact traces at this prior take a solve a level, so they are stochastic. See --traces exact.")
         else:
             exact = options.traces == "exact"
-        return None if exact else Probes(options.probes or count or DEFAULT_PROBES, options.seed)
+        # Few levels make a probe both noisy and cheap.
+        few = len(equations.y) < 20_000 and any(
+            block.levels < 20 * len(block) ** 2 for block in equations.parameters.blocks
+        )
+        return None if exact else Probes(options.probes or count or DEFAULT_PROBES * (4 if few else 1), options.seed)
 
     def estimate(
         self,

@@ -55,6 +55,20 @@ class Restrictions:
                 )
         return cls(matrix[kept], values[kept] + 0.0)
 
+    def with_zero_covariances(self, parameters: Parameters) -> "Restrictions":
+        """Add what a valid covariance matrix implies: where a variance is held at zero, so are its covariances."""
+        weights = np.linalg.lstsq(self.matrix.T, np.eye(len(parameters)))[0].T
+        held = np.isclose(np.diag(weights @ self.matrix), 1) & (
+            np.abs(weights @ self.values) <= 1e-12 * np.abs(self.values).sum()
+        )
+        zero = [np.diag(own) > 0 for own in parameters.matrices(1.0 * held)]
+        implied = np.eye(len(parameters))[parameters.vector([own[:, None] | own for own in zero]) & ~held]
+        return (
+            self.read(parameters, (np.vstack([self.matrix, implied]), np.pad(self.values, (0, len(implied)))))
+            if len(implied)
+            else self
+        )
+
     def nearest(self, theta: Vector, scale: Vector) -> Vector:
         """Return the least change of θ, in units of `scale`, after which it keeps to the restrictions."""
         scaled = self.matrix * scale

@@ -6,9 +6,9 @@ from scipy.sparse.linalg import LinearOperator, lsqr
 
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
-from mme.errors import ModelError
+from mme.errors import ModelError, listing
 from mme.kernels import Vector
-from mme.model.design import RandomTerm
+from mme.model.design import Design, RandomTerm
 
 _GENETIC_SHARE = 0.3
 
@@ -36,6 +36,7 @@ def start_values(equations: Equations) -> Vector:
         if variance <= 1e-24 * total:
             raise ModelError(f"The fixed effects fit {trait} exactly, which leaves no variance to estimate. Drop some.")
     standard = residuals / np.sqrt(np.bincount(design.trait, residuals**2) / counts)[design.trait]
+    _check_traits(design)
     by_record = sp.csr_array((standard / np.sqrt(counts)[design.trait], (design.record, design.trait)))
     correlations = 0.8 * (by_record.T @ by_record).toarray() + 0.2 * np.eye(len(counts))
 
@@ -55,6 +56,19 @@ def start_values(equations: Equations) -> Vector:
             pattern = np.eye(len(block))
         matrices.append(pattern * np.outer(deviation[block.traits] / unit, deviation[block.traits] / unit))
     return design.parameters.vector(matrices)
+
+
+def _check_traits(design: Design) -> None:
+    """Refuse traits of which one follows from the others, such as a sum beside its parts."""
+    if len(design.traits) > 1:
+        table = np.full((design.height, len(design.traits)), np.nan)
+        table[design.record, design.trait] = design.y
+        table = table[~np.isnan(table).any(axis=1)]
+        if len(table) > 2 * len(design.traits) and (np.ptp(table, axis=0) > 0).all():
+            values, vectors = np.linalg.eigh(np.corrcoef(table.T))
+            if values[0] < 1e-11:
+                names = listing(np.array(design.traits)[np.abs(vectors[:, 0]) > 1e-5])
+                raise ModelError(f"Of the traits {names}, one is a linear function of the others. Leave one out.")
 
 
 def _share(term: RandomTerm, standard: Vector, terms: list[RandomTerm]) -> float:
