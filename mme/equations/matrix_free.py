@@ -111,8 +111,10 @@ class MatrixFree:
             rows = None if common else _rows_of(part.records, self._firsts)
             part.precision = precision.data[:1].copy() if common else precision[rows].data
         self._sizes = [None if self._is_diagonal else np.diff(self._firsts)[part.records] for part in self._parts]
-        for i, (matrix, width) in enumerate(zip(self._matrices, self._widths, strict=True)):
-            blocks = level_blocks(matrix, width, precision)
+        each = in_parallel(
+            lambda i: level_blocks(self._matrices[i], self._widths[i], precision), range(len(self._widths))
+        )
+        for i, (matrix, width, blocks) in enumerate(zip(self._matrices, self._widths, each, strict=True)):
             if i:
                 term = self._layout.terms[i - 1]
                 resolved = np.sqrt(len(blocks) / np.einsum("laa->a", blocks))

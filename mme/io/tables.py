@@ -1,5 +1,6 @@
 """One reader for every table: a path, or a pandas, Polars or Arrow table."""
 
+import copy
 import io
 import os
 from collections import Counter
@@ -189,7 +190,10 @@ def _as_polars(source: Any, role: str) -> pl.DataFrame:
         return source
     if isinstance(source, Mapping) or hasattr(source, "__arrow_c_stream__"):
         try:
-            return pl.DataFrame(source, strict=False)
+            # Polars would share a NumPy array, which its owner may change after the fit.
+            return pl.DataFrame(
+                {k: copy.copy(v) for k, v in source.items()} if isinstance(source, Mapping) else source, strict=False
+            )
         except (pl.exceptions.PolarsError, TypeError) as error:
             raise InputError(f"{role} cannot be made a table: {error}. Give columns of equal length.") from None
     raise InputError(f"{role} is a {type(source).__name__}. Give a path, or a pandas, Polars or Arrow table.")
