@@ -195,7 +195,8 @@ class Model:
 
 
 def _need(options: Options, estimating: bool) -> Need:
-    exact = [f"--{name} exact" for name in ("traces", "reliability") if getattr(options, name) == "exact"]
+    insisting = ("reliability",) if options.solver == "pcg" else ("traces", "reliability")
+    exact = [f"--{name} exact" for name in insisting if getattr(options, name) == "exact"]
     inverse = options.reliability in ("auto", "exact") or (estimating and options.traces != "stochastic")
     return Need(options.solver, estimating, inverse, next(iter(exact), None), options.tolerance)
 

@@ -177,6 +177,14 @@ def test_the_reported_monte_carlo_error_matches_the_scatter(method, solver):
     assert (reported < 0.3 * column(exact.varcorr(), "se")).all()
 
 
+def test_exact_minque_needs_no_factorisation(herd):
+    model = mme.Model(ANIMAL, herd.records, pedigree=herd.pedigree)
+    found, expected = (model.minque_system(VARIANCES, solver=solver, traces="exact") for solver in ("pcg", "direct"))
+    assert_allclose(found.S, expected.S, rtol=1e-5)
+    with pytest.raises(mme.InputError, match="only one-step MINQUE"):
+        model.fit(solver="pcg", traces="exact")
+
+
 def test_pcg_refuses_inseparable_terms(herd):
     records = herd.records.with_row_index("row")
     for formula, message in (

@@ -50,6 +50,8 @@ def test_any_row_order_and_labels_give_the_textbook_matrix(seed):
         "Mother;Father;ID\n;;A\n;;B\nB;A;C\nC;A;D\nC;D;E\n",
         "A 0 0\nB 0 0\nC A B\nD A C\nE D C\n",
         "C,A,B\nD,A,C\nE,D,C\n",
+        "A,,\nB,,\nC,A,B\nD,A,C\nE,D,C\n",
+        "Herd book of 2024\nC,A,B\nD,A,C\nE,D,C\n",
         "kid,p1,p2\nC,A,B\nD,A,C\nE,D,C\n",
         "cow_id,sire_id,dam_id\nC,A,B\nD,A,C\nE,D,C\n",
         CLEAN + "D,A,C\n",
@@ -59,6 +61,10 @@ def test_forms_of_one_pedigree(tmp_path, text):
     pedigree = read(tmp_path, text)
     assert parents(pedigree) == PARENTS
     assert pedigree.inbreeding[-2:].tolist() == [0.25, 0.375]
+
+
+def test_founders_with_empty_cells_are_no_title(tmp_path):
+    assert read(tmp_path, "7,,\n1,,\n2,,\n3,1,2\n").ids.tolist() == ["7", "1", "2", "3"]
 
 
 def test_one_parent_column(tmp_path):

@@ -73,10 +73,12 @@ def test_case(case, evaluate, tmp_path, backend):
 
 @pytest.mark.parametrize("case", CORE, ids=[case["name"] for case in CORE])
 def test_case_on_pcg(case, evaluate):
-    arguments = [argument for argument in case["args"] if argument not in ("--traces", "exact")]
-    summary, variances = evaluate(case | {"args": arguments}, "--solver", "pcg")
-    assert (summary["solver"], summary["traces"], summary["converged"]) == ("pcg", "stochastic", True)
+    summary, variances = evaluate(case, "--solver", "pcg")
+    assert (summary["solver"], summary["converged"]) == ("pcg", True)
     for name, value in case["variances"].items():
+        if "exact" in case["args"]:
+            assert variances[name]["estimate"] == pytest.approx(value, abs=tolerance(case, name))
+            continue
         assert variances[name]["estimate"] == pytest.approx(value, abs=3.5 * variances[name]["mc_se"])
         assert variances[name]["mc_se"] < 0.4 * variances[name]["se"]
 

@@ -57,7 +57,7 @@ class Delimited:
         self.name = name
         content = _as_utf8(content, name)
         self.separator, rows, lines = _sample(content, name)
-        first, width, row_names = _table_start(rows)
+        first, width, row_names = _table_start(rows, is_header)
         self.has_header = row_names or is_header([row for row in rows[first:] if len(row) == width])
         if self.has_header:
             self.names = [""] * row_names + rows[first]
@@ -153,22 +153,21 @@ def _sample(content: bytes, name: str) -> tuple[str, list[list[str]], Codes]:
     return max(found, key=lambda candidate: candidate[0])[1:]
 
 
-def _table_start(rows: list[list[str]]) -> tuple[int, int, bool]:
+def _table_start(rows: list[list[str]], is_header: HeaderTest) -> tuple[int, int, bool]:
     """Return the row where the table starts, below any title; its width; and whether R's row names lack a heading."""
     width = Counter(len(row) for row in reversed(rows)).most_common(1)[0][0]
     filled = [sum(map(bool, row)) for row in rows]
     first = next((i for i, row in enumerate(rows) if len(row) == width and filled[i] >= min(width, 2)), 0)
-    titled = looks_like_header(rows[first:]) and (len(rows[first - 1]) != width - 1 or filled[first - 1] == 1)
-    if first == 0 or titled:
-        return first, width, False
-    above, row_names = rows[first - 1], [row[0] for row in rows[first:]]
-    if len(above) == width - 1 and len(set(row_names)) == len(row_names) and all(map(str.isdigit, row_names)):
+    if first == 0:
+        return 0, width, False
+    above, body = rows[first - 1], [row for row in rows[first:] if len(row) == width]
+    if len(above) == width - 1 > 1 and len({row[0] for row in body if row[0].isdigit()}) == len(body):
         return first - 1, width, True
-    if looks_like_header(rows[first:]) or (
-        not any(NUMBER.fullmatch(cell) for cell in above) and filled[first - 1] == 1
-    ):
+    if is_header(body):
         return first, width, False
-    return first - 1, len(above), False
+    # No header follows, so only a phrase is a title. Anything else is data, or the header of ragged rows.
+    start = next(i for i, row in enumerate(rows) if i == first or filled[i] > 1 or " " not in row[0])
+    return start, len(rows[start]), False
 
 
 def _tidied(content: bytes, separator: str, name: str, first_line: int) -> tuple[bytes, Codes]:

@@ -36,7 +36,8 @@ def traces(equations: Equations) -> Vector:
 def _strengths(equations: Equations) -> Vector:
     """Return, for each matrix, the least share of a level's variance that the data explain."""
     solver, terms = equations.direct, equations.design.terms
-    assert solver is not None
+    if solver is None:  # without a selected inverse, every term takes solves
+        return np.array([*[0.0] * len(terms), 0.1])
     shares = [np.linalg.eigvalsh(solver.explained(i))[0] / term.structure.size for i, term in enumerate(terms)]
     return np.array([*shares, *[0.1] * len(equations.residuals)])
 
@@ -60,13 +61,15 @@ def expected_information(
     an S that decides an estimate and does not merely steer. A weak term takes a solve for each level.
     """
     theta, parameters, strengths = equations.theta, equations.parameters, _strengths(equations)
-    t, count = traces(equations), len(parameters)
+    t, count = traces(equations) if equations.direct else np.zeros(len(theta)), len(parameters)
     skipped = np.zeros(count, bool) if skip is None else parameters.spread(list(skip))
     weak = parameters.spread(list(strengths < _WEAK))
     s = np.zeros((count, count))
     for i, part in enumerate(parameters.slices):
         if weak[part.start] and not skipped[part.start]:
             s[:, part], t[part] = _by_levels(equations, i)
+    if not equations.direct:
+        t[-1] = (equations.layout.degrees_of_freedom - t @ theta) / theta[-1]
     # With one residual parameter, Sθ = t gives its column.
     derived = parameters.is_residual if parameters.is_residual.sum() == 1 and not skipped.any() else skipped & False
     for block, part, matrix, strength in zip(

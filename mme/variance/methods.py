@@ -89,6 +89,11 @@ class Task:
                 note("Exact traces at this prior take a solve a level, so they are stochastic. See --traces exact.")
         else:
             exact = options.traces == "exact"
+            if exact and not equations.direct and (prior is None or equations.parameters.is_residual.sum() > 1):
+                raise InputError(
+                    "On pcg, --traces exact serves only one-step MINQUE with one residual variance. Leave it out, "
+                    "or use --solver direct."
+                )
         # Few levels make a probe both noisy and cheap.
         few = len(equations.y) < 20_000 and any(
             block.levels < 20 * len(block) ** 2 for block in equations.parameters.blocks
