@@ -11,6 +11,7 @@
 import numpy as np
 import polars as pl
 import scipy.sparse as sp
+from scipy.linalg import block_diag
 
 from mme.equations.solver import ROUGH
 from mme.equations.system import Equations
@@ -127,7 +128,7 @@ def _information(equations: Equations, index: int, column: int, noise: Vector, t
     if not partners:
         return blocks
     own, rest = slice(widths[0]), slice(widths[0], width)
-    known = damped(sp.block_diag(covariances).toarray(), blocks[:, rest, rest])
+    known = damped(block_diag(*covariances), blocks[:, rest, rest])
     return blocks[:, own, own] - blocks[:, own, rest] @ known @ blocks[:, rest, own]
 
 
