@@ -3,11 +3,10 @@
 import os
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-from mme.equations.choice import Need, Solvers, equations_like
+from mme.equations.choice import Need, Solvers
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.errors import ModelError
@@ -142,7 +141,7 @@ class Model:
         out = _checked_out(checked, self._inputs)
         with working(checked):
             equations = self._solvers.choose(_need(checked, True))[0]
-            table = comparison.compare(self._layout, checked, equations, partial(equations_like, equations))
+            table = comparison.compare(self._layout, checked, equations)
         if out is not None:
             with staged(out) as scratch:
                 write_table(table, scratch, "compare", checked.format)
@@ -213,9 +212,7 @@ def _start_warm(equations: Equations, earlier: Any) -> None:
 def _estimate(equations: Equations, task: Task, checkpoint: Checkpoint | None) -> Estimate:
     resumed = checkpoint.read() if checkpoint and task.options.resume else None
     try:
-        return task.estimate(
-            equations, partial(equations_like, equations), resumed, checkpoint.write if checkpoint else None
-        )
+        return task.estimate(equations, resumed, checkpoint.write if checkpoint else None)
     except ModelError:
         if checkpoint and checkpoint.written:  # a model that cannot be fitted leaves nothing behind
             checkpoint.remove()

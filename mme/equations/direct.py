@@ -17,7 +17,7 @@ from mme.journal import stage
 from mme.kernels import Codes, Matrix, Sparse, Vector, kernel
 from mme.linalg.cholesky import Cholesky, find_entry
 from mme.linalg.products import compact, parts
-from mme.model.parameters import root
+from mme.model.parameters import root, sandwiched
 
 SHORT_ROW = 32  # functions of up to this many unknowns get their variances from the selected inverse
 
@@ -150,7 +150,7 @@ class DirectSolver:
         own, factor = self._layout.terms[term], self._roots[term]
         levels = np.arange(own.structure.size)
         blocks = self._selected[self._blocks(self._layout.slices[term], own.width, levels, levels)]
-        return np.einsum("ab,lbc,dc->lad", factor, blocks, factor, optimize=True)
+        return sandwiched(factor, blocks)
 
     def sandwich(self, rows: Sparse, pattern: Sparse) -> Vector:
         """Return rows·C⁻¹·rows' at the entries of `pattern`, where the rows of each entry share a record."""

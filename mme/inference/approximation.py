@@ -18,7 +18,7 @@ from mme.equations.system import Equations
 from mme.kernels import Codes, Matrix, Sparse, Vector
 from mme.linalg.products import compact
 from mme.model.design import RandomTerm, level_blocks
-from mme.model.parameters import root
+from mme.model.parameters import root, sandwiched
 from mme.relationship.lineage import generations
 from mme.relationship.peeling import damped, peeled
 from mme.relationship.structures import Additive
@@ -42,12 +42,12 @@ def by_information(equations: Equations) -> list[Matrix]:
         for column in np.unique(term.slot_columns):
             slots = np.flatnonzero(term.slot_columns == column)
             own[:, slots[:, None], slots] = _information(equations, i, column, fixed_noise, total)
-        whitened = _sandwiched(factor.T, own)
+        whitened = sandwiched(factor.T, own)
         if isinstance(term.structure, Additive):
             found = peeled(term.structure, whitened, _compared(equations, i, total))
         else:
             found = damped(np.eye(term.width), whitened)
-        blocks = _sandwiched(factor, found)
+        blocks = sandwiched(factor, found)
         for part in shared:
             by_level = part[layout.slices[i]].reshape(-1, term.width)
             blocks += by_level[:, :, None] * by_level[:, None, :]
@@ -80,12 +80,6 @@ def _compared(equations: Equations, index: int, total: Vector) -> Vector:
 def _first_columns(matrix: Sparse) -> Codes:
     """Return the first column of each row, or -1. In X that is the level of the largest factor."""
     return np.where(np.diff(matrix.indptr) > 0, np.append(matrix.indices, np.int32(0))[matrix.indptr[:-1]], -1)
-
-
-def _sandwiched(factor: Matrix, blocks: Matrix) -> Matrix:
-    return (
-        blocks * factor**2 if len(factor) == 1 else np.einsum("ab,lbc,dc->lad", factor, blocks, factor, optimize=True)
-    )
 
 
 def _noise(z: Sparse, total: Vector, prior_information: Vector | float) -> Vector:

@@ -190,10 +190,10 @@ def combination_table(
     errors: Sequence[Matrix] | None,
 ) -> pl.DataFrame:
     """Return each combination for each level, from the breeding values and their (levels, slots, slots) errors."""
-    starts, parts = np.cumsum([0, *(term.z.shape[1] for term in design.terms)]), []
+    parts = []
     for own in combinations:
         term, w = design.terms[own.term], own.weights
-        estimate = values[starts[own.term] : starts[own.term + 1]].reshape(-1, term.width) @ w
+        estimate = values[design.random_slices[own.term]].reshape(-1, term.width) @ w
         pev = errors[own.term] @ w @ w if errors else np.full(len(estimate), np.nan)
         reliability = reliabilities(pev, term.structure.diagonal * (w @ covariances[own.term] @ w))
         labels: dict[str, Any] = {

@@ -3,7 +3,7 @@
 import numpy as np
 
 from mme.equations.layout import Layout
-from mme.errors import InputError, counted
+from mme.errors import counted
 from mme.io.tables import Table
 from mme.journal import note
 from mme.kernels import Matrix, Vector
@@ -13,10 +13,9 @@ from mme.model.design import Design
 
 def fitted(design: Design, beta: Vector, u: Vector) -> Vector:
     """Return Xβ + Zu for each observation."""
-    total, start = design.fixed_times(beta), 0
-    for term in design.terms:
-        total += term.z @ u[start : start + term.z.shape[1]]
-        start += term.z.shape[1]
+    total = design.fixed_times(beta)
+    for term, own in zip(design.terms, design.random_slices, strict=True):
+        total += term.z @ u[own]
     return total
 
 
@@ -29,13 +28,10 @@ def by_row(design: Design, values: Vector) -> Matrix:
 
 def predicted(layout: Layout, table: Table, beta: Vector, u: Vector | None) -> Matrix:
     """Return (rows, traits) predictions: NaN where the fixed part is not estimable; a new random level adds 0."""
-    design, start = layout.design, 0
+    design = layout.design
     total = np.empty((table.height, len(design.traits)))
     for t, (fixed, own) in enumerate(zip(design.fixed, design.fixed_slices, strict=True)):
-        if fixed.recode is None:
-            raise InputError(
-                "A model made from matrices cannot code a table. Multiply your own X and Z by the estimates."
-            )
+        assert fixed.recode
         rows, known = fixed.recode(table)
         known &= estimable(rows, layout.basis.null[:, own])
         total[:, t] = np.where(known, rows @ beta[own], np.nan)
@@ -45,10 +41,11 @@ def predicted(layout: Layout, table: Table, beta: Vector, u: Vector | None) -> M
                 f"{table.where(int(known.argmin()))}: "
                 "a value is missing, a fixed level is new, or the mean is not estimable."
             )
-    for term in design.terms if u is not None else ():
-        assert term.recode and u is not None
-        (z, unknown), effects = term.recode(table), u[start : start + term.z.shape[1]]
-        start += len(effects)
+    if u is None:
+        return total
+    for term, part in zip(design.terms, design.random_slices, strict=True):
+        assert term.recode
+        (z, unknown), effects = term.recode(table), u[part]
         for t in np.unique(term.covariance.traits):
             own = np.tile(term.covariance.traits == t, len(term.levels))
             total[:, t] += z[:, own] @ effects[own]

@@ -55,8 +55,8 @@ class Reparameterised:
 
     def design(self) -> Design:
         design, changed = self.source.design(), []
-        for fixed, own, rows in zip(design.fixed, design.fixed_slices, np.bincount(design.trait), strict=True):
-            basis, functions = trait_basis(fixed, int(rows)), self.functions[:, own]
+        for fixed, own, rows in zip(design.fixed, design.fixed_slices, design.counts, strict=True):
+            basis, functions = trait_basis(fixed, rows), self.functions[:, own]
             mine = np.diff(functions.indptr) > 0
             # X K(K'K)⁻¹ = XL for any L with K'L = I, and this one keeps what sparsity there is.
             inverse = _inverse(functions[mine] @ basis.back)

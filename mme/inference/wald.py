@@ -58,7 +58,7 @@ def _term_test(tester: Tester, trait: int, others: list[str], term: str) -> tupl
 
     def submodel(terms: list[str]) -> Equations:
         fixed = list(full.design.fixed)
-        fixed[trait] = _with_terms(fixed[trait], terms, np.count_nonzero(full.design.trait == trait))
+        fixed[trait] = _with_terms(fixed[trait], terms, full.design.counts[trait])
         equations = equations_like(full, replace(full.design, fixed=fixed))
         equations.set(full.theta)
         return equations

@@ -11,8 +11,9 @@ import polars as pl
 
 from mme.errors import InputError
 from mme.io.labels import shielded
+from mme.options import CHOICES
 
-FORMATS = ("csv", "parquet")
+FORMATS = CHOICES["format"]
 _READY = ".mme-ready"  # a complete set of files on its way into the folder
 _OUTDATED = ".outdated"  # in it, the names of the files that the set does away with
 

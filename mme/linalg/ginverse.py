@@ -18,7 +18,6 @@ from mme.errors import InputError, ModelError
 from mme.kernels import Codes, Mask, Matrix, Sparse, Vector
 from mme.linalg.products import clean_product, compact, echelon
 
-KINDS = ("zeroed", "bordered", "augmented")
 _ESTIMABLE = 1e-8  # of the terms of N'k, which allows for coefficients such as 0.333333333
 _BLOCK_ELEMENTS = 1 << 23
 

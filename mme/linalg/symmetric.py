@@ -9,9 +9,10 @@ from scipy.sparse.linalg import splu
 from mme.errors import InputError, NotPositiveDefiniteError, suggestion
 from mme.kernels import Matrix, Sparse
 from mme.linalg.cholesky import Cholesky
-from mme.linalg.ginverse import KINDS, Constraints, GInverse, function_rows
+from mme.linalg.ginverse import Constraints, GInverse, function_rows
 from mme.linalg.nullspace import gram_null_space, null_space
 from mme.linalg.products import compact, echelon
+from mme.options import CHOICES
 
 
 def ginverse(W: Any, kind: str = "zeroed", M: Any = None, *, drop: Any = None) -> Matrix | GInverse:
@@ -21,8 +22,8 @@ def ginverse(W: Any, kind: str = "zeroed", M: Any = None, *, drop: Any = None) -
     `bordered` is the leading block of [W M; M' 0]⁻¹, and `augmented` is (W + MM')⁻¹. M has a column for each
     non-estimable function; where it has too few, it is completed with the columns that `zeroed` drops.
     """
-    if kind not in KINDS:
-        raise InputError(f"The g-inverse '{kind}' is not known. {suggestion(str(kind), KINDS)}")
+    if kind not in CHOICES["ginverse"]:
+        raise InputError(f"The g-inverse '{kind}' is not known. {suggestion(str(kind), CHOICES['ginverse'])}")
     if M is not None and kind == "zeroed":
         raise InputError("The zeroed g-inverse takes no M. Give kind='bordered' or 'augmented', or use drop=.")
     matrix = _checked(W)

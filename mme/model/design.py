@@ -139,6 +139,11 @@ class Design:
         """Each trait's columns of X."""
         return list(starmap(slice, pairwise(accumulate((len(x.names) for x in self.fixed), initial=0))))
 
+    @cached_property
+    def random_slices(self) -> list[slice]:
+        """Each term's part of u."""
+        return list(starmap(slice, pairwise(accumulate((term.z.shape[1] for term in self.terms), initial=0))))
+
     def without_fixed(self) -> "Design":
         return replace(self, fixed=[FixedEffects([], x.names.clear(), np.empty(0, int)) for x in self.fixed])
 

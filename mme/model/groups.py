@@ -63,11 +63,9 @@ def group_map(design: Design) -> Sparse | None:
     """Return M, (random unknowns, columns of X), such that breeding values are u + Mβ; None without fixed groups."""
     if not any(term.groups for term in design.terms):
         return None
-    shape, starts = (
-        (sum(t.z.shape[1] for t in design.terms), len(design.fixed_names)),
-        np.cumsum([0, *(t.z.shape[1] for t in design.terms)]),
-    )
-    first, total = dict(zip((term.name for term in design.terms), starts, strict=False)), sp.csr_array(shape)
+    shape = (design.random_slices[-1].stop, len(design.fixed_names))
+    first = {term.name: own.start for term, own in zip(design.terms, design.random_slices, strict=True)}
+    total = sp.csr_array(shape)
     for trait, own in enumerate(design.fixed_slices):
         stop = own.stop
         for term, slot, _ in reversed(_grouped_slots(design, trait)):

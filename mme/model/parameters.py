@@ -121,6 +121,19 @@ def deviations(matrix: Matrix) -> Vector:
     return np.sqrt(np.where(variances > 0, variances, 1.0))
 
 
+def standardised(matrix: Matrix) -> Matrix:
+    """Return a covariance matrix as correlations, with zeros where it has no variance."""
+    scale = deviations(matrix)
+    return matrix / np.outer(scale, scale)
+
+
+def sandwiched(factor: Matrix, blocks: Matrix) -> Matrix:
+    """Return factor·block·factor' for each of (levels, slots, slots) blocks."""
+    if len(factor) == 1:
+        return blocks * factor**2
+    return np.einsum("ab,lbc,dc->lad", factor, blocks, factor, optimize=True)
+
+
 def root(matrix: Matrix) -> tuple[Matrix, Matrix]:
     """Return Λ with ΛΛ' = matrix, which may be singular, and a g-inverse of Λ.
 

@@ -1,7 +1,6 @@
 """Every estimator that applies to a model, side by side."""
 
 import textwrap
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,7 +11,6 @@ from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.errors import MMEError
 from mme.journal import Journal, progress
-from mme.model.design import Design
 from mme.options import METHODS, Options
 from mme.results.assembly import variance_table
 from mme.results.summary import aligned, number
@@ -24,9 +22,7 @@ _SCHEMA = {"method": pl.String, "parameter": pl.String, "estimate": pl.Float64, 
 _SCHEMA |= {"boundary": pl.Boolean, "reason": pl.String}
 
 
-def compare(
-    layout: Layout, options: Options, equations: Equations, build: Callable[[Design], Equations]
-) -> pl.DataFrame:
+def compare(layout: Layout, options: Options, equations: Equations) -> pl.DataFrame:
     """Return a row for each method and component, or one with the reason for a method that does not apply."""
     design, parts, failures = layout.design, [pl.DataFrame(schema=_SCHEMA)], []
     # A slip in an option is the user's to mend, not a reason against a method.
@@ -40,7 +36,7 @@ def compare(
         progress(f"Method {method}")
         try:
             with Journal(silent=True).open() as journal:
-                estimate = Task.of(layout, own).estimate(equations, build)
+                estimate = Task.of(layout, own).estimate(equations)
         except MMEError as error:
             failures.append(error)
             parts.append(pl.DataFrame({"method": method, "reason": str(error).partition(" These methods do")[0]}))

@@ -13,7 +13,7 @@ from scipy.linalg import block_diag
 from mme.kernels import Matrix
 from mme.linalg.products import compact
 from mme.model.design import Design, RandomTerm
-from mme.model.parameters import deviations
+from mme.model.parameters import standardised
 from mme.variance.estimate import Estimate
 
 # Of the least eigenvalue of the covariates' correlations. Below the second, G₀ itself cannot be held in floats.
@@ -54,7 +54,7 @@ class Centred:
 def _change(term: RandomTerm) -> Matrix | None:
     """Return the P that makes a term's covariates uncorrelated, where that matters and keeps G₀ unstructured."""
     moments = term.covariance.moments
-    least = np.linalg.eigvalsh(moments / np.outer(*[deviations(moments)] * 2))[0]
+    least = np.linalg.eigvalsh(standardised(moments))[0]
     if not (term.covariance.free.all() and _HOPELESS < least < _WORTH_IT):
         return None
     factor = np.linalg.cholesky(moments)

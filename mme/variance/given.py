@@ -10,7 +10,7 @@ from mme.io.tables import Table
 from mme.journal import note
 from mme.kernels import Vector
 from mme.model.linear import compact_name
-from mme.model.parameters import Covariance, Parameters, deviations
+from mme.model.parameters import Covariance, Parameters, standardised
 
 
 def element_names(parameters: Parameters) -> dict[str, int]:
@@ -53,7 +53,7 @@ def completed(parameters: Parameters, theta: Vector, defaults: Vector | None, pu
         touched = parameters.spread([not missing[part].all() for part in parameters.slices])
         theta = np.where(missing, defaults * (parameters.is_variance | ~touched), theta)
     for block, matrix in zip(parameters.blocks, parameters.matrices(theta), strict=True):
-        least = np.linalg.eigvalsh(matrix / np.outer(*[deviations(matrix)] * 2))[0]
+        least = np.linalg.eigvalsh(standardised(matrix))[0]
         idle = (matrix[np.diag(matrix) == 0] != 0).any()
         if least < -1e-9 or idle or (block.is_residual and least <= 1e-14):
             wanted = "above zero" if block.is_residual else "zero or more"

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mme.equations.choice import equations_like
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.errors import InputError, ModelError, listing
 from mme.journal import note, stage
 from mme.kernels import Vector
-from mme.model.design import Design
 from mme.options import METHODS, Options
 from mme.variance import projections, spectral
 from mme.variance.anova import anova, within
@@ -103,7 +103,6 @@ class Task:
     def estimate(
         self,
         equations: Equations,
-        build: Callable[[Design], Equations],
         resumed: State | None = None,
         checkpoint: Callable[[State], None] | None = None,
     ) -> Estimate:
@@ -117,10 +116,10 @@ class Task:
                 )
                 restrictions = Restrictions(self.restrictions.matrix @ centred.jacobian, self.restrictions.values)
                 task = replace(self, given=np.linalg.solve(centred.jacobian, given), restrictions=restrictions)
-                return centred.restored(task.estimate(build(centred.design), build, resumed, checkpoint))
+                return centred.restored(task.estimate(equations_like(equations, centred.design), resumed, checkpoint))
             if method in ITERATIVE:
                 start = resumed or State(completed(parameters, self.given, start_values(equations)))
-                marginal = build(layout.design.without_fixed()) if method == "ml" else equations
+                marginal = equations_like(equations, layout.design.without_fixed()) if method == "ml" else equations
                 probes, options = self.probes(equations, count=start.probes), self.options
                 settings = Settings(
                     method, self.restrictions, marginal, probes, not options.probes, options.max_iterations, checkpoint
@@ -128,14 +127,10 @@ class Task:
                 return iterate(equations, start, settings)
             if method in RESTRICTABLE:
                 return minque(equations, self.given, method, self.probes(equations, self.given), self.restrictions)
+            if method == "within":
+                return within(layout, self.given)
             if self.moments is None:
-                return (
-                    within(layout, self.given)
-                    if method == "within"
-                    else anova(layout)
-                    if method == "anova"
-                    else spectral.sde(layout)
-                )
+                return anova(layout) if method == "anova" else spectral.sde(layout)
             if (point := point_of(self.moments)) is not None:
                 found = minque(equations, point, method, self.probes(equations, point), self.restrictions)
                 return replace(found, details=found.details | {"prior_moments": self.moments})

@@ -9,7 +9,7 @@ from mme.errors import InputError, listing
 from mme.io.tables import Table
 from mme.kernels import Matrix, Vector
 from mme.model.linear import compact_name
-from mme.model.parameters import Parameters, deviations
+from mme.model.parameters import Parameters, standardised
 from mme.variance.given import completed
 
 
@@ -61,7 +61,7 @@ def _read(source: Any, names: list[str], role: str) -> Matrix:
             matrix = np.column_stack([table.numbers(name) for name in headings])[np.ix_(places, places)]
     if matrix.shape != (len(names),) * 2 or not np.isfinite(matrix).all():
         raise InputError(f"{role}: give {len(names)} rows of numbers under the headings {listing(names, 12)}.")
-    unit = matrix / np.outer(*[deviations(matrix)] * 2)
+    unit = standardised(matrix)
     if not np.allclose(unit, unit.T, 0, 1e-9) or np.linalg.eigvalsh(unit)[0] < -1e-9:
         raise InputError(
             f"{role}: the matrix is not symmetric and positive semi-definite, so no prior has it. Check its elements."
