@@ -10,7 +10,7 @@ demo: setup
 		--pedigree data/pedigree.csv --out demo
 
 test: lint
-	$(BIN)/pytest -q
+	$(BIN)/pytest -q -n 2 --dist loadgroup
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

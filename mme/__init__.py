@@ -7,16 +7,20 @@ from mme.errors import FormulaError, InputError, MMEError, MMEWarning, ModelErro
 
 if TYPE_CHECKING:
     from mme import dense
-    from mme.api import Model, blup, compare, fit
+    from mme.api import Model, blup, blup_many, compare, fit
     from mme.linalg.symmetric import ginverse
+    from mme.parallel.batch import batch
+    from mme.parallel.validation import validate
     from mme.population import simulate
     from mme.relationship.pedigree import Pedigree
+    from mme.results.collection import Fits
     from mme.results.fit import Fit, load
     from mme.results.likelihood import likelihood_ratio
 
 __version__ = "0.1.0"
 __all__ = [
     "Fit",
+    "Fits",
     "FormulaError",
     "InputError",
     "MMEError",
@@ -25,7 +29,9 @@ __all__ = [
     "ModelError",
     "Pedigree",
     "PedigreeError",
+    "batch",
     "blup",
+    "blup_many",
     "compare",
     "dense",
     "fit",
@@ -33,6 +39,7 @@ __all__ = [
     "likelihood_ratio",
     "load",
     "simulate",
+    "validate",
 ]
 
 # Loaded on first use, so that `mme --help` needs no numerical library.
@@ -40,7 +47,11 @@ _HOMES = {
     "Fit": "results.fit",
     "Model": "api",
     "Pedigree": "relationship.pedigree",
+    "Fits": "results.collection",
+    "batch": "parallel.batch",
     "blup": "api",
+    "blup_many": "api",
+    "validate": "parallel.validation",
     "compare": "api",
     "fit": "api",
     "ginverse": "linalg.symmetric",

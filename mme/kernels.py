@@ -13,6 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
+from mme import ranks
+
 Vector: TypeAlias = NDArray[np.float64]
 Matrix: TypeAlias = NDArray[np.float64]
 Codes: TypeAlias = NDArray[Any]  # integers of either width; -1 stands for none
@@ -38,9 +40,9 @@ def inlined(function: _F) -> _F:
 
 
 def thread_count() -> int:
-    """Return the threads in force: the user's limit, or the cores that this process may use."""
+    """Return the threads in force: the user's limit, or the cores that this process may use. An MPI rank has one."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return _threads.get() or cores or 1
+    return 1 if ranks.divided() else _threads.get() or cores or 1
 
 
 @cache

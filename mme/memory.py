@@ -2,10 +2,35 @@
 
 import os
 import sys
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path
 
 _CGROUPS = Path("/sys/fs/cgroup")
+
+
+_share: ContextVar[float | None] = ContextVar("share", default=None)
+
+
+class OutgrownShareError(Exception):
+    """A job needs more than its share of the memory, and should run alone."""
+
+
+@contextmanager
+def shared_out(size: float | None) -> Iterator[None]:
+    """Run a block in a process that may hold so many bytes."""
+    token = _share.set(size)
+    try:
+        yield
+    finally:
+        _share.reset(token)
+
+
+def outgrow_share() -> None:
+    """Stop, if a share is in force: want of one must not change a job's solver or make it fail."""
+    if _share.get() is not None:
+        raise OutgrownShareError
 
 
 def available_bytes() -> float:
@@ -13,6 +38,8 @@ def available_bytes() -> float:
     limits, used = [_machine(), *_container()], _fields(Path("/proc/self/status"))
     with suppress(KeyError, ValueError):
         limits.append(float(os.environ["MME_MEMORY_GB"]) * 1e9 - used.get("VmRSS", 0))
+    if (share := _share.get()) is not None:
+        limits.append(share - used.get("VmRSS", 0))
     if sys.platform == "linux":
         import resource
 

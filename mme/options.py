@@ -27,6 +27,13 @@ BLUP_OPTIONS = (
 )
 
 
+MANY_OPTIONS = (*(name for name in BLUP_OPTIONS if name != "warm_start"), "responses", "scenarios")
+VALIDATE_OPTIONS = (*SYSTEM_OPTIONS, "var", "restrict", "out", "format")
+# Options whose text names a file, and those of the form NAME=FILE.
+PATH_OPTIONS = ("records", "pedigree", "variances", "scenarios", "prior_moments", "prior_covariance", "warm_start")
+NAMED_PATH_OPTIONS = ("matrix", "inverse")
+
+
 @dataclass(frozen=True)
 class ModelOptions:
     """What a model is built from, beside its formulas and records."""
@@ -45,6 +52,7 @@ class ModelOptions:
     drop_incomplete: bool = False
 
 
+PEDIGREE_OPTIONS = ("groups", "group_years")
 MODEL_OPTIONS = tuple(field.name for field in fields(ModelOptions))
 
 
@@ -52,6 +60,8 @@ MODEL_OPTIONS = tuple(field.name for field in fields(ModelOptions))
 class Options:
     variances: Any = None
     var: Any = None
+    responses: Any = None
+    scenarios: Any = None
     method: str = "reml"
     restrict: Any = None
     prior_moments: Any = None
@@ -82,7 +92,7 @@ class Options:
     @classmethod
     def checked(cls, given: Mapping[str, Any], only: Sequence[str] | None = None) -> "Options":
         """Build from keyword arguments, of which None means the default."""
-        known = only or [field.name for field in fields(cls)]
+        known = only or FIT_OPTIONS
         given = {name: value for name, value in given.items() if value is not None}
         for name, value in given.items():
             if name not in known:
@@ -107,6 +117,18 @@ class Options:
             if not name.strip():
                 raise InputError(f"--var {value} has no term. Write TERM=VALUE, as in --var residual=70.")
         return [self.variances, {name.strip(): value for name, _, value in pairs}]
+
+
+FIT_OPTIONS = tuple(field.name for field in fields(Options) if field.name not in ("responses", "scenarios"))
+
+
+def input_files(options: Mapping[str, Any]) -> tuple[str, ...]:
+    """Return the absolute paths of the files and folders that these options name."""
+    paths = [options.get(name) for name in PATH_OPTIONS]
+    for given in map(options.get, NAMED_PATH_OPTIONS):
+        named = texts(given) if isinstance(given, str | list | tuple) else ()
+        paths += given.values() if isinstance(given, Mapping) else [str(text).partition("=")[2] for text in named]
+    return tuple(os.path.abspath(os.path.expanduser(path)) for path in paths if isinstance(path, str | os.PathLike))
 
 
 def texts(value: Any) -> list[Any]:

@@ -4,6 +4,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from mme import ranks
 from mme.errors import ModelError
 from mme.journal import Journal
 from mme.kernels import threads
@@ -20,7 +21,8 @@ def _show_progress(seconds: float, message: str) -> None:
 @contextmanager
 def working(options: Options, journal: Journal | None = None) -> Iterator[Journal]:
     journal = journal or Journal()
-    journal.listener, journal.silent = None if options.quiet else _show_progress, options.quiet
+    journal.silent = options.quiet or ranks.index() > 0
+    journal.listener = None if journal.silent else _show_progress
     try:
         with journal.open(), threads(options.threads):
             yield journal

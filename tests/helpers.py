@@ -87,3 +87,15 @@ def design_matrix(records, fixed):
             values = values * (own.cast(str) == next(levels) if part.startswith("C(") else own).to_numpy()
         columns.append(values)
     return np.column_stack(columns)
+
+
+def calls(monkeypatch, owner, name):
+    """Return a list that gets the arguments of each call of a function."""
+    found, function = [], getattr(owner, name)
+
+    def counted(*arguments, **keywords):
+        found.append(arguments)
+        return function(*arguments, **keywords)
+
+    monkeypatch.setattr(owner, name, counted)
+    return found

@@ -11,8 +11,20 @@ from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Each may import only from those before it.
-LAYERS = ["errors", "kernels", "journal", "memory", "options", "running", "linalg", "io", "relationship", "model"]
-LAYERS += ["equations", "variance", "inference", "results", "api", "population", "dense", "cli", "__main__"]
+LAYERS = [
+    "errors",
+    "ranks",
+    "kernels",
+    "journal",
+    "memory",
+    "options",
+    "running",
+    "linalg",
+    "io",
+    "relationship",
+    "model",
+]
+LAYERS += ["equations", "variance", "inference", "results", "api", "parallel", "population", "dense", "cli", "__main__"]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

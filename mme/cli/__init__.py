@@ -7,11 +7,20 @@ from typing import Annotated
 import typer
 
 from mme import __version__
-from mme.cli import compare, evaluate, info, pedigree, simulate
+from mme.cli import batch, compare, evaluate, info, mpi, pedigree, simulate, validate
 from mme.errors import MMEError, MMEWarning
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (evaluate.fit, evaluate.blup, compare.compare, pedigree.pedigree, simulate.simulate, info.info):
+for command in (
+    evaluate.fit,
+    evaluate.blup,
+    batch.batch,
+    validate.validate,
+    compare.compare,
+    pedigree.pedigree,
+    simulate.simulate,
+    info.info,
+):
     app.command()(command)
 
 
@@ -46,7 +55,12 @@ def main(arguments: list[str] | None = None) -> None:
         warnings.simplefilter("always", MMEWarning)
         warnings.showwarning = _show_warning  # type: ignore[assignment]
         try:
-            app([argument for argument in arguments if argument != "--debug"], prog_name="mme")
+            with mpi.joined(plain := [argument for argument in arguments if argument != "--debug"]):
+                try:
+                    app(plain, prog_name="mme")
+                except SystemExit as stop:  # Typer always ends so, and all ranks must first agree that they are done
+                    status = stop.code
+            sys.exit(status)
         except Exception as error:
             if "--debug" in arguments:
                 raise

@@ -7,11 +7,11 @@ from typing import Any
 
 import typer
 
-from mme.cli import flags
-from mme.options import BLUP_OPTIONS, MODEL_OPTIONS
+from mme.cli import flags, mpi
+from mme.options import BLUP_OPTIONS, FIT_OPTIONS, MANY_OPTIONS, MODEL_OPTIONS
 
 
-@flags.takes(*flags.ALL)
+@flags.takes(*MODEL_OPTIONS, *FIT_OPTIONS)
 def fit(records: flags.Records, formula: flags.Formulas, **options: Any) -> None:
     """Estimate the variances, then BLUE and BLUP.
 
@@ -22,7 +22,7 @@ def fit(records: flags.Records, formula: flags.Formulas, **options: Any) -> None
     _evaluate("fit", formula, records, options)
 
 
-@flags.takes(*MODEL_OPTIONS, *BLUP_OPTIONS)
+@flags.takes(*MODEL_OPTIONS, *BLUP_OPTIONS, *MANY_OPTIONS)
 def blup(records: flags.Records, formula: flags.Formulas, **options: Any) -> None:
     """BLUE and BLUP at given variances.
 
@@ -30,18 +30,20 @@ def blup(records: flags.Records, formula: flags.Formulas, **options: Any) -> Non
     mme blup records.csv "milk ~ C(hys) + (1|ped(id))" --pedigree pedigree.csv \\
         --var "ped(id)=30" --var residual=70 --out run2
     """
-    _evaluate("blup", formula, records, options)
+    _evaluate("blup_many" if options["responses"] or options["scenarios"] else "blup", formula, records, options)
 
 
 def _evaluate(command: str, formula: list[str], records: str, options: dict[str, Any]) -> None:
     if (options["threads"] or 0) > 0:
         os.environ.setdefault("POLARS_MAX_THREADS", str(options["threads"]))  # read once, when Polars loads
     gc.disable()  # the libraries make a great many objects, none of them garbage
-    from mme import api
+    from mme import api, ranks
 
     gc.freeze()
     gc.enable()
 
+    if ranks.divided():
+        mpi.check_divisible(options)
     result = getattr(api, command)(formula, records, **options)
     print(result.summary())
     if options["out"]:

@@ -29,6 +29,12 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {
     "drop_incomplete": (bool, "", "Drop records that lack a random term's level."),
     "var": (list[str], "TERM=VALUE", "A variance: given (blup), or a start or prior (fit)."),
     "variances": (str, "FILE", "The same, from the variances.csv of an earlier run."),
+    "responses": (list[str], "TEXT", "Solve for each of these columns, such as 'gene*', or of a file's."),
+    "scenarios": (str, "FILE", "Solve for each row of a table with a column for each variance."),
+    "forward": (str, "COLUMN", "Leave out the latest records, by this year or date."),
+    "cutoff": (list[str], "VALUE", "The first year or date to leave out. Default: the last fifth."),
+    "folds": (int, "K", "Leave out each of K sets of animals in turn. Default 5."),
+    "fold_by": (str, "COLUMN", "Make the folds of this column's levels."),
     "method": (str, "NAME", "The estimator"),
     "restrict": (list[str], "TEXT", "An equation in the variances: 'herd = 0.25 * residual'."),
     "prior_moments": (str, "FILE", "For baique: mean products of the variances, headed by term."),
@@ -53,10 +59,11 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {
     "total": (list[str], "POINTS", "The same, summed over dim=5:305."),
     "out": (str, "DIR", "Write the result files here."),
     "format": (str, "NAME", "The format of tables"),
+    "jobs": (int, "N", "Run up to N jobs at once, as cores and memory allow."),
+    "scheduler": (str, "ADDRESS", "Run the jobs on this Dask cluster."),
     "threads": (int, "N", "Use at most N threads. Default: all cores."),
     "quiet": (bool, "", "No progress or notes on standard error."),
 }
-ALL = tuple(_OPTIONS)
 
 
 def takes(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
@@ -64,7 +71,7 @@ def takes(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         parameters = [own for own in signature(command).parameters.values() if own.kind != Parameter.VAR_KEYWORD]
-        parameters += [_parameter(name) for name in ALL if name in names]
+        parameters += [_parameter(name) for name in _OPTIONS if name in names]
         vars(command)["__signature__"] = Signature(parameters)
         command.__annotations__ = {own.name: own.annotation for own in parameters}
         return command

@@ -6,10 +6,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from mme import ranks
 from mme.equations.conditioning import conditioned
 from mme.kernels import Codes, Mask, Sparse, Vector
 from mme.linalg.nullspace import null_space
-from mme.linalg.products import clean_product, compact, echelon
+from mme.linalg.products import clean_product, compact, reduced_echelon
 from mme.model.coding import Block
 from mme.model.design import Design, FixedEffects
 
@@ -55,7 +56,7 @@ class Basis:
 
     def means(self, design: Design) -> Vector:
         """Return what can be taken off each trait without changing the fit: its mean, if X spans a constant."""
-        return [design.y[design.rows_of(t)].mean() for t in range(len(design.traits))] * self.constants.any(axis=1)
+        return [ranks.mean(design.y[design.rows_of(t)]) for t in range(len(design.traits))] * self.constants.any(axis=1)
 
 
 def trait_basis(fixed: FixedEffects, rows: int) -> Basis:
@@ -103,13 +104,12 @@ def _without_rounding(null: Sparse, lengths: Vector) -> Sparse:
 def _reduced(null: Sparse, order: Codes) -> tuple[Sparse, Codes]:
     """Return a null space with an identity matrix at the columns that depend on earlier ones in `order`, and those."""
     ranked = sp.eye_array(len(order), format="csr")[:, order]
-    null, last = echelon(null[np.argsort(np.diff(null.indptr), kind="stable")] @ ranked)
-    null, last = echelon(null[np.argsort(last)])
+    null, last = reduced_echelon(null[np.argsort(np.diff(null.indptr), kind="stable")] @ ranked)
     return compact(null @ ranked.T), order[last]
 
 
 def _is_constant(block: Block) -> bool:
-    return block.values is None and (block.codes is None or block.codes.min() >= 0)
+    return block.values is None and (block.codes is None or ranks.everywhere(block.codes.min(initial=0) >= 0))
 
 
 def _columns_of(block: Block, start: int) -> Codes:

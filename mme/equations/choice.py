@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from functools import cache, cached_property
 
+from mme import ranks
 from mme.equations.direct import DirectSolver
 from mme.equations.iterative import IterativeSolver
 from mme.equations.layout import Layout
@@ -10,7 +11,7 @@ from mme.equations.system import Equations
 from mme.errors import InputError, ModelError
 from mme.journal import note, progress
 from mme.linalg import backends
-from mme.memory import available_bytes
+from mme.memory import available_bytes, outgrow_share
 from mme.model.design import Design
 
 _SMALL = 100_000  # equations, up to which a factorisation is tried even for one solve
@@ -29,6 +30,7 @@ class Need:
     inverse: bool = True  # the selected inverse would be used
     exact: str | None = None  # an option that insists on it
     tolerance: float | None = None
+    many: bool = False  # right-hand sides for each set of variances
 
 
 class Solvers:
@@ -48,6 +50,8 @@ class Solvers:
 
     def choose(self, need: Need) -> tuple[Equations, str]:
         """Return the equations, and why they are on their solver."""
+        if ranks.divided():
+            return self._pcg(need), f"the equations are divided among {ranks.count()} MPI ranks"
         if need.exact and need.solver == "pcg":
             raise InputError(f"{need.exact} needs a factorisation, which pcg does not make. Leave one of the two out.")
         asked = f"--solver {need.solver}" if need.solver != "auto" else need.exact
@@ -64,7 +68,7 @@ class Solvers:
 
     def _direct_serves(self, need: Need, asked: bool) -> tuple[bool, str]:
         layout = self.layout
-        if not asked and layout.size > _SMALL and not need.inverse and not need.estimating:
+        if not asked and layout.size > _SMALL and not (need.inverse or need.estimating or need.many):
             return False, "one solve is all that is needed, which costs less than a factorisation"
         if not asked and layout.size > _HUGE:
             return False, "ordering so many equations would alone take longer than conjugate gradients"
@@ -110,4 +114,5 @@ def _gigabytes(count: float) -> str:
 
 
 def _shortage(what: str, needed: float) -> str:
+    outgrow_share()
     return f"{what} needs about {_gigabytes(needed)}, and {_gigabytes(available_bytes())} is free"

@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
+from mme import ranks
 from mme.kernels import Codes, Matrix, Sparse, Vector
 from mme.model.coding import Block
 
@@ -40,12 +41,14 @@ def conditioned(blocks: list[Block], sequence: list[int], columns: int) -> tuple
 def _levels_within(factor: Block, block: Block) -> Codes | None:
     """Return the block's level that holds each level of a factor, or None if the factor does not span the block."""
     if block.codes is None:
-        return np.zeros(factor.size, int) if factor.codes is None or factor.codes.min() >= 0 else None
+        covers = factor.codes is None or ranks.everywhere(factor.codes.min(initial=0) >= 0)
+        return np.zeros(factor.size, int) if covers else None
     codes = np.zeros(len(block.codes), np.int32) if factor.codes is None else factor.codes
     within = np.full(factor.size + 1, -1)
     within[codes] = block.codes
     within[-1] = -1
-    return within[:-1] if np.array_equal(within[codes], block.codes) else None
+    within = ranks.largest(within)
+    return within[:-1] if ranks.everywhere(np.array_equal(within[codes], block.codes)) else None
 
 
 class _Group:
@@ -63,13 +66,13 @@ class _Group:
     def holds(self, block: Block) -> bool:
         if block.codes is None or self._codes is None:
             return block.codes is self._codes
-        return block.size == self._size and np.array_equal(block.codes, self._codes)
+        return block.size == self._size and ranks.everywhere(np.array_equal(block.codes, self._codes))
 
     def _sums(self, values: Vector) -> Vector:
-        return (
+        return ranks.total(
             values.sum(keepdims=True)
             if self._codes is None
-            else np.bincount(self._codes + 1, values, self._size + 1)[1:]
+            else np.bincount(self._codes + 1, values, self._size + 1)[1:].astype(float)
         )
 
     def _spread(self, by_level: Vector) -> Vector:

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from mme import ranks
+from mme.equations.divided import DividedOperator
 from mme.equations.layout import Layout
 from mme.equations.matrix_free import MatrixFree
 from mme.equations.solver import FINE
@@ -25,8 +27,8 @@ class IterativeSolver:
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
-        with stage("order", f"Renumbering {layout.size:,} equations"):
-            self._operator = MatrixFree(layout, self.parts_for(layout))
+        with stage("order", f"Renumbering {layout.equations:,} equations"):
+            self._operator = DividedOperator(layout) if ranks.divided() else MatrixFree(layout, self.parts_for(layout))
         self.reset()
 
     @staticmethod

@@ -5,6 +5,7 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
+from mme import ranks
 from mme.equations.basis import Basis
 from mme.journal import stage
 from mme.kernels import Matrix, Sparse
@@ -21,7 +22,9 @@ class Layout:
         self.fixed = slice(0, ends[0])
         self.slices = [slice(start, end) for start, end in pairwise(ends)]
         self.size: int = ends[-1]
-        self.degrees_of_freedom = len(design.y) - self.basis.rank
+        # Under MPI each rank has all the fixed effects and its own random ones; `size` counts those.
+        self.equations: int = self.basis.rank + ranks.total(self.size - self.basis.rank)
+        self.degrees_of_freedom = design.observations - self.basis.rank
 
     def matrix(self) -> Sparse:
         return compact(sp.hstack([self.basis.x, *(term.z for term in self.terms)], format="csr"))
@@ -35,7 +38,7 @@ class Layout:
 
     def transposed_times(self, values: Matrix) -> Matrix:
         """Return W'·values."""
-        return np.concatenate([self.basis.x.T @ values, *(term.z.T @ values for term in self.terms)])
+        return np.concatenate([ranks.total(self.basis.x.T @ values), *(term.z.T @ values for term in self.terms)])
 
     def padded(self, functions: Sparse) -> Sparse:
         """Return functions of β, as rows, as functions of the unknowns of the equations."""

@@ -12,17 +12,16 @@ import numpy as np
 from mme.equations import sweeps
 from mme.equations.layout import Layout
 from mme.equations.locality import Locality
+from mme.equations.preconditioner import preconditioner
 from mme.kernels import Codes, Matrix, Sparse, Vector, in_parallel, inlined, kernel
+from mme.linalg.divided import add_rows
 from mme.linalg.lanes import Lanes
 from mme.linalg.pcg import Segment
 from mme.linalg.products import parts as csr_parts
-from mme.model.design import level_blocks
-from mme.model.parameters import clipped
 from mme.relationship.structures import Additive, Independent
 
 _CACHE_LINE = 16  # numbers; threads that write within one slow each other
 _MANY_ROWS = 200_000
-_LEAST_VARIANCE = 1e-10  # times what a level's own records can resolve: G₀⁻¹ must exist
 
 
 @dataclass
@@ -104,31 +103,21 @@ class MatrixFree:
 
     def update(self, covariances: Sequence[Matrix], precision: Sparse) -> None:
         """Move to these G₀ and this R⁻¹."""
-        self.parts, self._inverses = [[] for _ in self._parts], []
+        self.parts = []
         self._is_diagonal = precision.nnz == precision.shape[0]
         common = self._is_diagonal and precision.data.min() == precision.data.max()
         for part in self._parts:
             rows = None if common else _rows_of(part.records, self._firsts)
             part.precision = precision.data[:1].copy() if common else precision[rows].data
         self._sizes = [None if self._is_diagonal else np.diff(self._firsts)[part.records] for part in self._parts]
-        each = in_parallel(
-            lambda i: level_blocks(self._matrices[i], self._widths[i], precision), range(len(self._widths))
-        )
-        for i, (matrix, width, blocks) in enumerate(zip(self._matrices, self._widths, each, strict=True)):
-            if i:
-                term = self._layout.terms[i - 1]
-                resolved = np.sqrt(len(blocks) / np.einsum("laa->a", blocks))
-                covariance = clipped(
-                    covariances[i - 1], np.maximum(resolved, np.sqrt(np.diag(covariances[i - 1]))), _LEAST_VARIANCE
-                )
-                self._inverses.append(np.linalg.inv(covariance))
-                blocks += term.structure.inverse_diagonal[:, None, None] * self._inverses[-1]
-                unit = np.sqrt(np.diag(covariance) / (1 if term.columns else term.structure.inverse_diagonal.mean()))
-            else:  # a fixed effect's error counts in residual standard deviations of the records that it enters
-                unit = np.sqrt(_column_counts(matrix.indices, len(blocks)) / blocks[:, 0, 0])
-            blocks = np.reciprocal(blocks, out=blocks) if width == 1 else np.linalg.inv(blocks)
-            for segments, part in zip(self.parts, self._parts, strict=True):
-                segments.append(Segment(part.starts[i], blocks[part.levels[i]], unit if i else unit[part.levels[i]]))
+        self._inverses, each = preconditioner(self._layout, covariances, precision)
+        self.parts = [
+            [
+                Segment(part.starts[i], blocks[part.levels[i]], unit if i else unit[part.levels[i]])
+                for i, (blocks, unit) in enumerate(each)
+            ]
+            for part in self._parts
+        ]
 
     def add_product(self, x: Matrix, y: Matrix) -> Vector:
         size, lanes = self._layout.size, (0,) * x.shape[1]
@@ -150,7 +139,7 @@ class MatrixFree:
             return vectors[2]
 
         energy = sum(in_parallel(sweep, range(len(self._parts))))
-        sweeps.add_rows(y, self._originals, y[self._ghosts])
+        add_rows(y, self._originals, y[self._ghosts])
         x[size:] = y[size:] = 0
         for term, own, inverse in zip(self._layout.terms, self._layout.slices, self._inverses, strict=True):
             if not isinstance(term.structure, Additive | Independent):
@@ -166,14 +155,6 @@ def _number(place: Codes, levels: Codes, width: int, start: int) -> None:
     for i in range(len(levels)):
         for slot in range(width):
             place[levels[i] * width + slot] = start + i * width + slot
-
-
-@kernel
-def _column_counts(indices: Codes, columns: int) -> Codes:
-    counts = np.zeros(columns, np.int32)
-    for column in indices:
-        counts[column] += 1
-    return counts
 
 
 @kernel

@@ -144,10 +144,3 @@ def independent_levels(
             form += weighted * load(lanes, x, own + a)
             _add(lanes, y, own + a, weighted)
     _add(lanes, energy, 0, form)
-
-
-@kernel
-def add_rows(target: Matrix, rows: Codes, values: Matrix) -> None:
-    for i in range(len(rows)):
-        for k in range(values.shape[1]):
-            target[rows[i], k] += values[i, k]

@@ -1,9 +1,11 @@
 """The equations at given variances, on any solver. One solve applies Q = V⁻¹ - V⁻¹X(X'V⁻¹X)⁻X'V⁻¹."""
 
+import copy
 from functools import cached_property
 
 import numpy as np
 
+from mme import ranks
 from mme.equations.direct import DirectSolver
 from mme.equations.iterative import IterativeSolver
 from mme.equations.layout import Layout
@@ -67,6 +69,20 @@ class Equations:
         self.guess = self.solver.solve(self.right_hand_side(self.y), self.guess, None)
         return self.guess
 
+    def with_responses(self, responses: Matrix) -> "list[Equations]":
+        """Return these equations, at their present variances, solved for each column of observations."""
+        others = []
+        for y in responses.T:
+            other = copy.copy(self)
+            other.design = copy.copy(self.design)
+            vars(other.design)["y"] = np.ascontiguousarray(y)  # all that the design has worked out still holds
+            other.means = self.layout.basis.means(other.design)
+            others.append(other)
+        solutions = self.solver.solve(self.right_hand_side(np.hstack([other.y for other in others])), None, None)
+        for other, solution in zip(others, solutions.T, strict=True):
+            other.solution = solution.copy()[:, None]
+        return others
+
     @property
     def projected(self) -> Matrix:
         """Qy, as one column."""
@@ -81,7 +97,7 @@ class Equations:
         for term, own, covariance in zip(self.design.terms, self.layout.slices, self.covariances, strict=True):
             whitened = term.slot_times(root(covariance)[1], solutions[own])
             total += whitened.T @ term.level_solve(whitened)
-        return (total + total.T) / 2
+        return ranks.total(total + total.T) / 2
 
     def sum_of_squares(self) -> float:
         """Return y'Qy."""

@@ -4,6 +4,7 @@ import operator
 
 import numpy as np
 
+from mme import ranks
 from mme.equations.solver import ROUGH
 from mme.equations.system import Equations
 from mme.inference.operator import ModelInverse
@@ -12,10 +13,13 @@ from mme.linalg.ginverse import Constraints
 from mme.model.parameters import root
 
 
-def checks(equations: Equations, constraints: Constraints, kind: str, beta: Vector) -> dict[str, float]:
+def checks(
+    equations: Equations, constraints: Constraints, kind: str, beta: Vector, known: float | None = None
+) -> dict[str, float]:
     """Regenerate the right-hand side; test C C⁻ C = C on a random vector; and test M'β = 0.
 
     The first two use the user's own X and a product that shares nothing with the solver's assembly.
+    `known` is the second's result, which the response does not change.
     """
     design, layout, columns = equations.design, equations.layout, constraints.size
     shift, roots = columns - layout.basis.rank, [root(matrix) for matrix in equations.covariances]
@@ -48,11 +52,12 @@ def checks(equations: Equations, constraints: Constraints, kind: str, beta: Vect
     def misfit(found: Matrix, rhs: Matrix) -> float:
         """Compare two right-hand sides, with each equation freed of its units."""
         found -= rhs
-        sizes = [np.square(each[:columns, 0] / lengths).sum() for each in (found, rhs)]
+        sizes = [np.square(each[:columns, 0] / lengths).sum() / ranks.count() for each in (found, rhs)]
         for term, own, factor, _ in terms:
             for i, by_level in enumerate(each[own].reshape(-1, term.width) for each in (found, rhs)):
                 scaled = by_level if term.width == 1 else by_level @ factor
                 sizes[i] += np.vdot(scaled, scaled) * (factor[0, 0] ** 2 if term.width == 1 else 1)
+        sizes = ranks.total(sizes)
         return float(np.sqrt(sizes[0] / sizes[1])) if sizes[1] > 0 else 0.0
 
     def regenerated() -> float:
@@ -67,12 +72,16 @@ def checks(equations: Equations, constraints: Constraints, kind: str, beta: Vect
             probe[own] = term.slot_times(factor, probe[own])
         return times(probe[:columns], probe[columns:])
 
-    first, rhs = in_parallel(operator.call, [regenerated, random_rhs])
-    back = ModelInverse(equations, equations.theta, constraints, kind, ROUGH) @ rhs
+    if known is None:
+        first, rhs = in_parallel(operator.call, [regenerated, random_rhs])
+        back = ModelInverse(equations, equations.theta, constraints, kind, ROUGH) @ rhs
+        known = misfit(times(back[:columns], back[columns:]), rhs)
+    else:
+        first = regenerated()
     m = constraints.matrix()
     sizes = abs(m).T @ (np.abs(beta) + 1e-6 / lengths)
     return {
         "right_hand_side": first,
-        "g_inverse": misfit(times(back[:columns], back[columns:]), rhs),
+        "g_inverse": known,
         "constraints": float(np.max(np.abs(m.T @ beta) / sizes, initial=0)),
     }

@@ -58,7 +58,7 @@ class Tester:
 
     def _each(self, count: int, functions: Callable[[slice], Matrix]) -> tuple[Vector, Vector]:
         variances, freedom = np.empty((2, count))
-        for part in column_blocks(count, max(self.equations.layout.size, len(self.equations.y))):
+        for part in column_blocks(count, max(self.equations.layout.equations, self.equations.design.observations)):
             variances[part], freedom[part] = self._variances(functions(part))
         return variances, freedom
 

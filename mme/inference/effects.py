@@ -52,7 +52,7 @@ def fixed_errors(equations: Equations, constraints: Constraints, selected: bool)
         short = rows[lengths <= SHORT_ROW]
         variances[lengths <= SHORT_ROW] = equations.direct.sandwich(short, sp.eye_array(short.shape[0], format="csr"))
         variances[lengths > SHORT_ROW] = _by_solves(equations, rows[lengths > SHORT_ROW])
-    elif layout.basis.rank * layout.size * (1 if equations.direct else 20) <= _SOLVED_UNKNOWNS:
+    elif layout.basis.rank * layout.equations * (1 if equations.direct else 20) <= _SOLVED_UNKNOWNS:
         variances = _by_solves(equations, rows)
     if not np.isnan(variances).any():
         variances = constraints.variances(variances, lambda values: fixed_solve(equations, values))
@@ -61,7 +61,7 @@ def fixed_errors(equations: Equations, constraints: Constraints, selected: bool)
 
 def _by_solves(equations: Equations, rows: Sparse) -> Vector:
     variances = np.empty(rows.shape[0])
-    for part in column_blocks(*rows.shape):
+    for part in column_blocks(rows.shape[0], equations.layout.equations):
         functions = rows[part].toarray().T
         variances[part] = (functions * equations.solver.solve(functions)).sum(axis=0)
     return variances
@@ -88,10 +88,10 @@ def reliabilities(pev: Vector, variances: Vector) -> Vector:
     return np.clip(1 - pev / np.where(variances > 0, variances, np.nan), 0, 1)
 
 
-def random_table(equations: Equations, values: Vector, errors: Sequence[Matrix] | None) -> pl.DataFrame:
-    """Return the BLUPs, given each term's (levels, slots, slots) prediction error covariances or None."""
+def random_table(equations: Equations, errors: Sequence[Matrix] | None) -> pl.DataFrame:
+    """Return the table of BLUPs but for the estimates, from each term's (levels, slots, slots) error covariances."""
     design = equations.design
-    table = random_names(design).with_columns(estimate=values)
+    table = random_names(design).with_columns(estimate=None)
     if not errors:
         return table.with_columns(pev=pl.lit(None, pl.Float64), reliability=pl.lit(None, pl.Float64))
     pev = np.concatenate([np.einsum("laa->la", own).ravel() for own in errors])

@@ -3,14 +3,14 @@
 import numpy as np
 import scipy.sparse as sp
 
+from mme import ranks
 from mme.equations.solver import ROUGH
 from mme.equations.system import Equations
 from mme.inference.approximation import by_information
 from mme.inference.operator import ModelInverse
-from mme.journal import progress
-from mme.kernels import Matrix
+from mme.journal import note, progress
+from mme.kernels import Matrix, Sparse
 from mme.linalg.ginverse import column_blocks
-from mme.model.groups import group_map
 from mme.relationship.structures import GivenInverse
 from mme.variance.stochastic import signs, simulated_parts
 
@@ -18,8 +18,18 @@ _SAMPLES = 400  # leave a reliability r with a standard error of r(1 - r)/10
 _MOST_SAMPLED = 500_000  # equations, where passing information is possible but rough
 
 
-def error_covariances(inverse: ModelInverse, how: str) -> list[Matrix] | None:
-    """Return (levels, slots, slots) for each term: the errors of its levels, with those of any fixed groups in them."""
+def method_for(equations: Equations, asked: str) -> str:
+    if asked == "auto" and ranks.divided() and equations.layout.equations > _MOST_SAMPLED:
+        note("Under MPI reliabilities take 50 block solves, so there are none. Add --reliability approximate for them.")
+        return "none"
+    return {"auto": "exact" if equations.direct else "approximate"}.get(asked, asked)
+
+
+def error_covariances(inverse: ModelInverse, how: str, shares: Sparse | None) -> list[Matrix] | None:
+    """Return (levels, slots, slots) for each term: the errors of its levels, with those of any fixed groups in them.
+
+    `shares` is the design's `group_map`.
+    """
     equations = inverse._equations
     equations.set(inverse._theta)
     if how == "none":
@@ -28,15 +38,15 @@ def error_covariances(inverse: ModelInverse, how: str) -> list[Matrix] | None:
         errors = [equations.direct.error_covariances(i) for i in range(len(equations.design.terms))]
     else:
         errors = _approximate(equations)
-    if (shares := group_map(equations.design)) is not None:
+    if shares is not None:
         # Var(u + Mβ) = Cᵘᵘ + M Cᵝᵘ + Cᵘᵝ M' + M Cᵝᵝ M', from a solve for each group.
         shares, columns = sp.csc_array(shares), shares.shape[1]
-        groups, start = np.flatnonzero(np.diff(shares.indptr)), equations.layout.basis.rank
-        for part in column_blocks(len(groups), inverse.shape[0]):
+        groups, start = np.flatnonzero(ranks.total(np.diff(shares.indptr))), equations.layout.basis.rank
+        for part in column_blocks(len(groups), equations.layout.equations):
             solved = inverse @ sp.eye_array(inverse.shape[0], format="csr")[groups[part]].T.toarray()
             left, right = shares[:, groups[part]].toarray(), solved[columns:] + shares @ solved[:columns] / 2
             for blocks, own in zip(errors, equations.layout.slices, strict=True):
-                shape, rows = (*blocks.shape[:2], -1), slice(own.start - start, own.stop - start)
+                shape, rows = (*blocks.shape[:2], left.shape[1]), slice(own.start - start, own.stop - start)
                 cross = np.einsum("lag,lbg->lab", left[rows].reshape(shape), right[rows].reshape(shape))
                 blocks += cross + cross.transpose(0, 2, 1)
     return errors
@@ -45,7 +55,7 @@ def error_covariances(inverse: ModelInverse, how: str) -> list[Matrix] | None:
 def _approximate(equations: Equations) -> list[Matrix]:
     """Passing information is quick, but needs a pedigree, and is rough where one record joins two of its animals."""
     terms = equations.design.terms
-    unknown = any(isinstance(term.structure, GivenInverse) or not term.columns for term in terms)
+    unknown = ranks.divided() or any(isinstance(term.structure, GivenInverse) or not term.columns for term in terms)
     joined = any(term.genetic and len(term.columns) > 1 for term in terms)
     sampled = unknown or (joined and equations.layout.size <= _MOST_SAMPLED)
     return _by_sampling(equations) if sampled else by_information(equations)
@@ -64,7 +74,9 @@ def _by_sampling(equations: Equations) -> list[Matrix]:
             done + draws.shape[1],
         )
         for i, own in enumerate(layout.slices):
-            found, true = (values.reshape(*explained[i].shape, -1) for values in (solutions[own], effects[i]))
+            found, true = (
+                values.reshape(*explained[i].shape, draws.shape[1]) for values in (solutions[own], effects[i])
+            )
             errors[i] += np.einsum("lam,lbm->lab", true - found, true - found)
             explained[i] += np.square(found).sum(axis=2)
     for blocks, squares, term, covariance in zip(errors, explained, design.terms, equations.covariances, strict=True):

@@ -1,5 +1,6 @@
 """A model whose fixed effects are α = K'β, for as many independent estimable functions as X has rank."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -14,7 +15,7 @@ from mme.equations.layout import Layout
 from mme.errors import ModelError
 from mme.inference.functions import read_functions
 from mme.io.tables import Table
-from mme.kernels import Mask, Sparse
+from mme.kernels import Mask, Matrix, Sparse
 from mme.linalg.ginverse import column_blocks, estimable
 from mme.linalg.products import clean_product, compact, echelon
 from mme.model.design import Design, FixedEffects
@@ -53,8 +54,13 @@ class Reparameterised:
     def formulas(self) -> tuple[str, ...]:
         return self.source.formulas
 
+    def with_responses(self, names: Sequence[str], values: Matrix) -> "Reparameterised":
+        return replace(self, source=self.source.with_responses(names, values))
+
     def design(self) -> Design:
         design, changed = self.source.design(), []
+        if len(design.fixed_names) != self.functions.shape[1]:
+            raise ModelError("These records lack a level that K names. Reparameterise a model of these records.")
         for fixed, own, rows in zip(design.fixed, design.fixed_slices, design.counts, strict=True):
             basis, functions = trait_basis(fixed, rows), self.functions[:, own]
             mine = np.diff(functions.indptr) > 0

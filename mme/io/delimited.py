@@ -11,10 +11,11 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from mme import ranks
 from mme.errors import InputError, counted
 from mme.journal import note
 from mme.kernels import Codes, in_parallel, kernel, thread_count
-from mme.memory import available_bytes
+from mme.memory import available_bytes, outgrow_share
 
 MISSING = ("", "NA", "NaN", "nan", ".", "*", "NULL", "#N/A")
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
@@ -30,6 +31,7 @@ def read_bytes(path: Path) -> bytes:
     """Return a file's content, unpacked if it is gzip."""
     try:
         if (needed := _BYTES_PER_BYTE * path.stat().st_size) > available_bytes():
+            outgrow_share()
             raise InputError(
                 f"{path} needs about {needed / 1e9:.1f} GB to be read, more than is free. Use a larger machine."
             )
@@ -53,8 +55,15 @@ def looks_like_header(rows: list[list[str]]) -> bool:
 class Delimited:
     """A text table whose rows are checked, and whose columns are parsed when asked for."""
 
-    def __init__(self, content: bytes, name: str, is_header: HeaderTest = looks_like_header) -> None:
-        self.name = name
+    def __init__(
+        self,
+        content: bytes,
+        name: str,
+        is_header: HeaderTest = looks_like_header,
+        piece: Callable[[int], tuple[bytes, int]] | None = None,
+    ) -> None:
+        """With `piece`, the content is only the head; `piece` gives this rank's lines and the number of the first."""
+        self.name, self.is_piece = name, piece is not None
         content = _as_utf8(content, name)
         self.separator, rows, lines = _sample(content, name)
         first, width, row_names = _table_start(rows, is_header)
@@ -68,8 +77,11 @@ class Delimited:
         if first == len(rows):
             raise InputError(f"{name} has a header but no rows. Check that the export is complete.")
         self._first_line, self._lines = int(lines[first]), None
-        start = 0
-        for _ in range(self._first_line - 1):
+        start, self._skipped = 0, 0 if piece else self._first_line - 1
+        if piece:
+            content, self._first_line = piece(self._first_line)
+            content = _as_utf8(content, name)
+        for _ in range(self._skipped):
             start = content.index(b"\n", start) + 1
         self._content, self._marks = content, (ord(self.separator), ord("\n"))
         plain = self.separator != " " and not any(content.find(mark, start) >= 0 for mark in (b'"', b" ", b"\r"))
@@ -81,6 +93,8 @@ class Delimited:
                     f"{name}, line {self.line(ragged[0])}: {counted(ragged[1], 'cell')}, where the table has {width}. "
                     "Give every row a cell for each column, and put quotes round text that holds the separator."
                 )
+        if piece:
+            self._kinds: Codes = ranks.largest(self._kinds)
 
     def _scan(self, start: int, width: int) -> tuple[int, int] | None:
         """Classify the columns. Return the row and cell count of the first row that is ragged or blank."""
@@ -105,7 +119,7 @@ class Delimited:
         frame = pl.read_csv(
             self._content,
             has_header=False,
-            skip_lines=self._first_line - 1 if self._lines is None else 0,
+            skip_lines=self._skipped if self._lines is None else 0,
             schema={f"column_{i}": dtype for i, dtype in enumerate(types)},
             columns=sorted(set(columns)),
             separator=chr(self._marks[0]),

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import polars as pl
 
+from mme import ranks
 from mme.errors import InputError
 from mme.io.labels import shielded
 from mme.options import CHOICES
@@ -39,14 +40,18 @@ def staged(folder: Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
     """Yield a scratch folder whose files then replace their namesakes, and `outdated`, in `folder`.
 
     One rename commits the set. If the process dies after it, `settle` completes the move.
+    All MPI ranks get the first one's scratch folder.
     """
+    if ranks.index():
+        yield ranks.gathered(None)[0]
+        return
     check_writable(folder)
     existed, scratch = folder.exists(), None
     try:
         folder.mkdir(parents=True, exist_ok=True)
         settle(folder)
         scratch = Path(tempfile.mkdtemp(prefix=".mme-", dir=folder))
-        yield scratch
+        yield ranks.gathered(scratch)[0]
         (scratch / _OUTDATED).write_text("\n".join(name for name in outdated if not (scratch / name).exists()))
         scratch.rename(folder / _READY)
         settle(folder)

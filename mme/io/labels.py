@@ -8,6 +8,7 @@ from collections.abc import Callable
 import numpy as np
 import polars as pl
 
+from mme import ranks
 from mme.errors import InputError
 from mme.kernels import Codes, kernel
 
@@ -73,7 +74,8 @@ def sorted_levels(levels: pl.Series) -> pl.Series:
 
 def factorise(labels: pl.Series) -> tuple[Codes, pl.Series]:
     """Return a code for each label (-1 for none), and the sorted levels."""
-    levels = sorted_levels(labels.drop_nulls().unique())
+    levels = labels.drop_nulls().unique()
+    levels = sorted_levels(pl.concat(ranks.gathered(levels)).unique() if ranks.divided() else levels)
     return lookup(labels, levels), levels
 
 

@@ -1,8 +1,8 @@
-"""Pedigree tables: which column is which, and every animal once with the codes of its parents."""
+"""Pedigree tables: which column is which, and from their labels to codes."""
 
 import re
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,9 +11,10 @@ import polars as pl
 from mme.errors import InputError, PedigreeError, counted, listing
 from mme.io.delimited import NUMBER, looks_like_header
 from mme.io.labels import comparable, factorise, lookup, without_zeros
+from mme.io.parentage import MOST_FAULTS, Fault, Parentage
 from mme.io.tables import Table
 from mme.journal import note
-from mme.kernels import Codes, Vector
+from mme.kernels import Codes
 
 _HEADINGS = {
     "mgs": {"mgs", "maternalgrandsire", "damsire", "mgsire"},
@@ -21,22 +22,10 @@ _HEADINGS = {
     "dam": {"dam", "mother", "mum", "mom", "mat", "maternal", "female", "femaleparent", "did"},
     "id": {"id", "animal", "anim", "self", "individual", "indiv", "ind", "iid", "progeny", "offspring", "calf", "tree"},
     "year": {"year", "byear", "birthyear", "birth", "born", "dob", "yob", "birthdate", "dateofbirth"},
-    "other": {"sex", "gender", "breed"},
+    "sex": {"sex", "gender"},
+    "other": {"breed"},
 }
 _PLACEHOLDER = r"(?i)^(-\d+|[-?_]+|unk|unkn|unknown|none|missing|n/a|na|nan|null)$"
-
-
-@dataclass(frozen=True)
-class Parentage:
-    """Animals and their parents' places among them: -1 for an unknown parent, and -2 - g for one in group g."""
-
-    name: str
-    ids: pl.Series
-    sire: Codes
-    dam: Codes
-    grandsires: bool = False  # `dam` holds maternal grandsires
-    groups: tuple[str, ...] = ()
-    where: Callable[[int], str] = str  # an animal's line in the file
 
 
 def role_of(heading: str) -> str | None:
@@ -46,129 +35,122 @@ def role_of(heading: str) -> str | None:
     return next((role for role, headings in _HEADINGS.items() if stems & headings), None)
 
 
-def read_parentage(source: Any, missing: Iterable[object], prefix: str | None, years: int | None) -> Parentage:
-    """Read the animals in the file's order, followed by the parents that have no row."""
-    table = Table(source, "the pedigree", missing, _is_header)
-    columns = _columns(table)
-    table.load(columns.values(), columns.values())
-    absent, roles = (
-        pl.repeat(None, table.height, dtype=pl.Int64, eager=True),
-        ("id", "sire", "mgs" if "mgs" in columns else "dam"),
-    )
-    named = comparable(*(table.labels(columns[role]) if role in columns else absent for role in roles))
-    ids, *parents = (unknown_as_null(labels) for labels in named)
-    if ids.null_count():
-        raise PedigreeError(
-            f"{table.name}, {table.where(ids.is_null().arg_true()[0])}: the animal has no ID (0 and NA mean unknown). "
-            "Give it one, or remove the row."
-        )
-    rows, groups, coded = np.arange(len(ids), dtype=np.int32), None, []
-    if prefix is not None:
-        animals, *grouped = (own.cast(pl.String).str.starts_with(prefix).fill_null(False) for own in (ids, *parents))
-        groups = factorise(
-            pl.concat(own.set(~mask, None).filter(~animals) for own, mask in zip(parents, grouped, strict=True))
-        )
-        if not len(groups[1]):
-            raise InputError(
-                f"{table.name}: no parent's code starts with '{prefix}'. Check the prefix given for the groups."
-            )
-        parents = [own.set(mask, None).filter(~animals) for own, mask in zip(parents, grouped, strict=True)]
-        ids, rows = ids.filter(~animals), rows[~animals.to_numpy()]  # a group needs no row of its own
-    for labels in (ids, *parents):
-        codes = lookup(labels, ids)
-        if np.count_nonzero(codes < 0) > labels.null_count():  # parents without rows
-            rowless = (codes < 0) & labels.is_not_null().to_numpy()
-            strangers = labels.filter(rowless)
-            found = match_ids(strangers, ids, table.name)
-            added = strangers.filter(found < 0).unique(maintain_order=True)
-            codes[rowless] = np.where(found < 0, len(ids) + lookup(strangers, added), found)
-            ids = pl.concat([ids, added], rechunk=True)
-        coded.append(codes)
-    first, sire, dam = coded
-    if groups:
-        sire, dam = np.where(groups[0] >= 0, -2 - groups[0], np.append(sire, dam)).reshape(2, -1)
-    if not (once := first == np.arange(len(first), dtype=np.int32)).all():
-        _check_repeats(table, ids, rows, first, sire, dam)
-        keep = np.append(once, np.ones(len(ids) - len(rows), bool))
-        renumber = np.cumsum(keep, dtype=np.int32) - 1
-        ids, rows, sire, dam = (
-            ids.filter(keep),
-            rows[once],
-            renumbered(sire[once], renumber),
-            renumbered(dam[once], renumber),
-        )
-    sire, dam = (with_founders(codes, len(ids) - len(rows), -1) for codes in (sire, dam))
-    _check_placeholders(table.name, ids, len(rows), sire, dam)
-    names = tuple(groups[1].cast(pl.String)) if groups else ()
-    parentage = Parentage(
-        table.name, ids.alias("id"), sire, dam, "mgs" in columns, names, lambda i: table.where(rows[i])
-    )
-    return _grouped_by_year(parentage, _birth_years(table)[rows], years) if years else parentage
+@dataclass(frozen=True)
+class PedigreeRows:
+    """A pedigree's table as labels. Under MPI it may hold this rank's rows alone."""
+
+    table: Table
+    ids: pl.Series
+    parents: list[pl.Series]
+    rows: Codes  # of the table
+    grandsires: bool
+    groups: tuple[str, ...]
+    group_codes: Codes | None  # (2, rows)
+    years: Codes | None
+    faults: list[Fault]
+
+    @classmethod
+    def read(
+        cls, source: Any, missing: Iterable[object], prefix: str | None, span: int | None, divided: bool = False
+    ) -> "PedigreeRows":
+        table = Table(source, "the pedigree", missing, is_header, divided)
+        columns, born = columns_of(table), column_of(table, "year")
+        table.load([*columns.values(), *filter(None, [born])], columns.values())
+        absent = pl.repeat(None, table.height, dtype=pl.Int64, eager=True)
+        roles = ("id", "sire", "mgs" if "mgs" in columns else "dam")
+        named = comparable(*(table.labels(columns[role]) if role in columns else absent for role in roles))
+        ids, *parents = (unknown_as_null(labels) for labels in named)
+        remedy = "the animal has no ID (0 and NA mean unknown). Give it one, or remove the row."
+        nameless = ids.is_null().arg_true()[:MOST_FAULTS]
+        faults = [Fault("no ID", None, f"{table.name}, {table.where(row)}: {remedy}") for row in nameless]
+        keep, codes, names = ids.is_not_null(), None, pl.Series(dtype=pl.String)
+        if prefix is not None:
+            own, *grouped = (each.cast(pl.String).str.starts_with(prefix).fill_null(False) for each in (ids, *parents))
+            keep &= ~own  # a group needs no row of its own
+            pairs = list(zip(parents, grouped, strict=True))
+            codes, names = factorise(pl.concat(labels.set(~mask, None).filter(keep) for labels, mask in pairs))
+            if not len(names):
+                raise InputError(
+                    f"{table.name}: no parent's code starts with '{prefix}'. Check the prefix given for the groups."
+                )
+            parents, codes = [labels.set(mask, None) for labels, mask in pairs], codes.reshape(2, -1)
+        rows, years = np.arange(len(ids), dtype=np.int32), birth_years(table, born, bool(span)) if born else None
+        if not keep.all():
+            ids, *parents = (labels.filter(keep) for labels in (ids, *parents))
+            rows, years = rows[keep.to_numpy()], None if years is None else years[keep.to_numpy()]
+        return cls(table, ids, parents, rows, "mgs" in columns, tuple(names.cast(pl.String)), codes, years, faults)
+
+    @property
+    def name(self) -> str:
+        return self.table.name
+
+    def with_groups(self, *parents: Codes) -> list[Codes]:
+        if self.group_codes is None:
+            return list(parents)
+        return [np.where(g >= 0, -2 - g, own) for g, own in zip(self.group_codes, parents, strict=True)]
+
+    def parentage(self) -> Parentage:
+        """Return the animals in the file's order, followed by the parents that have no row."""
+        ids, animals = self.ids, lookup(self.ids, self.ids)
+        if not (once := animals == np.arange(len(animals), dtype=np.int32)).all():
+            ids, animals = ids.filter(once), (np.cumsum(once, dtype=np.int32) - 1)[animals]
+        listed, parents = len(ids), []
+        for labels in self.parents:
+            codes = lookup(labels, ids)
+            if np.count_nonzero(codes < 0) > labels.null_count():  # parents without rows
+                rowless = (codes < 0) & labels.is_not_null().to_numpy()
+                strangers = labels.filter(rowless)
+                found = match_ids(strangers, ids, self.name)
+                added = strangers.filter(found < 0).unique(maintain_order=True)
+                codes[rowless] = np.where(found < 0, len(ids) + lookup(strangers, added), found)
+                ids = pl.concat([ids, added], rechunk=True)
+            parents.append(codes)
+        sire, dam = self.with_groups(*parents)
+        faults = (*self.faults, *_placeholders(self.name, ids, listed, sire, dam))
+        fields = (self.grandsires, self.groups, self.years, self.rows, self.table.where, faults)
+        return Parentage(self.name, ids.alias("id"), sire, dam, *fields).merged(animals)
 
 
-def _check_placeholders(name: str, ids: pl.Series, listed: int, sire: Codes, dam: Codes) -> None:
-    """Refuse a code for an unknown parent, such as -999 or UNK, that would pass for one very prolific ancestor."""
-    rowless = ids[listed:].cast(pl.String)
-    words, nines = (rowless.str.contains(pattern).to_numpy() for pattern in (_PLACEHOLDER, "^9{2,}$"))
+def looks_like_placeholder(ids: pl.Series) -> pl.Series:
+    return ids < 0 if ids.dtype == pl.Int64 else ids.str.contains(_PLACEHOLDER)
+
+
+def _placeholders(name: str, ids: pl.Series, listed: int, sire: Codes, dam: Codes) -> Iterator[Fault]:
+    """Find codes for an unknown parent, such as -999 or UNK, that would pass for one very prolific ancestor."""
+    words, nines = looks_like_placeholder(ids[listed:]).to_numpy(), all_nines(ids[listed:]).to_numpy()
     for animal in listed + np.flatnonzero(words | nines)[:20]:
         offspring = np.count_nonzero(
             (sire == animal) | (dam == animal) if words[animal - listed] else (sire == animal) & (dam == animal)
         )
         if offspring > 1:
-            raise PedigreeError(
-                f"{name}: '{ids[int(animal)]}' has no row, yet is a parent of {offspring:,} animals. If it means "
-                f"unknown, add --missing={ids[int(animal)]}; if it is a group, use --groups; "
-                "if it is an animal, give it a row."
+            yield Fault(
+                "code for unknown",
+                code := str(ids[int(animal)]),
+                f"{name}: '{code}' has no row, yet is a parent of {offspring:,} animals. If it means unknown, add "
+                f"--missing={code}; if it is a group, use --groups; if it is an animal, give it a row.",
             )
 
 
-def renumbered(parents: Codes, place: Codes) -> Codes:
-    return np.where(parents >= 0, place.take(parents, mode="clip"), parents)
+def all_nines(ids: pl.Series) -> pl.Series:
+    return ids.cast(pl.String).str.contains("^9{2,}$")
 
 
-def with_founders(values: np.ndarray, count: int, fill: int) -> np.ndarray:
-    return np.pad(values, (0, count), constant_values=fill) if count else values
+def column_of(table: Table, role: str) -> str | None:
+    return next((name for name in table.names if role_of(name) == role), None)
 
 
-def _birth_years(table: Table) -> Vector:
-    column = next((name for name in table.names if role_of(name) == "year"), None)
-    if column is None:
-        raise InputError(f"{table.name} has no birth years to make groups from. Add a column called year.")
-    text = table.column(column).cast(pl.String)
-    # A year, or a date that starts or ends with one.
-    years = text.str.extract(r"^(\d{1,4})(?:\.0+)?$").fill_null(text.str.extract(r"^(\d{4})(?:\d{4}$|\D)"))
-    years = years.fill_null(text.str.extract(r"\D(\d{4})$")).cast(pl.Float64)
-    for row in (years.is_null() & text.is_not_null()).arg_true()[:1]:
-        raise table.fault(row, f"'{text[row]}' in column '{column}' holds no year. Write 2004 or 2004-03-01.")
-    return years.replace(0, None).to_numpy()
-
-
-def _grouped_by_year(parentage: Parentage, years: Vector, span: int) -> Parentage:
-    """Put each unknown parent in a group by its role and its offspring's period of birth."""
-    years, parents = (
-        np.append(years, np.full(len(parentage.ids) - len(years), np.nan)),
-        np.array([parentage.sire, parentage.dam]),
-    )
-    role, child = np.nonzero(parents >= 0)
-    parent = parents[role, child]
-    gaps = (years[child] - years[parent])[np.isfinite(years[child] + years[parent])]
-    # An animal without a year is dated one usual generation interval before its first offspring.
-    while (undated := np.isnan(years[parent]) & np.isfinite(years[child])).any():
-        np.fmin.at(years, parent[undated], years[child[undated]] - (np.round(np.median(gaps)) if len(gaps) else 1))
-    role, child = np.nonzero(parents == -1)
-    for animal in child[np.isnan(years[child])][:1]:
-        raise InputError(
-            f"{parentage.name}: animal {parentage.ids[int(animal)]} has an unknown parent but no birth year, "
-            "nor offspring with one, so it has no group. Give it a year."
-        )
-    keys, group = np.unique((years[child] // span).astype(int) * 2 + role, return_inverse=True)
-    parents[role, child] = -2 - len(parentage.groups) - group
-    roles, starts = ("sire", "mgs" if parentage.grandsires else "dam"), keys // 2 * span
-    names = (
-        f"{roles[key % 2]} {start}" + f"-{start + span - 1}" * (span > 1)
-        for key, start in zip(keys, starts, strict=True)
-    )
-    return replace(parentage, sire=parents[0], dam=parents[1], groups=(*parentage.groups, *names))
+def birth_years(table: Table, column: str, strict: bool) -> Codes:
+    """Return the year of a number, or of a date that starts or ends with one; 0 where there is none."""
+    values = table.column(column)
+    if values.dtype.is_integer() and values.is_between(0, 9999).all():
+        return values.fill_null(0).cast(pl.Int16).to_numpy()
+    text = values.unique().drop_nulls().cast(pl.String)
+    years = text.str.extract(r"^([0-9]{1,4})(?:\.0+)?$").fill_null(text.str.extract(r"^([0-9]{4})(?:\d{4}$|\D)"))
+    years = years.fill_null(text.str.extract(r"\D([0-9]{4})$")).cast(pl.Int16)
+    years = values.cast(pl.String).replace_strict(text, years, default=None, return_dtype=pl.Int16)
+    for row in (years.is_null() & values.is_not_null()).arg_true()[: int(strict)]:
+        raise table.fault(row, f"'{values[row]}' in column '{column}' holds no year. Write 2004 or 2004-03-01.")
+    return years.fill_null(0).to_numpy()
 
 
 def match_ids(labels: pl.Series, ids: pl.Series, source: str) -> Codes:
@@ -203,7 +185,7 @@ def unknown_as_null(labels: pl.Series) -> pl.Series:
     return labels.set(labels.str.strip_chars_start("0") == "", None)
 
 
-def _is_header(rows: list[list[str]]) -> bool:
+def is_header(rows: list[list[str]]) -> bool:
     first = [cell for cell in rows[0] if cell]
     if sum(role_of(cell) is not None for cell in first) >= 2:
         return True
@@ -218,7 +200,7 @@ def _is_header(rows: list[list[str]]) -> bool:
     return generic or not numbered or any(NUMBER.fullmatch(row[0]) for row in rows[1:])
 
 
-def _columns(table: Table) -> dict[str, str]:
+def columns_of(table: Table) -> dict[str, str]:
     """Assign columns to id, sire and dam or mgs: by heading where it tells, and the rest by position."""
     names = [name for name in table.names if name and not name.startswith("Unnamed: ")]
     columns: dict[str, str] = {}
@@ -240,16 +222,3 @@ def _columns(table: Table) -> dict[str, str]:
     if len(columns) < 2 or "id" not in columns:
         raise PedigreeError(f"{table.name} has only the columns {listing(names)}. A pedigree needs id, sire and dam.")
     return columns
-
-
-def _check_repeats(table: Table, ids: pl.Series, rows: Codes, first: Codes, sire: Codes, dam: Codes) -> None:
-    conflicts = np.flatnonzero((sire != sire[first]) | (dam != dam[first]))
-    if len(conflicts):
-        row = int(conflicts[0])
-        raise PedigreeError(
-            f"{table.name}: animal {ids[row]} has different parents at {table.where(rows[first[row]])} "
-            f"and {table.where(rows[row])}"
-            + (f", one of {len(conflicts):,} such conflicts" if len(conflicts) > 1 else "")
-            + ". Keep the right row."
-        )
-    note(f"{table.name}: {counted(int((first != np.arange(len(first))).sum()), 'repeated row')} merged.")

@@ -5,15 +5,19 @@ import io
 import os
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from mme import ranks
 from mme.errors import InputError, counted, suggestion
 from mme.io.delimited import MISSING, Delimited, HeaderTest, looks_like_header, read_bytes
-from mme.io.labels import as_labels, sorted_levels, unshielded
+from mme.io.labels import as_labels, factorise, unshielded
+from mme.io.pieces import head_of, is_divisible, own_lines
 from mme.kernels import Vector
 
 
@@ -32,20 +36,34 @@ class Table:
     """Columns as numbers or as labels, with errors that point at the file and line."""
 
     def __init__(
-        self, source: Any, role: str, missing: Iterable[object] = (), is_header: HeaderTest = looks_like_header
+        self,
+        source: Any,
+        role: str,
+        missing: Iterable[object] = (),
+        is_header: HeaderTest = looks_like_header,
+        divided: bool = False,
     ) -> None:
+        """With `divided`, each MPI rank gets its share of the rows."""
         self.missing = [str(code).strip() for code in missing]
-        self._text: Delimited | None = None
         self._columns: dict[str, pl.Series] = {}
-        self.name = role
+        self.name, self._divided, self._own = role, divided and ranks.divided(), slice(0, None)
         if isinstance(source, str | os.PathLike):
-            self.name = os.fspath(source)
-            source = _open(Path(source).expanduser(), self.name, is_header)
-        if isinstance(source, Delimited):
-            self._text, self.names, self.height = source, source.names, source.height
+            source = opened(source, is_header, self._divided)
+        if isinstance(source, Opened):
+            self.name, source = source.name, source.content
+        self._text = source if isinstance(source, Delimited) else None
+        if self._text:
+            self.names, self.height = source.names, source.height
+        elif self._divided and isinstance(source, pl.LazyFrame):
+            self.names, self.height = source.collect_schema().names(), source.select(pl.len()).collect().item()
         else:
             source = source if is_pandas(source) and source.ndim == 2 else _as_polars(source, role)
             self.names, self.height = [str(name) for name in source.columns], len(source)
+        if self._divided and not (self._text and self._text.is_piece):
+            if 0 < self.height < ranks.count():
+                raise InputError(f"{self.name} has fewer rows than there are ranks. Run without mpiexec.")
+            self._own = ranks.own_part(ranks.even_cuts(self.height))
+            self.height = self._own.stop - self._own.start
         self._source = source
         self.decimal_comma = self._text is not None and self._text.separator == ";"
         if repeated := [name for name, count in Counter(self.names).items() if name and count > 1]:
@@ -54,6 +72,7 @@ class Table:
             raise InputError(f"{self.name} has no rows. Check that the table is complete.")
 
     def where(self, row: int) -> str:
+        row += self._own.start
         return f"line {self._text.line(row)}" if self._text else f"row {row + 1}"
 
     def fault(self, row: int, message: str) -> InputError:
@@ -78,6 +97,9 @@ class Table:
         places = [self.names.index(name) for name in wanted]
         if self._text and wanted:
             columns = self._text.read(places, {self.names.index(self.resolve(name)) for name in labels})
+            columns = [column[self._own] for column in columns]
+        elif isinstance(self._source, pl.LazyFrame) and wanted:
+            columns = self._source.select(wanted).slice(self._own.start, self.height).collect().get_columns()
         elif is_pandas(self._source):
             columns = [_from_pandas(self._source.iloc[:, place]) for place in places]
         else:
@@ -87,6 +109,10 @@ class Table:
 
     def add(self, column: pl.Series) -> None:
         self.names, self._columns[column.name] = [*self.names, column.name], column
+
+    def release(self) -> None:
+        """Forget the columns read so far."""
+        self._columns.clear()
 
     def has(self, name: str) -> bool:
         return any(other.strip().casefold() == name.casefold() for other in self.names)
@@ -117,7 +143,7 @@ class Table:
         if isinstance(column.dtype, pl.Enum | pl.Categorical):
             # A categorical column is a factor even where its levels are numbers, and an Enum keeps its order.
             known = column.dtype.categories if isinstance(column.dtype, pl.Enum) else None
-            levels = sorted_levels(text.drop_nulls().unique()) if known is None else known.str.strip_chars()
+            levels = factorise(text)[1] if known is None else known.str.strip_chars()
             return text.cast(pl.Enum(levels.unique(maintain_order=True)))
         return text
 
@@ -127,7 +153,7 @@ class Table:
         if column.dtype != pl.String:
             return column.dtype.is_numeric()
         numbers = column.str.replace_all("[, ']", "").cast(pl.Float64, strict=False)
-        return 2 * numbers.count() >= column.count()
+        return ranks.total(2 * numbers.count() - column.count()) >= 0
 
     def numbers(self, name: str) -> Vector:
         """Return a column as floats, with NaN for missing values."""
@@ -166,10 +192,29 @@ class Table:
 
     def labels(self, name: str) -> pl.Series:
         """Return a column of IDs or levels: Int64 if all are plain integers, else text."""
-        return as_labels(self.column(name), self.fault)
+        labels = as_labels(self.column(name), self.fault)
+        return labels.cast(pl.String) if ranks.anywhere(labels.dtype == pl.String) else labels
 
 
-def _open(path: Path, name: str, is_header: HeaderTest) -> Delimited | pl.DataFrame:
+@dataclass(frozen=True)
+class Opened:
+    """A file that is read and checked, from which any number of tables can be made."""
+
+    name: str
+    content: Delimited | pl.DataFrame | pl.LazyFrame
+
+
+def opened(source: str | os.PathLike[str], is_header: HeaderTest = looks_like_header, divided: bool = False) -> Opened:
+    path, name = Path(source).expanduser(), os.fspath(source)
+    if divided and (head := head_of(path)):
+        if head[:4] == b"PAR1":
+            return Opened(name, pl.scan_parquet(path, glob=False))
+        if is_divisible(path, head):
+            return Opened(name, Delimited(head[: head.rindex(b"\n") + 1], name, is_header, partial(own_lines, path)))
+    return Opened(name, _whole(path, name, is_header))
+
+
+def _whole(path: Path, name: str, is_header: HeaderTest) -> Delimited | pl.DataFrame:
     content = read_bytes(path)
     try:
         if content[:4] == b"PAR1" and content[-4:] == b"PAR1":

@@ -1,6 +1,11 @@
 """A sparse Cholesky factorisation that is analysed once and refactored many times."""
 
+import hashlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -14,6 +19,36 @@ from mme.linalg.symbolic import inverse_permutation
 _THREADED_FLOPS = 5e9  # below this BLAS gains little from threads, and loses much if a core is busy
 
 
+_KEPT_ANALYSES = 8
+_analyses: ContextVar[dict[bytes, Any] | None] = ContextVar("analyses", default=None)
+
+
+@contextmanager
+def sharing_analyses(store: dict[bytes, Any]) -> Iterator[None]:
+    """Let matrices of one pattern, such as those of several traits on the same records, share their ordering."""
+    token = _analyses.set(store)
+    try:
+        yield
+    finally:
+        _analyses.reset(token)
+
+
+def _analysis(pattern: Sparse, block: int, nearby: Codes | None) -> tuple[Any, ...]:
+    store, key = _analyses.get(), b""
+    if store is not None:
+        key = b"".join(hashlib.sha256(np.ascontiguousarray(own)).digest() for own in (pattern.indptr, pattern.indices))
+        if key in store:
+            store[key] = store.pop(key)
+            return store[key]
+    elimination = fill_reducing(pattern, block, nearby)
+    found = (elimination.nonzeros, elimination.flops, int(elimination.counts.max(initial=0)), *elimination.supernodes())
+    if store is not None:
+        store[key] = found
+        for oldest in list(store)[:-_KEPT_ANALYSES]:
+            del store[oldest]
+    return found
+
+
 class Cholesky:
     """The factorisation of any positive definite matrix on one symmetric pattern.
 
@@ -22,10 +57,9 @@ class Cholesky:
     """
 
     def __init__(self, pattern: Sparse, block: int = 1, nearby: Codes | None = None) -> None:
-        elimination = fill_reducing(pattern, block, nearby)
-        self.nonzeros, self.flops = elimination.nonzeros, elimination.flops
-        self._widest = int(elimination.counts.max(initial=0))
-        self.order, self._first, self._parent = elimination.supernodes()
+        self.nonzeros, self.flops, self._widest, self.order, self._first, self._parent = _analysis(
+            pattern, block, nearby
+        )
         self.place = inverse_permutation(self.order)
         self.lower = lower_triangle(pattern, self.order)
         if self.nonzeros > 2**30:  # leaves room for the zeros that CHOLMOD adds to its supernodes

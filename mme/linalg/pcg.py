@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
+from mme import ranks
 from mme.kernels import Matrix, Vector, in_parallel, kernel
 from mme.linalg.lanes import Lanes, largest, load, store, zeros
 
@@ -21,6 +22,11 @@ class Segment:
     start: int
     inverses: Matrix  # (blocks, width, width)
     units: Vector  # what counts as a change of 1: in each slot of a block, or in each unknown if blocks are single
+    counted: bool = True  # false for this MPI rank's copy of unknowns that another counts
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.start, self.start + len(self.inverses) * len(self.slots))
 
     @property
     def slots(self) -> Lanes:
@@ -63,16 +69,17 @@ def conjugate_gradients(
         return np.concatenate(in_parallel(lambda part: np.array([step(s) for s in part]), operator.parts))
 
     def descend(alpha: Vector) -> Vector:
-        return over_parts(lambda s: _descend(lanes, s.slots, s.start, s.inverses, alpha, r, y)).sum(axis=0)
+        forms = over_parts(lambda s: s.counted * _descend(lanes, s.slots, s.start, s.inverses, alpha, r, y))
+        return ranks.total(forms.sum(axis=0))
 
     def advance(alpha: Vector, beta: Vector) -> Vector:
-        return over_parts(lambda s: _advance(lanes, s.slots, s.start, s.inverses, s.units, alpha, beta, x, r, p)).max(
-            axis=0
-        )
+        peaks = over_parts(lambda s: _advance(lanes, s.slots, s.start, s.inverses, s.units, alpha, beta, x, r, p))
+        return ranks.largest(peaks.max(axis=0))
 
     energy, still = np.zeros(count), np.zeros(count)
-    if x.any():
-        energy = np.maximum(2 * np.einsum("ij,ij->j", x, r) - operator.add_product(x, y), 0)
+    if ranks.anywhere(x.any()):
+        products = over_parts(lambda s: s.counted * np.einsum("ij,ij->j", x[s.rows], r[s.rows])).sum(axis=0)
+        energy = np.maximum(2 * ranks.total(products) - operator.add_product(x, y), 0)
     rz = descend(np.ones(count))
     floor = _ROUNDING**2 * (rz + energy)
     alphas: list[Vector] = []

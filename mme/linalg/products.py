@@ -40,6 +40,12 @@ def echelon(rows: Sparse) -> tuple[Sparse, Codes]:
     return compact(sp.csr_array((values, indices, indptr), rows.shape)), pivots
 
 
+def reduced_echelon(rows: Sparse) -> tuple[Sparse, Codes]:
+    """Return independent rows as a basis with an identity matrix at their last columns, and those columns."""
+    rows, last = echelon(rows)
+    return echelon(rows[np.argsort(last)])
+
+
 @kernel
 def _clean_product(
     a_indptr: Codes,

@@ -11,7 +11,7 @@ from mme.kernels import Matrix, Sparse
 from mme.linalg.cholesky import Cholesky
 from mme.linalg.ginverse import Constraints, GInverse, function_rows
 from mme.linalg.nullspace import gram_null_space, null_space
-from mme.linalg.products import compact, echelon
+from mme.linalg.products import compact, reduced_echelon
 from mme.options import CHOICES
 
 
@@ -28,8 +28,7 @@ def ginverse(W: Any, kind: str = "zeroed", M: Any = None, *, drop: Any = None) -
         raise InputError("The zeroed g-inverse takes no M. Give kind='bordered' or 'augmented', or use drop=.")
     matrix = _checked(W)
     size, (null, definite) = matrix.shape[0], _null_space(matrix)
-    null, zeroed = echelon(null)
-    null, zeroed = echelon(null[np.argsort(zeroed)])
+    null, zeroed = reduced_echelon(null)
     kept = np.setdiff1d(np.arange(size), zeroed)
     regular = matrix[kept][:, kept]
     factor = None if not len(kept) else Cholesky.of(regular) if definite else splu(sp.csc_array(regular))

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from mme import ranks
 from mme.errors import ModelError, counted
 from mme.io.labels import as_labels, factorise, lookup
 from mme.io.tables import Table
@@ -121,18 +122,18 @@ class Covariate:
         if not variable.arguments:
             return cls(variable)
         x, degree = numbers(variable, table, rows), int(variable.arguments[0])
-        if len(variable.arguments) == 1 and len(np.unique(x)) <= (degree if variable.kind == "poly" else 1):
+        if len(variable.arguments) == 1 and _distinct(x, degree + 1) <= (degree if variable.kind == "poly" else 1):
             raise ModelError(f"{variable.name} has too few distinct values for its degree. Lower it or drop the term.")
         if variable.kind == "legendre":
-            low, high = variable.arguments[1:] or (x.min(), x.max())
+            low, high = variable.arguments[1:] or ranks.extremes(x)
             steps = [(high - low) / 2 * k / np.sqrt(4 * k * k - 1) for k in range(1, degree + 1)]
             return cls(variable, ((low + high) / 2,) * degree, (np.sqrt(2), *steps))
-        centres, norms = [], [np.sqrt(len(x))]  # R's poly(): orthonormal over the records
+        centres, norms = [], [np.sqrt(ranks.total(len(x)))]  # R's poly(): orthonormal over the records
         before, current = np.zeros(len(x)), np.full(len(x), 1 / norms[0])
         for _ in range(degree):
-            centres.append(x @ current**2)
+            centres.append(ranks.total(x @ current**2))
             following = (x - centres[-1]) * current - norms[-1] * before
-            norms.append(np.linalg.norm(following))
+            norms.append(np.sqrt(ranks.total(following @ following)))
             before, current = current, following / norms[-1]
         return cls(variable, tuple(centres), tuple(norms))
 
@@ -151,6 +152,10 @@ class Covariate:
         for k, centre in enumerate(self.centres):
             columns.append(((x - centre) * columns[-1] - self.norms[k] * columns[-2]) / self.norms[k + 1])
         return np.array(columns[2:])
+
+
+def _distinct(values: Vector, enough: int) -> int:
+    return len(np.unique(np.concatenate(ranks.gathered(np.unique(values)[:enough]))))
 
 
 @dataclass(frozen=True)

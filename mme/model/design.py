@@ -12,8 +12,10 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
+from mme import ranks
 from mme.io.tables import Table
 from mme.kernels import Codes, Mask, Matrix, Sparse, Vector, kernel
+from mme.linalg.divided import DividedMatrix, local
 from mme.linalg.products import compact, parts
 from mme.model.coding import Block, TermCoder
 from mme.model.parameters import Covariance, Parameters
@@ -49,7 +51,7 @@ class FixedEffects:
         """Return X'·values, with X's elements raised to the power 1 or 2."""
         values = np.require(values, float, "CW")
         sums = [_block_sums(*_arrays(block), values, block.size, power) for block in self.blocks]
-        return np.concatenate([*sums, np.empty(0) if self.rest is None else values @ self.rest**power])
+        return ranks.total(np.concatenate([*sums, np.empty(0) if self.rest is None else values @ self.rest**power]))
 
 
 @dataclass(frozen=True)
@@ -87,19 +89,23 @@ class RandomTerm:
     def width(self) -> int:
         return len(self.covariance)
 
+    def by_level(self, values: Matrix) -> Matrix:
+        """Return (levels × slots, m) values as (levels, slots × m)."""
+        return values.reshape(len(values) // self.width, self.width * values.shape[1])
+
     def level_times(self, values: Matrix) -> Matrix:
         """Return (K ⊗ I) values, for (levels × slots, m) values."""
-        return self.structure.times(values.reshape(self.structure.size, -1)).reshape(values.shape)
+        return self.structure.times(self.by_level(values)).reshape(values.shape)
 
     def level_solve(self, values: Matrix) -> Matrix:
         """Return (K⁻¹ ⊗ I) values."""
-        return self.structure.inverse_times(values.reshape(self.structure.size, -1)).reshape(values.shape)
+        return self.structure.inverse_times(self.by_level(values)).reshape(values.shape)
 
     def slot_times(self, matrix: Matrix, values: Matrix) -> Matrix:
         """Return (I ⊗ matrix) values, for (levels × slots, m) values."""
         if self.width == 1:
             return values * matrix[0, 0]
-        by_level = values.reshape(self.structure.size, self.width, -1)
+        by_level = values.reshape(-1, self.width, values.shape[1])
         return np.einsum("ab,lbm->lam", matrix, by_level, optimize=True).reshape(values.shape)
 
 
@@ -118,9 +124,20 @@ class Design:
     def parameters(self) -> Parameters:
         return Parameters([term.covariance for term in self.terms] + self.residual.covariances)
 
-    @property
+    @cached_property
     def records_used(self) -> int:
-        return self.residual.records
+        return ranks.total(self.residual.records)
+
+    @cached_property
+    def observations(self) -> int:
+        """Their number on all MPI ranks; the arrays hold this rank's."""
+        return ranks.total(len(self.y))
+
+    def trait_sums(self, values: Vector) -> Vector:
+        return ranks.total(np.bincount(self.trait, values, len(self.traits)).astype(float))
+
+    def trait_means(self, values: Vector) -> Vector:
+        return self.trait_sums(values) / ranks.total(self.counts)
 
     @cached_property
     def _rows(self) -> list[Codes]:
@@ -218,7 +235,8 @@ def _block_sums(codes: Codes, values: Vector, weights: Vector, size: int, power:
 
 def level_blocks(z: Sparse, width: int, precision: Sparse) -> Matrix:
     """Return (levels, width, width): the diagonal blocks of Z'R⁻¹Z."""
-    return _level_blocks(*parts(z), *parts(precision), z.shape[1] // width, width)
+    blocks = _level_blocks(*parts(local(z)), *parts(precision), local(z).shape[1] // width, width)
+    return z.summed(blocks.reshape(-1, width)).reshape(-1, width, width) if isinstance(z, DividedMatrix) else blocks
 
 
 @kernel

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 import polars as pl
 
+from mme import ranks
 from mme.io.tables import Table
 from mme.journal import note
 from mme.kernels import Codes, Mask, Sparse
@@ -66,5 +67,5 @@ def _warn_of_codes(coder: TermCoder, block: Block) -> None:
     if dated and coder.factor and coder.factor.labels.str.contains(r"^\d{4}-\d\d-\d\d").all():
         note(f"{coder.name} holds dates and is fitted as a factor, with a level for each. For a trend, give a number.")
     named_so = variable.name.casefold().removesuffix("id").rstrip("_.") in _FACTOR_WORDS
-    if named_so and values is not None and (values == np.round(values)).all():
+    if named_so and values is not None and ranks.everywhere((values == np.round(values)).all()):
         note(f"{coder.name} holds numbers and is fitted as a covariate. If they are codes, write C({coder.name}).")

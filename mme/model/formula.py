@@ -54,6 +54,7 @@ class Formula:
     responses: tuple[Variable, ...]
     fixed: tuple[Term, ...]  # in R's order: the intercept, main effects, then interactions by size
     random: tuple[Bar, ...]
+    right: str  # the text after the ~
 
     @property
     def variables(self) -> list[Variable]:
@@ -67,13 +68,18 @@ def parse(text: str) -> Formula:
     tokens = Tokens(text)
     responses = _responses(tokens)
     tokens.expect("~", "Write: response ~ fixed terms + (1|group).")
-    parser = _Parser(tokens)
+    parser, right = _Parser(tokens), text[tokens.peek().start :]
     fixed = parser.model(top=True)
     if tokens.at("|", "||"):
         raise tokens.error(tokens.peek(), "A random term needs parentheses. Write it as (1|group).")
     if tokens.peek().kind != "end":
         raise tokens.unexpected("'+' or the end", "Put backticks round a name with spaces or signs: `birth weight`.")
-    return Formula(text, responses, fixed, tuple(dict.fromkeys(parser.bars)))
+    return Formula(text, responses, fixed, tuple(dict.fromkeys(parser.bars)), right)
+
+
+def quoted(name: str) -> str:
+    """Return a column's name as a formula must write it."""
+    return name if name.isidentifier() and name.isascii() else f"`{name}`"
 
 
 def _responses(tokens: Tokens) -> tuple[Variable, ...]:

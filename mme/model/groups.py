@@ -11,6 +11,8 @@ import scipy.sparse as sp
 
 from mme.io.tables import Table
 from mme.kernels import Mask, Sparse
+from mme.linalg.divided import DividedMatrix
+from mme.linalg.ginverse import column_blocks
 from mme.linalg.products import compact
 from mme.model.design import Design, FixedEffects, RandomTerm
 
@@ -27,7 +29,11 @@ def _grouped_slots(design: Design, trait: int) -> list[tuple[RandomTerm, int, st
 
 def _columns(term: RandomTerm, slot: int, z: Sparse) -> Sparse:
     assert term.groups
-    return (z if term.width == 1 else z[:, slot :: term.width]) @ term.groups[0]
+    shares = term.groups[0]
+    if isinstance(z, DividedMatrix):
+        blocks = (shares[:, part].toarray() for part in column_blocks(shares.shape[1], term.covariance.levels))
+        shares, z = sp.hstack([sp.csr_array(z.halo.fetch(block)) for block in blocks]), z.local
+    return (z if term.width == 1 else z[:, slot :: term.width]) @ shares
 
 
 def with_group_columns(design: Design) -> Design:

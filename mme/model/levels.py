@@ -6,14 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
+from mme import ranks
 from mme.errors import InputError, counted, listing, suggestion
-from mme.io.labels import comparable, lookup
 from mme.io.pedigrees import match_ids, role_of, unknown_as_null
 from mme.io.tables import Table
 from mme.journal import note
 from mme.kernels import Codes, Sparse
 from mme.model.coding import Factor, Rows
 from mme.model.formula import Grouping
+from mme.relationship.divided import DividedPedigree
 from mme.relationship.given import GivenMatrix
 from mme.relationship.groups import contributions, with_groups
 from mme.relationship.pedigree import Pedigree
@@ -24,7 +25,7 @@ from mme.relationship.structures import GivenInverse, Independent, Structure
 class Relatives:
     """What relates the levels of random terms."""
 
-    pedigree: Pedigree | None
+    pedigree: Pedigree | DividedPedigree | None
     matrices: Mapping[str, GivenMatrix]
     inbreeding: bool
     random_groups: bool
@@ -37,13 +38,16 @@ class Levels:
     codes: list[Codes]  # of the records in use: for each column of ped(), else one
     recode: Callable[[Table], list[Codes]]
     groups: tuple[Sparse, tuple[str, ...]] | None = None  # Q and the names of fixed unknown-parent groups
+    cuts: list[int] | None = None  # where each MPI rank's levels start; the codes are then of all levels
 
 
 def levels_of(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -> Levels:
+    if ranks.divided() and grouping.structure not in (None, "ped"):
+        raise InputError(f"{grouping.name} cannot be divided among MPI ranks. Run without mpiexec.")
     build = {None: _independent, "ped": _animals, "cov": _given}[grouping.structure]
     levels = build(grouping, table, used, relatives)
     for codes, column in zip(levels.codes, grouping.columns if grouping.structure else [grouping.name], strict=True):
-        if missing := np.count_nonzero(codes < 0):
+        if missing := ranks.total(np.count_nonzero(codes < 0)):
             note(
                 f"{counted(missing, 'record')} with no {column} kept, with nothing added by it in {grouping.name}. "
                 "--drop-incomplete drops such records."
@@ -53,7 +57,9 @@ def levels_of(grouping: Grouping, table: Table, used: Rows, relatives: Relatives
 
 def _independent(grouping: Grouping, table: Table, used: Rows, _: Relatives) -> Levels:
     factor, codes = Factor.learn(grouping.columns, table, used)
-    return Levels(factor.labels, Independent(len(factor)), [codes], lambda other: [factor.codes(other)])
+    cuts = ranks.even_cuts(len(factor)) if ranks.divided() else None
+    labels = factor.labels[ranks.own_part(cuts)] if cuts else factor.labels
+    return Levels(labels, Independent(len(labels)), [codes], lambda other: [factor.codes(other)], cuts=cuts)
 
 
 def _given(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -> Levels:
@@ -78,7 +84,7 @@ def _given(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -
 def _animals(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -> Levels:
     if (pedigree := relatives.pedigree) is None:
         raise InputError(f"The term {grouping.name} needs a pedigree. Give one with --pedigree (pedigree= in Python).")
-    ids, names, all_codes = pedigree._labels, pedigree.groups, []
+    index, names, all_codes = pedigree._index, pedigree.groups, []
 
     def animals(source: Table, column: str) -> pl.Series:
         labels = unknown_as_null(source.labels(column))
@@ -86,45 +92,54 @@ def _animals(grouping: Grouping, table: Table, used: Rows, relatives: Relatives)
 
     for column in grouping.columns:
         labels = animals(table, column)[used]
-        codes = match_ids(labels, ids, table.name)
+        codes = index.find(labels, table.name)
         absent = (codes < 0) & labels.is_not_null().to_numpy()
-        if absent.any():
-            strangers = labels.filter(absent).unique(maintain_order=True)
-            if not ((codes >= 0) & (codes < len(pedigree))).any():
+        if ranks.anywhere(absent.any()):
+            strangers, before = labels.filter(absent), index.size
+            examples = pl.concat(ranks.gathered(strangers.unique(maintain_order=True).head(3))).head(3)
+            if not ranks.anywhere(((codes >= 0) & (codes < pedigree._index.size)).any()):
                 raise InputError(
-                    f"{table.name}: no ID in column '{column}' ({listing(strangers.head(3))}, …) is in "
-                    f"{pedigree._name} ({listing(ids.head(3))}, …). Check that both use the same IDs."
+                    f"{table.name}: no ID in column '{column}' ({listing(examples)}, …) is in "
+                    f"{pedigree._name} ({listing(pedigree._parentage.ids.head(3))}, …). Check that both use the "
+                    "same IDs."
                 )
+            index, codes[absent] = index.extended(strangers)
             note(
-                f"{table.name}: {counted(len(strangers), 'animal')} in column '{column}', such as {strangers[0]}, "
+                f"{table.name}: {counted(index.size - before, 'animal')} in column '{column}', such as {examples[0]}, "
                 f"not found in {pedigree._name} and added as founders{', in no group' * bool(names)}."
             )
-            codes[absent] = len(ids) + lookup(labels.filter(absent), strangers)
-            ids = pl.concat(comparable(ids, strangers))
         all_codes.append(codes)
-    structure, fixed = pedigree._structure(len(ids) - len(pedigree), relatives.inbreeding), None
-    if names and relatives.random_groups:
-        structure, ids = with_groups(structure, pedigree._parentage), pl.concat([pl.Series(names), ids.cast(pl.String)])
+    founders, random = index.size - pedigree._index.size, bool(names) and relatives.random_groups
+    structure: Structure
+    if isinstance(pedigree, DividedPedigree):
+        structure = divided = pedigree.structure(founders)
+        ids, cuts = index.owned([*pedigree.cuts[:-1], index.size]), divided.cuts
+        shares = pedigree.contributions(divided) if names and not random else None
+    else:
+        additive, ids, cuts = pedigree._structure(founders, relatives.inbreeding), index.ids, None
+        structure = with_groups(additive, pedigree._parentage) if random else additive
+        shares = contributions(additive, pedigree._parentage) if names and not random else None
+    if random:
+        ids = pl.concat([pl.Series(names[: 0 if ranks.index() else None], dtype=pl.String), ids.cast(pl.String)])
         all_codes = [np.where(codes < 0, codes, codes + len(names)) for codes in all_codes]
-    elif names:
-        fixed = contributions(structure, pedigree._parentage), names
 
     def recode(other: Table) -> list[Codes]:
         return [match_ids(animals(other, column), ids, other.name) for column in grouping.columns]
 
-    return Levels(ids, structure, all_codes, recode, fixed)
+    return Levels(ids, structure, all_codes, recode, None if shares is None else (shares, names), cuts)
 
 
 def is_parent(column: str) -> bool:
     return role_of(column) in ("sire", "dam", "mgs")
 
 
-def add_parents(table: Table, column: str, animal: str, pedigree: Pedigree) -> None:
+def add_parents(table: Table, column: str, animal: str, pedigree: Pedigree | DividedPedigree) -> None:
     """Give the records a column of sires, dams or maternal grandsires, from the pedigree."""
-    sire, dam, role = np.append(pedigree.sire, -1), np.append(pedigree.dam, -1), role_of(column)
-    if role == "dam" and pedigree._parentage.grandsires:
+    role, grandsires = role_of(column), pedigree._parentage.grandsires
+    if role == "dam" and grandsires:
         return
-    parents = sire if role == "sire" else dam if role == "dam" or pedigree._parentage.grandsires else sire[dam]
-    codes = parents[match_ids(table.labels(animal), pedigree._labels, table.name)]
-    table.add(pedigree._labels.gather(pl.Series(codes).replace(-1, None)).alias(column))
+    codes = pedigree._index.find(table.labels(animal), table.name)
+    for step in ("sire",) if role == "sire" else ("dam",) if role == "dam" or grandsires else ("dam", "sire"):
+        codes = pedigree._parents_of(codes, step)
+    table.add(pedigree._labels_of(codes).alias(column))
     note(f"{table.name} has no column '{column}', so it is taken from the pedigree, by '{animal}'.")

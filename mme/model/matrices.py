@@ -1,7 +1,7 @@
 """A model given as a user's own y, X, Z and K⁻¹."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from mme.errors import InputError, counted
 from mme.journal import note
-from mme.kernels import Sparse, Vector
+from mme.kernels import Matrix, Sparse, Vector
 from mme.model.coding import Block
 from mme.model.design import Design, FixedEffects, RandomTerm
 from mme.model.parameters import Covariance
@@ -57,6 +57,9 @@ class MatrixSource:
             if len(weights) != len(y) or not (weights > 0).all():
                 raise InputError(f"weights must be {len(y):,} positive numbers, one for each element of y.")
         return cls(y, x, tuple(z), tuple(inverses), tuple(names), weights)
+
+    def with_responses(self, names: Sequence[str], values: Matrix) -> "MatrixSource":
+        return replace(self, y=values[:, 0].copy())
 
     def design(self) -> Design:
         rows = np.flatnonzero(~np.isnan(self.y))

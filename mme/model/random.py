@@ -6,9 +6,11 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
+from mme import ranks
 from mme.errors import ModelError
 from mme.io.tables import Table
 from mme.kernels import Codes, Mask, Matrix, Sparse, Vector
+from mme.linalg.divided import DividedMatrix
 from mme.linalg.products import compact
 from mme.model.coding import Block, Rows, TermCoder
 from mme.model.design import RandomTerm, incidence_matrix
@@ -46,7 +48,7 @@ def random_term(
         coders[effect] = TermCoder.learn(term_name(effect), effect, table, rows)[0]
     slots, free = _slots(bars, coders, 1 if grouping.shares else len(levels.codes), grouping)
     size, names = (
-        levels.structure.size,
+        levels.cuts[-1] if levels.cuts else levels.structure.size,
         tuple((traits[s.trait], _effect_name(s, coders[s.effect], grouping)) for s in slots),
     )
 
@@ -91,7 +93,7 @@ def random_term(
     gain = np.square(grouping.shares or 1).sum() * (levels.structure.diagonal.mean() if grouping.matrix else 1)
     moments, filled = (
         gain * _moments(slots, values, trait),
-        np.bincount(z.indices % len(slots), minlength=len(slots)) if len(slots) > 1 else [z.nnz],
+        ranks.total(np.bincount(z.indices % len(slots), minlength=len(slots)) if len(slots) > 1 else [z.nnz]),
     )
     for (own_trait, label), moment, count in zip(names, np.diag(moments), filled, strict=True):
         if not moment or not count:
@@ -101,7 +103,7 @@ def random_term(
         Covariance(grouping.name, names, free, np.array([slot.trait for slot in slots]), moments, size),
         levels.labels,
         levels.structure,
-        z,
+        DividedMatrix(z, levels.cuts, len(slots)) if levels.cuts else z,
         columns=grouping.columns,
         genetic=grouping.structure == "ped",
         roles=tuple(slot.column for slot in slots),
@@ -174,5 +176,5 @@ def _moments(slots: list[_Slot], values: list[Vector | None], trait: Codes) -> M
     for (a, first), (b, second) in combinations_with_replacement(enumerate(slots), 2):
         if (first.trait, first.column) == (second.trait, second.column):
             product = columns[a] * columns[b]
-            moments[a, b] = moments[b, a] = product.mean(where=trait == first.trait) if product.ndim else 1.0
+            moments[a, b] = moments[b, a] = ranks.mean(product[trait == first.trait]) if product.ndim else 1.0
     return moments

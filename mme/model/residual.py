@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
+from mme import ranks
 from mme.journal import note
 from mme.kernels import Codes, Mask, Matrix, Sparse, Vector
 from mme.model.parameters import Covariance, root
@@ -31,7 +32,7 @@ class Residual:
             for byte in np.packbits(observed, axis=1).T:
                 key = np.unique(key.astype(np.int64) * 256 + byte, return_inverse=True)[1]
         self._sizes = np.bincount(key)
-        example = np.empty(len(self._sizes), np.int64)
+        example = np.zeros(len(self._sizes), np.int64)
         example[key] = np.arange(self.records)
         self._observed = observed[example]
         self._class = np.zeros(len(example), int) if classes is None else classes[example]
@@ -43,22 +44,28 @@ class Residual:
         else:
             record, trait = np.nonzero(observed)
             self.firsts = np.append(0, np.cumsum(observed.sum(axis=1))).astype(np.int32)
-            own = sp.csr_array((np.ones(len(record), bool), (np.arange(len(record)), record)))
+            own = sp.csr_array(
+                (np.ones(len(record), bool), (np.arange(len(record)), record)), (len(record), self.records)
+            )
             pattern = (own @ own.T).sorted_indices()
             self._indptr, self._indices = pattern.indptr.astype(np.int32), pattern.indices.astype(np.int32)
             row = np.repeat(np.arange(len(record)), np.diff(self._indptr))
             self._entry = ((key[record[row]] * count + trait[row]) * count + trait[self._indices]).astype(np.int32)
             self._weights = None if weights is None else weights[record[row]]
-        mean = 1.0 if weights is None else float(np.mean(1 / weights))
+        mean = 1.0 if weights is None else ranks.mean(1 / weights)
         self.covariances = [self._covariance(name, i, traits, mean, diagonal) for i, name in enumerate(names)]
 
     def _covariance(self, name: str, index: int, traits: Sequence[str], mean: float, diagonal: bool) -> Covariance:
         patterns = self._observed[self._class == index]
-        own = np.flatnonzero(patterns.any(axis=0))
-        together = patterns[:, own].T @ patterns[:, own]
+        together = ranks.total(patterns.T @ patterns) > 0
+        own = np.flatnonzero(np.diag(together))
+        together = together[np.ix_(own, own)]
         for a, b in zip(*np.nonzero(np.triu(~together) & (not diagonal)), strict=True):
             note(f"No record has both {traits[own[a]]} and {traits[own[b]]}, so their {name} covariance is held at 0.")
-        slots, records = tuple((traits[t], "Intercept") for t in own), int(self._sizes[self._class == index].sum())
+        slots, records = (
+            tuple((traits[t], "Intercept") for t in own),
+            ranks.total(int(self._sizes[self._class == index].sum())),
+        )
         return Covariance(
             name,
             slots,

@@ -1,26 +1,29 @@
 """What a model is made from: formulas with their data, or a user's matrices. A source is plain data, and is saved."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from mme import ranks
 from mme.errors import FormulaError, InputError, ModelError, counted, listing, suggestion
 from mme.io.pedigrees import role_of, unknown_as_null
 from mme.io.tables import Table
 from mme.journal import note, stage
-from mme.kernels import Mask
+from mme.kernels import Mask, Matrix
 from mme.model.coding import Factor, numbers, present
 from mme.model.design import Design
 from mme.model.fixed import fixed_effects
-from mme.model.formula import Bar, Formula, Grouping, Variable, parse
+from mme.model.formula import Bar, Formula, Grouping, Variable, parse, quoted
 from mme.model.groups import with_group_columns
 from mme.model.levels import Relatives, add_parents, is_parent
 from mme.model.linear import compact_name
 from mme.model.random import random_term
 from mme.model.residual import Residual
 from mme.options import ModelOptions, texts
+from mme.relationship.divided import DividedPedigree
 from mme.relationship.given import GivenMatrix, given_matrices
 from mme.relationship.pedigree import Pedigree
 
@@ -31,7 +34,7 @@ MAX_RESIDUAL_CLASSES = 200
 class FormulaSource:
     formulas: tuple[str, ...]
     records: pl.DataFrame  # the columns that the model uses, as read
-    pedigree: Pedigree | None
+    pedigree: Pedigree | DividedPedigree | None
     matrices: dict[str, GivenMatrix]
     weights: str | None = None
     residual_by: str | None = None
@@ -65,6 +68,20 @@ class FormulaSource:
     def design(self) -> Design:
         return self._design(Table(self.records, "the table of records"))
 
+    def with_responses(self, names: Sequence[str], values: Matrix) -> "FormulaSource":
+        """Return the same model for other traits, given as (rows, traits) values."""
+        formulas, left = [], iter(names)
+        for formula in self._parsed():
+            formulas.append(" + ".join(quoted(next(left)) for _ in formula.responses) + f" ~ {formula.right}")
+        columns = (pl.Series(name, own, nan_to_null=True) for name, own in zip(names, values.T, strict=True))
+        return replace(self, formulas=tuple(formulas), records=self.records.with_columns(columns))
+
+    def predictors(self) -> set[str]:
+        """Return the columns that the model uses other than as responses, in lower case."""
+        names = [name for formula in self._parsed() for own in formula.variables for name in own.expression.names]
+        names += [column for grouping in self._groupings() for column in grouping.columns]
+        return {name.casefold() for name in (*names, self.weights, self.residual_by) if name}
+
     def _parsed(self) -> list[Formula]:
         if not self.formulas:
             raise FormulaError("There is no formula. Give one, such as 'y ~ x + (1|herd)'.")
@@ -79,7 +96,7 @@ class FormulaSource:
 
     def _open(self, records: Any, role: str, partial: bool = False) -> Table:
         """Open a table and read, in one pass, the columns that the model names."""
-        table = Table(records, role, self.missing)
+        table = Table(records, role, self.missing, divided=True)
         variables = [variable for formula in self._parsed() for variable in (*formula.responses, *formula.variables)]
         labels = [
             column for own in self._groupings() for column in own.columns if table.has(column) or not is_parent(column)
@@ -180,20 +197,25 @@ class FormulaSource:
                 raise table.fault(row, f"the weight {weights[row]:g} is negative. Correct it or leave it empty.")
             has[self.weights] = weights > 0
         usable = np.logical_and.reduce(list(has.values()))
-        if not usable.all():
-            causes = listing(f"{name} in {np.count_nonzero(~own):,}" for name, own in has.items() if not own.all())
-            if not usable.any():
+        if dropped := ranks.total(len(usable) - np.count_nonzero(usable)):
+            lacking = {name: ranks.total(np.count_nonzero(~own)) for name, own in has.items()}
+            causes, height = listing(f"{name} in {n:,}" for name, n in lacking.items() if n), ranks.total(table.height)
+            if dropped == height:
                 raise InputError(f"{table.name}: no record of {response.name} is left. Values are missing: {causes}.")
-            dropped = counted(np.count_nonzero(~usable), "record")
-            note(f"{dropped} of {table.height:,} dropped from {response.name} for missing values: {causes}.")
+            note(
+                f"{counted(dropped, 'record')} of {height:,} dropped from {response.name} for missing values: {causes}."
+            )
         return usable
 
 
-def _pedigree(options: ModelOptions, missing: tuple[str, ...]) -> Pedigree | None:
+def _pedigree(options: ModelOptions, missing: tuple[str, ...]) -> Pedigree | DividedPedigree | None:
     pedigree = options.pedigree
     if isinstance(pedigree, Pedigree) and (options.groups or options.group_years):
         raise InputError("The pedigree is already read. Give groups or group_years to Pedigree() itself.")
-    if pedigree is not None and not isinstance(pedigree, Pedigree):
+    if pedigree is not None and ranks.divided():
+        settings = (options.groups, options.group_years, options.inbreeding, options.random_groups)
+        pedigree = DividedPedigree(pedigree, missing, *settings)
+    elif pedigree is not None and not isinstance(pedigree, Pedigree):
         pedigree = Pedigree(pedigree, missing=missing, groups=options.groups, group_years=options.group_years)
     if options.random_groups and pedigree is not None and not pedigree.groups:
         raise InputError("--random-groups needs groups. Name them with --groups, or make them with --group-years.")

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from mme.errors import ModelError
-from mme.io.pedigrees import Parentage, with_founders
+from mme.io.parentage import Parentage, with_founders
 from mme.kernels import Sparse
 from mme.linalg.ginverse import column_blocks
 from mme.linalg.products import compact

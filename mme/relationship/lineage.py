@@ -9,8 +9,8 @@ from mme.kernels import Codes, Matrix, Vector, kernel
 
 
 @kernel
-def parents_first(sire: Codes, dam: Codes) -> tuple[Codes, Codes]:
-    """Return an order with parents first, as near to the given one as can be, and a loop if there is one."""
+def parents_first(sire: Codes, dam: Codes) -> Codes:
+    """Return an order with parents first, as near to the given one as can be; an empty one if there is a loop."""
     n = len(sire)
     order, path = np.empty(n, np.int32), np.empty(n, np.int32)
     state, done = np.zeros(n, np.uint8), 0  # 1 on the path, 2 placed
@@ -26,14 +26,11 @@ def parents_first(sire: Codes, dam: Codes) -> tuple[Codes, Codes]:
                 done += 1
                 depth -= 1
             elif state[parent] == 1:
-                start = depth
-                while path[start] != parent:
-                    start -= 1
-                return order[:0], path[start : depth + 1]
+                return order[:0]
             else:
                 depth += 1
                 path[depth], state[parent] = parent, 1
-    return order, path[:0]
+    return order
 
 
 @kernel

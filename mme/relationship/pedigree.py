@@ -10,13 +10,15 @@ import numpy as np
 import polars as pl
 
 from mme.errors import InputError, PedigreeError, counted, listing
-from mme.io.pedigrees import Parentage, read_parentage, renumbered, with_founders
+from mme.io.directory import Index
+from mme.io.parentage import Parentage, refusal, with_founders
+from mme.io.pedigrees import PedigreeRows
 from mme.io.tables import is_pandas, to_pandas
 from mme.journal import note, stage
 from mme.kernels import Codes, Sparse, Vector
-from mme.linalg.symbolic import inverse_permutation
 from mme.options import texts
 from mme.relationship import lineage
+from mme.relationship.faults import loops
 from mme.relationship.inbreeding import inbreeding
 from mme.relationship.structures import Additive
 
@@ -37,21 +39,22 @@ class Pedigree:
         if groups == "" or not (group_years is None or (isinstance(group_years, Integral) and group_years > 0)):
             raise InputError("groups takes a prefix that is not empty, and group_years a whole number, 1 or more.")
         with stage("read", "Reading the pedigree"):
-            parentage = read_parentage(source, texts(missing), None if groups is None else str(groups), group_years)
+            prefix = None if groups is None else str(groups)
+            parentage = PedigreeRows.read(source, texts(missing), prefix, group_years).parentage()
         with stage("pedigree"):
-            self._set_up(_sorted(parentage), is_pandas(source))
+            self._set_up(sorted_or_refused(parentage).grouped_by_year(group_years), is_pandas(source))
+            if double := self._double_roles():
+                note_double_roles(self._name, self._labels[double[0]], double[1])
+
+    def _double_roles(self) -> tuple[int, int] | None:
+        """Return the first animal that is both a sire and a dam, and how many are."""
         roles = np.zeros((2, len(self) + 1), bool)
         roles[0, self._sire] = roles[1, self._dam] = True
-        if not parentage.grandsires and (both := int(np.count_nonzero(roles[0, :-1] & roles[1, :-1]))):
-            example = self._labels[int((roles[0] & roles[1]).argmax())]
-            who = f"{example} appears" if both == 1 else f"{example} and {both - 1:,} more appear"
-            note(
-                f"{self._name}: {who} both as sire and as dam. That is usual in plants. In animals, check the IDs; "
-                "if it is a code for an unknown parent, declare it with --missing or --groups."
-            )
+        both = np.flatnonzero(roles[0, :-1] & roles[1, :-1])
+        return (int(both[0]), len(both)) if len(both) and not self._parentage.grandsires else None
 
     def _set_up(self, parentage: Parentage, pandas: bool) -> None:
-        self._parentage, self._pandas = replace(parentage, where=str), pandas
+        self._parentage, self._pandas = replace(parentage, rows=None, line=str), pandas
         self._name, self._labels, self._share = parentage.name, parentage.ids, 0.25 if parentage.grandsires else 0.5
         self._sire, self._dam = (
             np.maximum(own, -1) if parentage.groups else own for own in (parentage.sire, parentage.dam)
@@ -116,6 +119,16 @@ class Pedigree:
         )
         return to_pandas(table) if self._pandas else table
 
+    @property
+    def _index(self) -> Any:
+        return Index(self._labels)
+
+    def _labels_of(self, codes: Codes) -> pl.Series:
+        return self._labels.gather(pl.Series(codes).replace(-1, None))
+
+    def _parents_of(self, codes: Codes, role: str) -> Codes:
+        return np.append(getattr(self, role), -1)[codes]
+
     @cached_property
     def _inbreeding(self) -> Vector:
         with stage("inbreeding", f"Inbreeding of {counted(len(self), 'animal')}"):
@@ -146,23 +159,16 @@ def _frozen(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def _sorted(parentage: Parentage) -> Parentage:
-    ids, sire, dam = parentage.ids, parentage.sire, parentage.dam
-    order, loop = lineage.parents_first(sire, dam)
-    if len(loop) == 1:
-        raise PedigreeError(
-            f"{parentage.name}, {parentage.where(loop[0])}: animal {ids[int(loop[0])]} is its own parent. "
-            "Correct that parent, or set it to unknown."
-        )
-    if len(loop):
-        chain = " → ".join(ids.gather(np.append(loop, loop[0])).cast(pl.String))
-        raise PedigreeError(
-            f"{parentage.name}: a loop makes {len(loop)} animals their own ancestors: {chain} "
-            f"({listing(map(parentage.where, loop[:30]), 30)}). Correct one of these parents, or set it to unknown."
-        )
-    if (order[1:] > order[:-1]).all():
-        return parentage
-    place = inverse_permutation(order)
-    return replace(
-        parentage, ids=ids.gather(order), sire=renumbered(sire[order], place), dam=renumbered(dam[order], place)
+def note_double_roles(name: str, example: object, count: int) -> None:
+    who = f"{example} appears" if count == 1 else f"{example} and {count - 1:,} more appear"
+    note(
+        f"{name}: {who} both as sire and as dam. That is usual in plants. In animals, check the IDs; "
+        "if it is a code for an unknown parent, declare it with --missing or --groups."
     )
+
+
+def sorted_or_refused(parentage: Parentage) -> Parentage:
+    order = lineage.parents_first(parentage.sire, parentage.dam)
+    if faults := [*parentage.faults, *(loops(parentage) if len(order) < len(parentage.ids) else ())]:
+        raise refusal(faults)
+    return parentage if (order[1:] > order[:-1]).all() else parentage.subset(order)

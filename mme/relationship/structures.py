@@ -16,6 +16,10 @@ class Structure(Protocol):
     size: int
 
     @property
+    def draws(self) -> int:
+        """The columns of the root F."""
+
+    @property
     def inverse(self) -> Sparse:
         """K⁻¹ in CSR."""
 
@@ -43,7 +47,7 @@ class Independent:
     logdet = 0.0
 
     def __init__(self, size: int) -> None:
-        self.size = size
+        self.size = self.draws = size
 
     @cached_property
     def inverse(self) -> Sparse:
@@ -65,7 +69,7 @@ class Additive:
     """The numerator relationship matrix A = (I - P)⁻¹ D (I - P)⁻ᵀ of a pedigree with parents first."""
 
     def __init__(self, sire: Codes, dam: Codes, mendelian: Vector, excess: Vector, share: float) -> None:
-        self.size, self.sire, self.dam, self.share = len(sire), sire, dam, share
+        self.size, self.draws, self.sire, self.dam, self.share = len(sire), len(sire), sire, dam, share
         self.mendelian, self.excess = mendelian, excess  # the diagonal less 1: F, and what random groups add
 
     @classmethod
@@ -113,7 +117,7 @@ class GivenInverse:
     """A user's K⁻¹, which is factored for the products with K."""
 
     def __init__(self, inverse: Sparse, name: str) -> None:
-        inverse, self.size = sp.csr_array(inverse, dtype=float), inverse.shape[0]
+        inverse, (self.size, self.draws) = sp.csr_array(inverse, dtype=float), inverse.shape
         if abs(inverse - inverse.T).max() > 1e-6 * abs(inverse).max():
             raise ModelError(f"The inverse covariance matrix of {name} is not symmetric. Give both of its triangles.")
         self.inverse = sp.csr_array((inverse + inverse.T) / 2)

@@ -1,12 +1,13 @@
 """From estimated variances to the content of a fit: solve, check and tabulate."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from mme import __version__
+from mme import __version__, ranks
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.inference.checks import checks
@@ -18,10 +19,11 @@ from mme.inference.effects import fixed_errors, random_table, zeroed_solution
 from mme.inference.functions import Functions, read_functions
 from mme.inference.means import mean_functions
 from mme.inference.operator import ModelInverse
-from mme.inference.reliability import error_covariances
+from mme.inference.reliability import error_covariances, method_for
 from mme.inference.reparameterised import Source, records_of
 from mme.inference.wald import term_tests
 from mme.journal import note, stage
+from mme.kernels import Matrix, Vector
 from mme.linalg.backends import backend
 from mme.linalg.ginverse import Constraints
 from mme.model.design import Design
@@ -56,83 +58,114 @@ class Requests:
         return cls(records, constraints, Functions.joined(contrasts, constraints.size), functions, points, combinations)
 
 
-def assemble(
-    equations: Equations,
-    estimate: Estimate,
-    requests: Requests,
-    options: Options,
-) -> tuple[dict[str, Any], dict[str, pl.DataFrame]]:
-    """Return the summary and the tables."""
-    design, layout = equations.design, equations.layout
-    theta, changed = admissible(design.parameters, estimate.theta)
-    for term in design.parameters.table().filter(changed)["term"].unique(maintain_order=True):
-        note(f"The estimate for {term} is negative or not a valid covariance. BLUE and BLUP use it cut at zero.")
-    with stage("solve", "Solving the equations"):
-        equations.set(theta)
-        loglik = equations.loglik()
-    reliability = {"auto": "exact" if equations.direct else "approximate"}.get(options.reliability, options.reliability)
-    with stage("checks"):
-        beta = requests.constraints.transform(zeroed_solution(equations)[:, None])[:, 0] + 0.0  # -0.0 becomes 0.0
-        misfits = checks(equations, requests.constraints, options.ginverse, beta)
-    with stage("reliability", "Reliabilities" if reliability != "none" else None):
-        errors = error_covariances(ModelInverse(equations, theta, requests.constraints, "bordered"), reliability)
-    with stage("results"):
-        values = equations.solution[layout.fixed.stop :, 0]
-        values = values + (0.0 if (shares := group_map(design)) is None else shares @ beta)
-        se = fixed_errors(equations, requests.constraints, selected=reliability == "exact")
-        fixed = design.fixed_names.with_columns(estimate=beta, se=pl.Series(se, nan_to_null=True))
-        tables = {
-            "variances": variance_table(design, estimate),
-            "fixed": fixed,
-            "random": random_table(equations, values, errors),
-        }
+class Assembly:
+    """The results at one set of variances. What does not depend on the response is found once, for any number."""
+
+    def __init__(self, equations: Equations, estimate: Estimate, requests: Requests, options: Options) -> None:
+        self._equations, self._estimate, self._requests, self._options = equations, estimate, requests, options
+        design = equations.design
+        self._theta, changed = admissible(design.parameters, estimate.theta)
+        for term in design.parameters.table().filter(changed)["term"].unique(maintain_order=True):
+            note(f"The estimate for {term} is negative or not a valid covariance. BLUE and BLUP use it cut at zero.")
+        with stage("solve", "Solving the equations"):
+            equations.set(self._theta)
+        self._reliability, self._shares = method_for(equations, options.reliability), group_map(design)
+        self._inverse_misfit: float | None = None
+
+    @cached_property
+    def _errors(self) -> list[Matrix] | None:
+        with stage("reliability", "Reliabilities" if self._reliability != "none" else None):
+            inverse = ModelInverse(self._equations, self._theta, self._requests.constraints, "bordered")
+            return error_covariances(inverse, self._reliability, self._shares)
+
+    @cached_property
+    def _blank_tables(self) -> dict[str, pl.DataFrame]:
+        equations, design = self._equations, self._equations.design
+        random = random_table(equations, self._errors)
+        se = fixed_errors(equations, self._requests.constraints, selected=self._reliability == "exact")
+        fixed = design.fixed_names.with_columns(estimate=None, se=pl.Series(se, nan_to_null=True))
+        return {"variances": variance_table(design, self._estimate), "fixed": fixed, "random": random}
+
+    @cached_property
+    def _confounded(self) -> list[dict[str, Any]]:
+        confounded, several = confounding(self._equations.layout), len(self._equations.design.traits) > 1
+        for entry in confounded:
+            note(f"{describe_confounding(entry, several)} Only estimable functions of them have a meaning.")
+        return confounded
+
+    def of(self, equations: Equations) -> tuple[dict[str, Any], dict[str, pl.DataFrame]]:
+        """Return the summary and the tables, for these equations or the same with another response."""
+        requests, estimate = self._requests, self._estimate
+        with stage("solve"):
+            loglik = equations.loglik()
+        with stage("checks"):
+            beta = requests.constraints.transform(zeroed_solution(equations)[:, None])[:, 0] + 0.0  # -0.0 becomes 0.0
+            misfits = checks(equations, requests.constraints, self._options.ginverse, beta, self._inverse_misfit)
+            self._inverse_misfit = misfits["g_inverse"]
+        with stage("results"):
+            tables = self._tables(equations, beta)
+        if equations.direct and (misfit := misfits["right_hand_side"]) > _SUSPECT:
+            note(f"The solution regenerates the right-hand side only to {misfit:.0e}. Rescale the model.")
+        if len(requests.contrasts) or self._options.wald:
+            with stage("contrasts", "Contrasts and tests"):
+                tester = Tester(equations, parameter_covariance(equations, estimate))
+                tables |= {"contrasts": tester.table(requests.contrasts)} if len(requests.contrasts) else {}
+                tables |= {"tests": term_tests(tester)} if self._options.wald else {}
+        return self._summary(loglik, misfits) | estimate.details, tables | estimate.tables
+
+    def _tables(self, equations: Equations, beta: Vector) -> dict[str, pl.DataFrame]:
+        design, requests, tables = equations.design, self._requests, dict(self._blank_tables)
+        values = equations.solution[equations.layout.fixed.stop :, 0]
+        values = values + (0.0 if self._shares is None else self._shares @ beta)
+        tables |= {name: tables[name].with_columns(estimate=own) for name, own in (("fixed", beta), ("random", values))}
         if requests.combinations:
-            tables["indices"] = combination_table(design, requests.combinations, values, equations.covariances, errors)
+            tables["indices"] = combination_table(
+                design, requests.combinations, values, equations.covariances, self._errors
+            )
         if requests.points:
-            tables["curve"] = curve_table(design, replace(estimate, theta=theta), requests.points, requests.records)
-    if equations.direct and misfits["right_hand_side"] > _SUSPECT:
-        note(
-            f"The solution regenerates the right-hand side only to {misfits['right_hand_side']:.0e}. Rescale the model."
-        )
-    if len(requests.contrasts) or options.wald:
-        with stage("contrasts", "Contrasts and tests"):
-            tester = Tester(equations, parameter_covariance(equations, estimate))
-            tables |= {"contrasts": tester.table(requests.contrasts)} if len(requests.contrasts) else {}
-            tables |= {"tests": term_tests(tester)} if options.wald else {}
-    if not (solved := not equations.iterative or equations.iterative.converged):
-        note("Conjugate gradients did not converge, so the solutions are not to be trusted. Try --solver direct.")
-    confounded = confounding(layout)
-    for entry in confounded:
-        note(f"{describe_confounding(entry, len(design.traits) > 1)} Only estimable functions of them have a meaning.")
-    summary = {
-        "format_version": FORMAT_VERSION,
-        "mme_version": __version__,
-        "formulas": None,
-        "traits": design.traits,
-        "method": estimate.method,
-        "solver": equations.solver.name,
-        "backend": backend().name if equations.direct else None,
-        "traces": estimate.traces,
-        "reliability": reliability,
-        "ginverse": options.ginverse,
-        "converged": estimate.converged and solved,
-        "iterations": estimate.iterations,
-        "solver_iterations": equations.iterative and equations.iterative.iterations,
-        "records_used": design.records_used,
-        "records_dropped": design.height - design.records_used,
-        "equations": layout.size,
-        "rank_x": layout.basis.rank,
-        "confounded": confounded,
-        "terms": [
-            {"name": term.name, "levels": len(term.levels), "slots": term.covariance.labels, "genetic": term.genetic}
-            for term in design.terms
-        ],
-        "parameters": design.parameters.names,
-        "loglik": loglik,
-        "derived": derived(design, estimate, requests.functions),
-        "checks": misfits,
-    }
-    return summary | estimate.details, tables | estimate.tables
+            tables["curve"] = curve_table(
+                design, replace(self._estimate, theta=self._theta), requests.points, requests.records
+            )
+        return tables
+
+    def _summary(self, loglik: float | None, misfits: dict[str, float]) -> dict[str, Any]:
+        equations, estimate = self._equations, self._estimate
+        design, layout = equations.design, equations.layout
+        if not (solved := not equations.iterative or equations.iterative.converged):
+            note("Conjugate gradients did not converge, so the solutions are not to be trusted. Try --solver direct.")
+        return {
+            "format_version": FORMAT_VERSION,
+            "mme_version": __version__,
+            "formulas": None,
+            "traits": design.traits,
+            "method": estimate.method,
+            "solver": equations.solver.name,
+            "backend": backend().name if equations.direct else None,
+            "traces": estimate.traces,
+            "reliability": self._reliability,
+            "ginverse": self._options.ginverse,
+            "converged": estimate.converged and solved,
+            "iterations": estimate.iterations,
+            "solver_iterations": equations.iterative and equations.iterative.iterations,
+            "records_used": design.records_used,
+            "records_dropped": ranks.total(design.height) - design.records_used,
+            "equations": layout.equations,
+            "rank_x": layout.basis.rank,
+            "confounded": self._confounded,
+            "terms": [
+                {
+                    "name": term.name,
+                    "levels": term.covariance.levels,
+                    "slots": term.covariance.labels,
+                    "genetic": term.genetic,
+                }
+                for term in design.terms
+            ],
+            "parameters": design.parameters.names,
+            "loglik": loglik,
+            "derived": derived(design, estimate, self._requests.functions),
+            "checks": misfits,
+        }
 
 
 def variance_table(design: Design, estimate: Estimate) -> pl.DataFrame:

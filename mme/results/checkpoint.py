@@ -7,9 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from mme import ranks
 from mme.errors import InputError
 from mme.io.folders import staged
 from mme.journal import note
+from mme.linalg.divided import local
 from mme.model.design import Design
 from mme.results.files import plain
 from mme.variance.iteration import State
@@ -25,7 +27,7 @@ class Checkpoint:
         arrays = [
             design.y,
             design.record,
-            *(array for term in design.terms for array in (term.z.indices, term.structure.diagonal.round(9))),
+            *(array for term in design.terms for array in (local(term.z).indices, term.structure.diagonal.round(9))),
         ]
         self._run = plain(
             {
@@ -33,16 +35,21 @@ class Checkpoint:
                 "seed": task.options.seed,
                 "restrictions": [task.restrictions.matrix, task.restrictions.values],
                 "terms": [*design.fixed_names["term"].unique(maintain_order=True), *design.parameters.names],
-                "data": [zlib.crc32(np.ascontiguousarray(array).data) for array in arrays],
+                "data": [
+                    crc
+                    for own in ranks.gathered([zlib.crc32(np.ascontiguousarray(a).data) for a in arrays])
+                    for crc in own
+                ],
             }
         )
 
     def write(self, state: State) -> None:
         self.written = True
         with staged(self._path.parent) as scratch:
-            (scratch / NAME).write_text(
-                json.dumps(plain({"format_version": FORMAT_VERSION, "run": self._run, **asdict(state)}))
-            )
+            if ranks.index() == 0:
+                (scratch / NAME).write_text(
+                    json.dumps(plain({"format_version": FORMAT_VERSION, "run": self._run, **asdict(state)}))
+                )
 
     def read(self) -> State | None:
         if not self._path.exists():
@@ -61,6 +68,8 @@ class Checkpoint:
         return state
 
     def remove(self) -> None:
+        if ranks.index():
+            return
         self._path.unlink(missing_ok=True)
         if self._made_folder and self._path.parent.exists() and not any(self._path.parent.iterdir()):
             self._path.parent.rmdir()

@@ -11,11 +11,13 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
+from mme import ranks
 from mme.errors import InputError
 from mme.inference.reparameterised import Reparameterised, Source
 from mme.io.folders import FORMATS, check_spared, settle, staged, write_table
 from mme.io.labels import unshielded
-from mme.io.pedigrees import Parentage
+from mme.io.parentage import Parentage
+from mme.io.pieces import write_joined
 from mme.kernels import Sparse
 from mme.model.matrices import MatrixSource
 from mme.model.sources import FormulaSource
@@ -35,6 +37,7 @@ FILES = (
     "summary.json",
 )
 _TYPES = {"text": pl.String, "number": pl.Float64, "integer": pl.Int64, "flag": pl.Boolean, "name": pl.String}
+_BY_LEVEL = {"random": ("term",), "indices": ("index", "trait")}  # tables of which each MPI rank has a part
 _Arrays = dict[str, np.ndarray]
 
 
@@ -48,9 +51,17 @@ def save(content: Content, folder: Path, format: str = "csv") -> None:
         for name, table in content.tables.items():
             if format == "parquet" and name == "random":
                 table = table.cast({"level": pl.String})
-            write_table(table, scratch, name, format)
-            tables[name] = {"rows": len(table), "columns": {column.name: _type_name(column) for column in table}}
+            if name in _BY_LEVEL:
+                write_joined(table, scratch, name, format, _BY_LEVEL[name])
+            elif ranks.index() == 0:
+                write_table(table, scratch, name, format)
+            tables[name] = {
+                "rows": ranks.total(len(table)) if name in _BY_LEVEL else len(table),
+                "columns": {column.name: _type_name(column) for column in table},
+            }
         source = _save_source(content.source, scratch, arrays)
+        if ranks.index():
+            return
         np.savez(scratch / _ARRAYS, **arrays)
         model = {"format_version": FORMAT_VERSION, "format": format, "pandas": content.pandas}
         _write_json(scratch / "model.json", model | {"tables": tables, "source": source})
@@ -154,12 +165,13 @@ def _save_source(source: Source, folder: Path, arrays: _Arrays, depth: int = 0) 
         for i, (z, inverse) in enumerate(zip(source.z, source.inverses, strict=True)):
             arrays |= _sparse_arrays(f"Z{i}", z) | ({} if inverse is None else _sparse_arrays(f"inverse{i}", inverse))
         return {"kind": "matrices", "names": source.names}
-    write_table(source.records, folder, Path(_RECORDS).stem, "parquet")
+    write_joined(source.records, folder, Path(_RECORDS).stem, "parquet")
     pedigree = None
     if source.pedigree is not None:
         parentage = source.pedigree._parentage
         rows = pl.DataFrame({"id": parentage.ids, "sire_row": parentage.sire, "dam_row": parentage.dam})
-        write_table(rows, folder, Path(_PEDIGREE).stem, "parquet")
+        rows = rows if parentage.years is None else rows.with_columns(year=parentage.years)
+        write_joined(rows, folder, Path(_PEDIGREE).stem, "parquet")
         pedigree = {"grandsires": parentage.grandsires, "groups": parentage.groups}
     for i, given in enumerate(source.matrices.values()):
         arrays |= _sparse_arrays(f"given{i}", given.inverse) | {f"given{i}.levels": np.array(given.levels.to_list())}
@@ -174,7 +186,10 @@ def _load_pedigree(saved: dict[str, Any], folder: Path) -> Pedigree:
     sire, dam = (rows[name].cast(pl.Int32).to_numpy(writable=True) for name in ("sire_row", "dam_row"))
     if not all(((own >= -1 - len(saved["groups"])) & (own < np.arange(len(rows)))).all() for own in (sire, dam)):
         raise ValueError("the saved pedigree is not in order")
-    return Pedigree._of(Parentage("the pedigree", rows["id"], sire, dam, saved["grandsires"], tuple(saved["groups"])))
+    years = rows["year"].to_numpy() if "year" in rows.columns else None
+    return Pedigree._of(
+        Parentage("the pedigree", rows["id"], sire, dam, saved["grandsires"], tuple(saved["groups"]), years)
+    )
 
 
 def _load_source(saved: dict[str, Any], folder: Path, arrays: _Arrays, depth: int = 0) -> Source:

@@ -66,7 +66,7 @@ class _Rebuilt:
 
     @cached_property
     def equations(self) -> Equations:
-        need = Need("pcg" if self._content.summary["solver"] == "pcg" else "auto", estimating=True, inverse=False)
+        need = Need("pcg" if self._content.summary["solver"] == "pcg" else "auto", inverse=False, many=True)
         equations = Solvers(self.layout).choose(need)[0]
         equations.set(self.usable.theta)
         return equations
@@ -140,9 +140,11 @@ class Fit:
 
     def ranef(self, term: str | None = None) -> Any:
         """Return the BLUPs of one term or of all, as in random.csv."""
+        return self._out(self._random(term).cast(dict.fromkeys(("term", "level", "trait", "effect"), pl.String)))
+
+    def _random(self, term: str | None) -> pl.DataFrame:
         table, names = self._content.tables["random"], [own["name"] for own in self._content.summary["terms"]]
-        table = table if term is None else table.filter(term=names[term_index(names, term)])
-        return self._out(table.cast(dict.fromkeys(("term", "level", "trait", "effect"), pl.String)))
+        return table if term is None else table.filter(term=names[term_index(names, term)])
 
     def index(self, weights: Any, term: str | None = None) -> Any:
         """Return a selection index over a term's traits, such as "2*milk + fat", with its reliability."""
@@ -273,7 +275,7 @@ class Fit:
                 "There is nothing to compute. Give weights, such as '2*milk + fat', or points, such as 'dim=5:305'."
             )
         model, how = self._model, self._content.summary["reliability"]
-        errors = None if how == "none" else error_covariances(model.inverse("bordered"), how)
+        errors = None if how == "none" else error_covariances(model.inverse("bordered"), how, group_map(model.design))
         covariances = model.design.parameters.matrices(model.usable.theta)
         return self._out(combination_table(model.design, combinations, self._estimates("random"), covariances, errors))
 

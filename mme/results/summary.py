@@ -2,11 +2,13 @@
 
 import math
 import re
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import polars as pl
 
+from mme import ranks
 from mme.errors import counted, listing
 from mme.results.content import Content
 
@@ -151,14 +153,18 @@ def _curve(table: pl.DataFrame | None, several: bool) -> str:
 def _indices(table: pl.DataFrame | None, several: bool) -> str:
     if table is None:
         return ""
-    values, best = pl.col("estimate"), pl.col("level").get(pl.col("estimate").arg_max())
-    each = table.group_by("index", "trait", maintain_order=True).agg(
-        best, values.max(), sd=values.std(0), mean=pl.mean("reliability")
-    )
-    rows = [
-        (name, trait if several else "", level, *(number(x, 4) for x in rest))
-        for name, trait, level, *rest in each.head(_ROWS_SHOWN).rows()
-    ]
+    rows = []
+    for name, trait in (
+        ranks.gathered(table.select("index", "trait").unique(maintain_order=True))[0].head(_ROWS_SHOWN).rows()
+    ):
+        own = table.filter(pl.col("index") == name, pl.col("trait").eq_missing(trait))
+        values, known = own["estimate"].to_numpy(), own["reliability"].drop_nulls().to_numpy()
+        level, best, _ = highest(pl.concat(ranks.gathered(highest(own, 1))), 1).row(0)
+        spread, mean = (
+            np.sqrt(ranks.mean(np.square(values - ranks.mean(values)))),
+            ranks.total(len(known)) and ranks.mean(known),
+        )
+        rows.append((name, trait if several else "", level, *(number(x, 4) for x in (best, spread, mean or None))))
     return aligned(("Indices", "", "highest", "its value", "s.d.", "mean reliability"), rows)
 
 
@@ -216,26 +222,37 @@ def _contrasts(table: pl.DataFrame | None, several: bool) -> str:
 
 
 def _random(summary: dict[str, Any], table: pl.DataFrame) -> list[str]:
-    rows, best, start = [], "", 0
-    approximate = " (approximate)" * (summary["reliability"] == "approximate")
-    for term in summary["terms"]:
-        slots = term["slots"]
-        block, start = table.slice(start, term["levels"] * len(slots)), start + term["levels"] * len(slots)
-        for i, slot in enumerate(slots):
-            own = block if len(slots) == 1 else block.gather_every(len(slots), i)
-            name, values, mean = (
-                term["name"] + f" {slot}" * (len(slots) > 1),
-                own["estimate"],
-                own.select(pl.mean("reliability")).item(),
-            )
-            spread = (number(value, 4) for value in (values.std(ddof=0), values.min(), values.max()))
-            rows.append((name, f"{len(own):,}", *spread, "" if mean is None else f"{mean:.3f}"))
-            if term["genetic"] and not best and values.max():
-                top = own.filter(values >= values.top_k(_BEST_SHOWN).min()).sort(
-                    "estimate", descending=True, maintain_order=True
-                )
-                lines = top.head(_BEST_SHOWN).select("level", "estimate", "reliability").rows()
-                cells = [(level, number(estimate, 5), "" if r is None else f"{r:.3f}") for level, estimate, r in lines]
-                best = aligned((f"Highest in {name}", "estimate", "reliability" + approximate), cells)
+    rows, best, approximate = [], "", " (approximate)" * (summary["reliability"] == "approximate")
+    for term, name, own in by_slot(summary, table):
+        values, known = own["estimate"].to_numpy(), own["reliability"].drop_nulls().to_numpy()
+        spread = np.sqrt(ranks.mean(np.square(values - ranks.mean(values)))), *ranks.extremes(values)
+        mean = f"{ranks.mean(known):.3f}" if ranks.total(len(known)) else ""
+        rows.append((name, f"{term['levels']:,}", *(number(value, 4) for value in spread), mean))
+        if term["genetic"] and not best and spread[2]:
+            top = highest(pl.concat(ranks.gathered(highest(own, _BEST_SHOWN))), _BEST_SHOWN).rows()
+            cells = [(level, number(estimate, 5), "" if r is None else f"{r:.3f}") for level, estimate, r in top]
+            best = aligned((f"Highest in {name}", "estimate", "reliability" + approximate), cells)
     heading = ("Random effects", "levels", "s.d.", "lowest", "highest", "mean reliability" + approximate)
     return [aligned(heading, rows), best] if rows else []
+
+
+def by_slot(summary: dict[str, Any], table: pl.DataFrame) -> Iterator[tuple[dict[str, Any], str, pl.DataFrame]]:
+    """Yield each term's entry, and the name and rows of each of its traits and effects."""
+    start = 0
+    for term in summary["terms"]:
+        slots = term["slots"]
+        length = int((table["term"] == term["name"]).sum()) if ranks.divided() else term["levels"] * len(slots)
+        block, start = table.slice(start, length), start + length
+        for i, slot in enumerate(slots):
+            yield (
+                term,
+                term["name"] + f" {slot}" * (len(slots) > 1),
+                block if len(slots) == 1 else block.gather_every(len(slots), i),
+            )
+
+
+def highest(table: pl.DataFrame, count: int) -> pl.DataFrame:
+    """Return the level, estimate and reliability of the highest rows; of equals, the first."""
+    values = pl.col("estimate")
+    top = table.select("level", "estimate", "reliability").filter(values >= values.top_k(count).min())
+    return top.sort("estimate", descending=True, maintain_order=True).head(count)

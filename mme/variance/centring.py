@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from mme.kernels import Matrix
+from mme.linalg.divided import DividedMatrix, local
 from mme.linalg.products import compact
 from mme.model.design import Design, RandomTerm
 from mme.model.parameters import standardised
@@ -34,7 +35,10 @@ class Centred:
         terms, blocks = [], []
         for term, change in zip(design.terms, changes, strict=True):
             shape, change = term.covariance, np.eye(term.width) if change is None else change
-            z = compact(term.z @ sp.kron(sp.eye_array(term.structure.size), sp.csr_array(change)))
+            z = compact(
+                local(term.z) @ sp.kron(sp.eye_array(local(term.z).shape[1] // term.width), sp.csr_array(change))
+            )
+            z = term.z.with_local(z) if isinstance(term.z, DividedMatrix) else z
             terms.append(replace(term, z=z, covariance=replace(shape, moments=change.T @ shape.moments @ change)))
             blocks.append(np.column_stack([(change @ unit @ change.T)[shape.elements] for unit in shape.units]))
         return cls(replace(design, terms=terms), block_diag(*blocks, np.eye(design.parameters.is_residual.sum())))

@@ -106,7 +106,7 @@ def _slope(equations: Equations, theta: Vector, step: Vector) -> Vector:
 def _by_levels(equations: Equations, index: int) -> tuple[Matrix, Vector]:
     """Return a term's columns of S and its t. With K = FF', Vⱼ is a sum of products of the columns of Z(F ⊗ I)."""
     design, term = equations.design, equations.design.terms[index]
-    size, width, units = term.structure.size, term.width, term.covariance.units
+    size, width, units = term.structure.draws, term.width, term.covariance.units
     columns, t = np.zeros((len(equations.parameters), len(units))), np.zeros(len(units))
     step = max(_BLOCK_ELEMENTS // (width * max(len(design.y), equations.layout.size)), 1)
     for start in range(0, size, step):

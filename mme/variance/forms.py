@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from mme import ranks
 from mme.equations.solver import ROUGH
 from mme.equations.system import Equations
 from mme.kernels import Matrix, Vector
@@ -12,12 +13,12 @@ def quadratic_forms(design: Design, left: Matrix, right: Matrix | None = None) -
     """Return (parameters, m): left'·Vᵢ·right column by column, where `right` defaults to `left`."""
     forms = []
     for term in design.terms:
-        shape = (term.structure.size, term.width, -1)
+        shape = (-1, term.width, left.shape[1])
         sums = term.z.T @ left
         related = term.level_times(sums if right is None else term.z.T @ right)
         by_slots = np.einsum("lam,lbm->abm", sums.reshape(shape), related.reshape(shape))
         forms.append(np.tensordot(term.covariance.units, by_slots))
-    return np.vstack([*forms, design.residual.forms(left, left if right is None else right)])
+    return ranks.total(np.vstack([*forms, design.residual.forms(left, left if right is None else right)]))
 
 
 def directions(design: Design, values: Matrix) -> Matrix:
@@ -34,6 +35,11 @@ def directions(design: Design, values: Matrix) -> Matrix:
     return result
 
 
+def side_by_side(values: Matrix) -> Matrix:
+    """Return (observations, m, parameters) as (observations, m × parameters)."""
+    return values.reshape(len(values), values.shape[1] * values.shape[2])
+
+
 def covariance_times(design: Design, theta: Vector, values: Matrix) -> Matrix:
     """Return V·values."""
     matrices = design.parameters.matrices(theta)
@@ -46,9 +52,9 @@ def covariance_times(design: Design, theta: Vector, values: Matrix) -> Matrix:
 def information(equations: Equations, projected: Matrix, accuracy: float = ROUGH) -> Matrix:
     """Return (m, parameters, parameters): (Vᵢw)'Q(Vⱼw) for each column w. At w = Qy it is the average information."""
     count, m = len(equations.parameters), projected.shape[1]
-    step, blocks = max(64 // count, 1) if len(projected) < 1e6 else 1, []
+    step, blocks = max(64 // count, 1) if equations.design.observations < 1e6 else 1, []
     for start in range(0, m, step):
-        responses = directions(equations.design, projected[:, start : start + step]).reshape(len(projected), -1)
+        responses = side_by_side(directions(equations.design, projected[:, start : start + step]))
         gram = equations.gram(responses, accuracy=accuracy)
         blocks += [gram[i : i + count, i : i + count] for i in range(0, len(gram), count)]
     return np.array(blocks)

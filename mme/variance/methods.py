@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from mme import ranks
 from mme.equations.choice import equations_like
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
@@ -95,7 +96,7 @@ class Task:
                     "or use --solver direct."
                 )
         # Few levels make a probe both noisy and cheap.
-        few = len(equations.y) < 20_000 and any(
+        few = equations.design.observations < 20_000 and any(
             block.levels < 20 * len(block) ** 2 for block in equations.parameters.blocks
         )
         return None if exact else Probes(options.probes or count or DEFAULT_PROBES * (4 if few else 1), options.seed)
@@ -144,12 +145,13 @@ def _check_variation(layout: Layout) -> None:
     for t, (trait, columns) in enumerate(zip(design.traits, design.fixed_slices, strict=True)):
         y = design.y[design.rows_of(t)]
         rank = columns.stop - columns.start - np.count_nonzero((zeroed >= columns.start) & (zeroed < columns.stop))
-        if len(y) <= rank:
+        if ranks.total(len(y)) <= rank:
             raise ModelError(
                 f"The fixed effects of {trait} have rank {rank:,}, as many as its records, which leaves no residual "
                 "degrees of freedom. Drop a fixed term, or add records."
             )
-        if y.min() == y.max():
+        low, high = ranks.extremes(y)
+        if low == high:
             raise ModelError(
-                f"{trait} is {y[0]:g} in every record, so it has no variance to estimate. Check the column."
+                f"{trait} is {low:g} in every record, so it has no variance to estimate. Check the column."
             )

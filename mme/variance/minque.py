@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-import scipy.sparse as sp
 
+from mme import ranks
 from mme.equations.solver import PROBE, ROUGH
 from mme.equations.system import Equations
 from mme.errors import InputError, listing
@@ -18,7 +18,7 @@ from mme.model.design import Design
 from mme.model.parameters import Parameters
 from mme.variance import exact, projections
 from mme.variance.estimate import Estimate, admissible
-from mme.variance.forms import covariance_times, directions, quadratic_forms
+from mme.variance.forms import covariance_times, directions, quadratic_forms, side_by_side
 from mme.variance.restrictions import Restrictions, linear_function, restricted_inverse
 from mme.variance.separable import Unseen
 from mme.variance.stochastic import Probes, draw_count, signs, simulated
@@ -118,7 +118,7 @@ class MinqueSolution(Mapping[str, float]):
 
 def has_cheap_exact_system(equations: Equations, prior: Vector) -> bool:
     """Tell whether exact S takes seconds, and not a solve for each of many levels."""
-    if projections.serves(equations.layout, prior):
+    if not ranks.divided() and projections.serves(equations.layout, prior):
         return True
     if not equations.direct:
         return False
@@ -171,15 +171,15 @@ def _covariance_of_forms(equations: Equations, theta: Vector) -> Matrix:
     total = np.zeros((count, count))
     for draws in blocks:
         projected = equations.project(simulated(design, theta, draws), accuracy=ROUGH)[0]
-        images = equations.project(directions(design, projected).reshape(len(projected), -1), accuracy=ROUGH)[0]
+        images = equations.project(side_by_side(directions(design, projected)), accuracy=ROUGH)[0]
         total += images.reshape(-1, count).T @ covariance_times(design, theta, images).reshape(-1, count)
-    return (total + total.T) * weight
+    return ranks.total(total + total.T) * weight
 
 
 def _draws(design: Design) -> tuple[Iterator[Matrix], float]:
-    size = draw_count(design)
-    if size * len(design.y) * len(design.parameters) <= _COMPLETE:
-        return (sp.eye_array(size, min(256, size - i), k=-i).toarray() for i in range(0, size, 256)), 1.0
+    cuts = ranks.cuts_of(draw_count(design))
+    if (size := cuts[-1]) * design.observations * len(design.parameters) <= _COMPLETE:
+        return (np.eye(size, min(256, size - i), -i)[ranks.own_part(cuts)] for i in range(0, size, 256)), 1.0
     probes = int(
         np.clip(20_000 // min(block.levels for block in design.parameters.blocks), 1, max(min(4e6 // size, 200), 8))
     )

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mme import ranks
 from mme.equations.solver import FINE, ROUGH
 from mme.equations.system import Equations
 from mme.errors import ModelError, listing
@@ -27,20 +28,22 @@ class Unseen:
     @classmethod
     def of(cls, equations: Equations) -> "Unseen":
         """A dependence among the QVᵢQ holds exactly for every probe, so a few probes find it."""
-        design, count, rng = equations.design, len(equations.parameters), np.random.default_rng(0)
+        design, count, rng = equations.design, len(equations.parameters), np.random.default_rng(ranks.index())
         probes = int(np.clip(200 * count // equations.layout.degrees_of_freedom, 1, 4 * count))
         responses = simulated(design, equations.theta, rng.standard_normal((draw_count(design), probes)))
         for accuracy in (FINE,) if equations.direct else (ROUGH, FINE):
             projected = equations.project(responses, accuracy=accuracy)[0]
             s = information(equations, projected, accuracy).sum(axis=0)
             # A term inside X has Vᵢw = 0 but for rounding. Vᵢ times mere noise of w's size tells what 0 is.
-            sizes = np.sqrt(np.bincount(design.trait, np.square(projected).mean(axis=1)) / design.counts)
+            sizes = np.sqrt(design.trait_means(np.square(projected).mean(axis=1)))
             noise = rng.standard_normal(projected.shape) * sizes[design.trait, None]
-            seen, raw = (np.square(directions(design, w)).sum(axis=(0, 1)) for w in (projected, noise))
+            seen, raw = (ranks.total(np.square(directions(design, w)).sum(axis=(0, 1))) for w in (projected, noise))
             absorbed = seen <= (1e-16 if equations.direct else 100 * accuracy**2) * raw
             s[absorbed] = s[:, absorbed] = 0
             scale = np.where(
-                absorbed, (np.where(raw > 0, raw, 1) * equations.precision.diagonal().mean()) ** -0.5, 1 / deviations(s)
+                absorbed,
+                (np.where(raw > 0, raw, 1) * ranks.mean(equations.precision.diagonal())) ** -0.5,
+                1 / deviations(s),
             )
             values, vectors = np.linalg.eigh(s * np.outer(scale, scale))
             if values[0] > 1e-2:

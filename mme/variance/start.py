@@ -2,43 +2,53 @@
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import LinearOperator, lsqr
 
+from mme import ranks
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.errors import ModelError, listing
 from mme.kernels import Vector
+from mme.linalg.divided import local
 from mme.model.design import Design, RandomTerm
+from mme.model.parameters import standardised
 
 _GENETIC_SHARE = 0.3
 
 
 def least_squares(layout: Layout, y: Vector, tolerance: float) -> Vector:
-    """Return nearly the least-squares β̃, from a few rounds of LSQR, with each trait in its own units."""
-    x, trait = layout.basis.x, layout.design.trait
-    if not x.shape[1]:
-        return np.empty(0)
-    scale, sizes = 1 / np.sqrt(np.bincount(x.indices, x.data**2)), np.sqrt(np.bincount(trait, y**2)) + 1e-300
-    units = np.empty(x.shape[1])
-    units[x.indices] = np.repeat(sizes[trait], np.diff(x.indptr))
-    scaled = LinearOperator(x.shape, lambda v: x @ (scale * v), lambda v: scale * (x.T @ v), dtype=float)
-    return units * scale * lsqr(scaled, y / sizes[trait], atol=tolerance, btol=0, iter_lim=20)[0]
+    """Return nearly the least-squares β̃, from a few rounds of conjugate gradients, with each trait in its own units."""
+    x, design = layout.basis.x, layout.design
+    weights = 1 / (design.trait_sums(y**2) + 1e-300)[design.trait]
+    diagonal, beta, residuals = ranks.total(weights @ x**2), np.zeros(x.shape[1]), y.copy()
+    direction, before = np.zeros(len(beta)), 1.0
+    for _ in range(20):
+        gradient = ranks.total((weights * residuals) @ x)
+        if (size := gradient @ (gradient / diagonal)) <= tolerance**2 * ranks.total(weights @ residuals**2) + 1e-30:
+            break
+        direction, before = gradient / diagonal + size / before * direction, size
+        image = x @ direction
+        step = size / ranks.total(weights @ image**2)
+        beta += step * direction
+        residuals -= step * image
+    return beta
 
 
 def start_values(equations: Equations) -> Vector:
     design, residuals = equations.design, equations.y[:, 0]
     residuals = residuals - equations.layout.basis.x @ least_squares(equations.layout, residuals, 1e-3)
-    counts = np.bincount(design.trait)
-    variances = np.bincount(design.trait, residuals**2) / counts * len(design.y) / equations.layout.degrees_of_freedom
+    counts, squares = np.array(ranks.total(design.counts)), design.trait_means(residuals**2)
+    variances = squares * design.observations / equations.layout.degrees_of_freedom
     for trait, variance, total in zip(
-        design.traits, variances, np.bincount(design.trait, equations.y[:, 0] ** 2) / counts, strict=True
+        design.traits, variances, design.trait_means(equations.y[:, 0] ** 2), strict=True
     ):
         if variance <= 1e-24 * total:
             raise ModelError(f"The fixed effects fit {trait} exactly, which leaves no variance to estimate. Drop some.")
-    standard = residuals / np.sqrt(np.bincount(design.trait, residuals**2) / counts)[design.trait]
+    standard = residuals / np.sqrt(squares)[design.trait]
     _check_traits(design)
-    by_record = sp.csr_array((standard / np.sqrt(counts)[design.trait], (design.record, design.trait)))
-    correlations = 0.8 * (by_record.T @ by_record).toarray() + 0.2 * np.eye(len(counts))
+    by_record = sp.csr_array(
+        (standard / np.sqrt(counts)[design.trait], (design.record, design.trait)), (design.height, len(counts))
+    )
+    correlations = 0.8 * ranks.total((by_record.T @ by_record).toarray()) + 0.2 * np.eye(len(counts))
 
     shares = [_share(term, standard, design.terms) for term in design.terms]
     shares += [max(1 - sum(shares), 0.1)] * len(design.residual.covariances)
@@ -64,8 +74,9 @@ def _check_traits(design: Design) -> None:
         table = np.full((design.height, len(design.traits)), np.nan)
         table[design.record, design.trait] = design.y
         table = table[~np.isnan(table).any(axis=1)]
-        if len(table) > 2 * len(design.traits) and (np.ptp(table, axis=0) > 0).all():
-            values, vectors = np.linalg.eigh(np.corrcoef(table.T))
+        if ranks.total(len(table)) > 2 * len(design.traits) and all(np.less(*ranks.extremes(own)) for own in table.T):
+            table -= [ranks.mean(own) for own in table.T]
+            values, vectors = np.linalg.eigh(standardised(ranks.total(table.T @ table)))
             if values[0] < 1e-11:
                 names = listing(np.array(design.traits)[np.abs(vectors[:, 0]) > 1e-5])
                 raise ModelError(f"Of the traits {names}, one is a linear function of the others. Leave one out.")
@@ -73,11 +84,13 @@ def _check_traits(design: Design) -> None:
 
 def _share(term: RandomTerm, standard: Vector, terms: list[RandomTerm]) -> float:
     """Guess a term's share of the variance: the correlation between records of one level, where it has several."""
-    z = term.z
-    sums, squares = z.T @ standard, np.bincount(z.indices, z.data**2, z.shape[1])
-    pairs = squares @ squares - np.sum(z.data**4)
-    if pairs < 0.1 * (squares @ squares) or (term.width > 1 and (z.data != 1).any()):
+    squared, values = term.z**2, local(term.z).data
+    sums, squares = term.z.T @ standard, squared.T @ np.ones(len(standard))
+    same, alone, cross, own = ranks.total(
+        [squares @ squares, np.sum(values**4), sums @ sums, local(squared).sum(axis=1) @ standard**2]
+    )
+    if same - alone < 0.1 * same or (term.width > 1 and ranks.anywhere((values != 1).any())):
         return _GENETIC_SHARE
-    within = (sums @ sums - (z**2).sum(axis=1) @ standard**2) / pairs * term.covariance.moments[0, 0]
+    within = (cross - own) / (same - alone) * term.covariance.moments[0, 0]
     alike = sum(bool(term.columns) and other.columns == term.columns for other in terms)
     return float(np.clip(within / max(alike, 1), 0.02, 0.9))

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mme import ranks
 from mme.equations.solver import PROBE, ROUGH
 from mme.equations.system import Equations
 from mme.journal import stage
@@ -17,8 +18,12 @@ DEFAULT_PROBES = 16
 _BLOCK_ELEMENTS = 1 << 25
 
 
+def _draw_counts(design: Design) -> list[int]:
+    return [len(design.y), *(term.structure.draws * term.width for term in design.terms)]
+
+
 def draw_count(design: Design) -> int:
-    return len(design.y) + sum(term.z.shape[1] for term in design.terms)
+    return sum(_draw_counts(design))
 
 
 def simulated_parts(design: Design, theta: Vector, draws: Matrix) -> tuple[Matrix, list[Matrix]]:
@@ -26,11 +31,11 @@ def simulated_parts(design: Design, theta: Vector, draws: Matrix) -> tuple[Matri
     matrices, start, effects = design.parameters.matrices(theta), len(design.y), []
     responses = design.residual.root(matrices[len(design.terms) :]) @ draws[:start].astype(float)
     for term, matrix in zip(design.terms, matrices, strict=False):
-        own = draws[start : start + term.z.shape[1]].astype(float)
-        own = term.structure.root_times(own.reshape(term.structure.size, -1)).reshape(own.shape)
+        stop = start + term.structure.draws * term.width
+        own = term.structure.root_times(term.by_level(draws[start:stop].astype(float))).reshape(-1, draws.shape[1])
         effects.append(term.slot_times(root(matrix)[0], own))
         responses += term.z @ effects[-1]
-        start += len(own)
+        start = stop
     return responses, effects
 
 
@@ -40,11 +45,18 @@ def simulated(design: Design, theta: Vector, draws: Matrix) -> Matrix:
 
 def signs(design: Design, seed: int, count: int) -> Iterator[Matrix]:
     """Yield ±1 draws, a few probes at a time. A probe depends only on the seed and its number."""
-    size = draw_count(design)
+    size, ranges = 0, []  # each MPI rank takes the draws that one process would give its observations and levels
+    for cuts in map(ranks.cuts_of, _draw_counts(design)):
+        ranges.append((size + cuts[ranks.index()], size + cuts[ranks.index() + 1]))
+        size += cuts[-1]
     step = int(np.clip(_BLOCK_ELEMENTS // size // 4 * 4, 4, 16))
     for start in range(0, count, step):
         streams = (np.random.default_rng([seed, probe]) for probe in range(start, min(start + step, count)))
-        bits = [np.unpackbits(np.frombuffer(stream.bytes(size // 8 + 1), np.uint8))[:size] for stream in streams]
+        packed = (np.frombuffer(stream.bytes(size // 8 + 1), np.uint8) for stream in streams)
+        bits = [
+            np.concatenate([np.unpackbits(own[a // 8 : b // 8 + 1])[a % 8 : a % 8 + b - a] for a, b in ranges])
+            for own in packed
+        ]
         yield 2 * np.column_stack(bits).view(np.int8) - 1
 
 

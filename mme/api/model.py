@@ -1,38 +1,41 @@
-"""`Model`, `fit` and `blup`: the stages joined up."""
+"""`Model`, and the functions that build one and run it once."""
 
-import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
+from mme.api.evaluation import Built, checked_out, evaluate, need_of
+from mme.api.many import evaluate_many
+from mme.api.responses import Responses
 from mme.equations.choice import Need, Solvers
 from mme.equations.layout import Layout
-from mme.equations.system import Equations
-from mme.errors import ModelError
 from mme.inference.constraints import constraints_for
 from mme.inference.functions import read_functions
 from mme.inference.operator import ModelInverse
 from mme.inference.reparameterised import Reparameterised, Source
-from mme.inference.warm_start import warm_start
-from mme.io.folders import check_spared, check_writable, staged, write_table
+from mme.io.folders import staged, write_table
 from mme.io.tables import is_pandas, to_pandas
-from mme.journal import Journal, note, progress, stage
+from mme.journal import Journal
 from mme.kernels import Mask
-from mme.memory import peak_megabytes
 from mme.model.design import Design
 from mme.model.matrices import MatrixSource
 from mme.model.sources import FormulaSource
-from mme.options import BLUP_OPTIONS, COMPARE_OPTIONS, MODEL_OPTIONS, SYSTEM_OPTIONS, ModelOptions, Options
-from mme.results import comparison, files
-from mme.results.assembly import Requests, assemble
-from mme.results.checkpoint import Checkpoint
-from mme.results.content import Content
-from mme.results.fit import Fit, load
+from mme.options import (
+    BLUP_OPTIONS,
+    COMPARE_OPTIONS,
+    MANY_OPTIONS,
+    MODEL_OPTIONS,
+    SYSTEM_OPTIONS,
+    ModelOptions,
+    Options,
+    input_files,
+)
+from mme.results import comparison
+from mme.results.collection import Fits
+from mme.results.fit import Fit
 from mme.running import working
-from mme.variance.estimate import Estimate
 from mme.variance.given import completed, given_values
-from mme.variance.methods import ITERATIVE, Task
+from mme.variance.methods import Task
 from mme.variance.minque import MinqueSystem, minque_system
 
 
@@ -48,14 +51,13 @@ class Model:
         own, rest = _split(options)
         with working(Options.checked(rest, (*MODEL_OPTIONS, "threads", "quiet"))) as journal:
             self._set_up(*FormulaSource.read(formula, records, ModelOptions(**own)), journal)
-        self._pandas = is_pandas(records)
-        self._inputs = tuple(
-            os.path.abspath(path) for path in (records, own.get("pedigree")) if isinstance(path, str | os.PathLike)
-        )
+        self._pandas, self._records = is_pandas(records), records
+        self._inputs = input_files({"records": records, **own})
 
     def _set_up(self, source: Source, design: Design, journal: Journal) -> None:
         self._source, self._solvers, self._journal = source, Solvers(Layout(design)), journal
-        self._layout, self._pandas, self._inputs = self._solvers.layout, False, ()
+        self._layout, self._pandas, self._inputs = self._solvers.layout, False, tuple[str, ...]()
+        self._records = None
 
     @classmethod
     def _of(cls, source: Source, journal: Journal) -> "Model":
@@ -103,6 +105,20 @@ class Model:
         """Give BLUE and BLUP at given variances: a dict by term, a variances.csv or its table, or an earlier fit."""
         return self._run(Options.checked({"variances": variances, **options}, BLUP_OPTIONS), estimating=False)
 
+    def blup_many(self, Y: Any = None, variances: Any = None, **options: Any) -> Fits:
+        """Give BLUE and BLUP for many responses, for many sets of variances, or for each pair of them.
+
+        `Y` is an array or a table with a row for each row of the records, or names of the records' columns, which may
+        hold `*`; None keeps the formula's response. `variances` is one set, or a list of sets. With `out`, each
+        result goes to a folder of its own as it is found, and none is held in memory.
+        """
+        checked = Options.checked({"responses": Y, "variances": variances} | _given(options), MANY_OPTIONS)
+        with working(checked, self._next_journal()) as journal:
+            responses = (
+                None if checked.responses is None else Responses.of(checked.responses, self._built, self._records)
+            )
+            return evaluate_many(self._built, responses, checked, journal)
+
     def estimable(self, functions: Any) -> Mask:
         """Tell which functions of β are estimable: text, a list of texts, or a matrix K with a column for each."""
         return read_functions(self._layout.design, functions).estimable(self._layout.basis.null)
@@ -111,7 +127,7 @@ class Model:
         """Return the model of full rank whose fixed effects are these independent estimable functions."""
         source = Reparameterised.checked(self._source, self._layout, functions)
         model = self._of(source, Journal(notes=list(self._journal.notes)))
-        model._pandas, model._inputs = self._pandas, self._inputs
+        model._pandas, model._inputs, model._records = self._pandas, self._inputs, self._records
         return model
 
     def ginverse(self, variances: Any, kind: str = "zeroed", M: Any = None) -> ModelInverse:
@@ -120,7 +136,7 @@ class Model:
         theta = completed(parameters, given_values(parameters, variances), None, "The g-inverse")
         with working(options):
             return ModelInverse(
-                self._solvers.choose(Need(inverse=False, estimating=True))[0],
+                self._solvers.choose(Need(inverse=False, many=True))[0],
                 theta,
                 constraints_for(self._layout, kind, M),
                 kind,
@@ -130,7 +146,7 @@ class Model:
         """Return S and q at a prior, which is given as `blup` takes variances and may hold zeros."""
         checked = Options.checked({"method": "minque", "variances": prior, **options}, only=SYSTEM_OPTIONS)
         with working(checked):
-            task, equations = Task.of(self._layout, checked), self._solvers.choose(_need(checked, True))[0]
+            task, equations = Task.of(self._layout, checked), self._solvers.choose(need_of(checked, True))[0]
             return replace(
                 minque_system(equations, task.given, task.probes(equations, task.given)), _pandas=self._pandas
             )
@@ -138,9 +154,9 @@ class Model:
     def compare(self, **options: Any) -> Any:
         """Return a table of every estimator that applies, with the reason for each that does not."""
         checked = Options.checked(options, only=COMPARE_OPTIONS)
-        out = _checked_out(checked, self._inputs)
+        out = checked_out(checked, self._inputs)
         with working(checked):
-            equations = self._solvers.choose(_need(checked, True))[0]
+            equations = self._solvers.choose(need_of(checked, True))[0]
             table = comparison.compare(self._layout, checked, equations)
         if out is not None:
             with staged(out) as scratch:
@@ -148,84 +164,23 @@ class Model:
         return to_pandas(table) if self._pandas else table
 
     def _run(self, options: Options, estimating: bool) -> Fit:
-        out, layout, built = _checked_out(options, self._inputs), self._layout, self._journal
-        # Building the model is counted, in time and in progress, with the first run.
-        self._journal, journal = Journal(notes=built.notes), Journal(notes=list(built.notes), seconds=built.seconds)
+        with working(options, self._next_journal()) as journal:
+            return evaluate(self._built, options, estimating, journal)
+
+    def _next_journal(self) -> Journal:
+        """Building the model is counted, in time and in progress, with the first run."""
+        built, self._journal = self._journal, Journal(notes=self._journal.notes)
+        journal = Journal(notes=list(built.notes), seconds=built.seconds)
         journal.started -= sum(built.seconds.values())
-        with working(options, journal):
-            parameters, task, checkpoint = layout.design.parameters, None, None
-            if estimating:
-                task = Task.of(layout, options)
-                checkpoint = Checkpoint(out, layout.design, task) if out and options.method in ITERATIVE else None
-            else:
-                estimate = Estimate(
-                    "blup", completed(parameters, given_values(parameters, *options.given), None, "BLUP")
-                )
-            requests = Requests.of(layout, self._source, options)
-            equations, reason = self._solvers.choose(_need(options, estimating))
-            if options.warm_start is not None:
-                _start_warm(equations, options.warm_start)
-            if task:
-                estimate = _estimate(equations, task, checkpoint)
-            summary, tables = assemble(equations, estimate, requests, options)
-            summary |= {
-                "formulas": self._source.formulas,
-                "solver_reason": reason,
-                "restrictions": {
-                    "R": task.restrictions.matrix if task else [],
-                    "c": task.restrictions.values if task else [],
-                },
-                "warnings": journal.notes,
-                "seconds": {name: round(value, 3) for name, value in journal.seconds.items()},
-                "peak_memory_mb": peak_megabytes(),
-            }
-            rows = requests.constraints.rows
-            fit = Fit(
-                Content(
-                    files.plain(summary), tables, estimate.covariance, rows, self._source, self._pandas, self._inputs
-                )
-            )
-            if out is not None:
-                progress(f"Writing {out}")
-                fit.save(out, options.format)
-            if checkpoint and estimate.converged:
-                checkpoint.remove()
-        return fit
+        return journal
+
+    @property
+    def _built(self) -> Built:
+        return Built(self._source, self._solvers, self._pandas, self._inputs)
 
 
-def _need(options: Options, estimating: bool) -> Need:
-    insisting = ("reliability",) if options.solver == "pcg" else ("traces", "reliability")
-    exact = [f"--{name} exact" for name in insisting if getattr(options, name) == "exact"]
-    inverse = options.reliability in ("auto", "exact") or (estimating and options.traces != "stochastic")
-    return Need(options.solver, estimating, inverse, next(iter(exact), None), options.tolerance)
-
-
-def _start_warm(equations: Equations, earlier: Any) -> None:
-    if equations.direct:
-        note("The direct solver needs no warm start, so it is not used.")
-        return
-    with stage("warm start", "Reading the warm start"):
-        earlier = earlier if isinstance(earlier, Fit) else load(earlier)
-        equations.guess = warm_start(equations, earlier._content.tables["random"])
-
-
-def _estimate(equations: Equations, task: Task, checkpoint: Checkpoint | None) -> Estimate:
-    resumed = checkpoint.read() if checkpoint and task.options.resume else None
-    try:
-        return task.estimate(equations, resumed, checkpoint.write if checkpoint else None)
-    except ModelError:
-        if checkpoint and checkpoint.written:  # a model that cannot be fitted leaves nothing behind
-            checkpoint.remove()
-        raise
-
-
-def _checked_out(options: Options, inputs: Iterable[object]) -> Path | None:
-    if options.out is None:
-        return None
-    out = Path(options.out).expanduser()
-    check_writable(out)
-    check_spared(out, files.FILES, inputs)
-    return out
+def _given(options: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in options.items() if value is not None}
 
 
 def _split(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -240,7 +195,7 @@ def _run_once(
     """Check the run's options before the model is built, then build it and run."""
     own, rest = _split(options)
     checked = Options.checked(rest, only)
-    _checked_out(checked, (records, own.get("pedigree")))
+    checked_out(checked, input_files({"records": records, **own}))
     return method(Model(formula, records, threads=checked.threads, quiet=checked.quiet, **own), **rest)
 
 
@@ -258,6 +213,15 @@ def blup(formula: str | Sequence[str], records: Any, variances: Any = None, **op
     >>> fit = mme.blup("y ~ C(hys) + (1|ped(id))", records, {"ped(id)": 30, "residual": 70}, pedigree=pedigree)
     """
     return _run_once(Model.blup, formula, records, {"variances": variances, **options}, BLUP_OPTIONS)
+
+
+def blup_many(formula: str | Sequence[str], records: Any, Y: Any = None, variances: Any = None, **options: Any) -> Fits:
+    """Give BLUE and BLUP for many responses or sets of variances: see `Model.blup_many`.
+
+    >>> fits = mme.blup_many("y1 ~ C(hys) + (1|ped(id))", records, ["y1", "y2"], variances, pedigree=pedigree)
+    """
+    given = {"responses": Y, "variances": variances} | _given(options)
+    return _run_once(Model.blup_many, formula, records, given, MANY_OPTIONS)
 
 
 def compare(formula: str | Sequence[str], records: Any, **options: Any) -> Any:

@@ -1,0 +1,129 @@
+"""One run of a built model: choose the solver, estimate, assemble and save."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from mme import ranks
+from mme.equations.choice import Need, Solvers
+from mme.equations.layout import Layout
+from mme.equations.system import Equations
+from mme.errors import ModelError
+from mme.inference.reparameterised import Source
+from mme.inference.warm_start import warm_start
+from mme.io.folders import check_spared, check_writable
+from mme.journal import Journal, note, progress, stage
+from mme.memory import peak_megabytes
+from mme.options import Options
+from mme.results import files
+from mme.results.assembly import Assembly, Requests
+from mme.results.checkpoint import Checkpoint
+from mme.results.content import Content
+from mme.results.fit import Fit, load
+from mme.variance.estimate import Estimate
+from mme.variance.given import completed, given_values
+from mme.variance.methods import ITERATIVE, Task
+
+
+@dataclass(frozen=True)
+class Built:
+    """A model that is ready to be solved."""
+
+    source: Source
+    solvers: Solvers
+    pandas: bool = False
+    inputs: tuple[str, ...] = ()  # the files that it was read from
+
+    @property
+    def layout(self) -> Layout:
+        return self.solvers.layout
+
+
+def evaluate(built: Built, options: Options, estimating: bool, journal: Journal) -> Fit:
+    out, layout = checked_out(options, built.inputs), built.layout
+    parameters, task, checkpoint = layout.design.parameters, None, None
+    if estimating:
+        task = Task.of(layout, options)
+        checkpoint = Checkpoint(out, layout.design, task) if out and options.method in ITERATIVE else None
+    else:
+        estimate = Estimate("blup", completed(parameters, given_values(parameters, *options.given), None, "BLUP"))
+    requests = Requests.of(layout, built.source, options)
+    equations, reason = built.solvers.choose(need_of(options, estimating))
+    if options.warm_start is not None:
+        _start_warm(equations, options.warm_start)
+    if task:
+        estimate = _estimate(equations, task, checkpoint)
+    summary, tables = Assembly(equations, estimate, requests, options).of(equations)
+    fit = finished(built, summary | {"solver_reason": reason}, tables, requests, journal, estimate, task)
+    if out is not None:
+        progress(f"Writing {out}")
+        fit.save(out, options.format)
+    if checkpoint and estimate.converged:
+        checkpoint.remove()
+    return fit
+
+
+def finished(
+    built: Built,
+    summary: dict[str, Any],
+    tables: dict[str, Any],
+    requests: Requests,
+    journal: Journal,
+    estimate: Estimate,
+    task: Task | None = None,
+) -> Fit:
+    """Add the record of the run to its results."""
+    if ranks.divided():
+        notes, peaks, sent = zip(
+            *ranks.gathered((journal.notes, peak_megabytes(), ranks.bytes_sent() / 1e6)), strict=True
+        )
+        for message in (message for own in notes for message in own):
+            note(message)
+        summary = summary | {"mpi": {"ranks": ranks.count(), "peak_memory_mb": peaks, "sent_mb": sent}}
+    summary = summary | {
+        "formulas": built.source.formulas,
+        "restrictions": {"R": task.restrictions.matrix if task else [], "c": task.restrictions.values if task else []},
+        "warnings": journal.notes,
+        "seconds": {name: round(value, 3) for name, value in journal.seconds.items()},
+        "peak_memory_mb": peak_megabytes(),
+    }
+    rows = requests.constraints.rows
+    return Fit(
+        Content(files.plain(summary), tables, estimate.covariance, rows, built.source, built.pandas, built.inputs)
+    )
+
+
+def need_of(options: Options, estimating: bool) -> Need:
+    insisting = ("reliability",) if options.solver == "pcg" else ("traces", "reliability")
+    exact = [f"--{name} exact" for name in insisting if getattr(options, name) == "exact"]
+    inverse = options.reliability in ("auto", "exact") or (estimating and options.traces != "stochastic")
+    return Need(options.solver, estimating, inverse, next(iter(exact), None), options.tolerance)
+
+
+def _start_warm(equations: Equations, earlier: Any) -> None:
+    if equations.direct:
+        note("The direct solver needs no warm start, so it is not used.")
+        return
+    with stage("warm start", "Reading the warm start"):
+        earlier = earlier if isinstance(earlier, Fit) else load(earlier)
+        equations.guess = warm_start(equations, earlier._content.tables["random"])
+
+
+def _estimate(equations: Equations, task: Task, checkpoint: Checkpoint | None) -> Estimate:
+    resumed = checkpoint.read() if checkpoint and task.options.resume else None
+    try:
+        return task.estimate(equations, resumed, checkpoint.write if checkpoint else None)
+    except ModelError:
+        if checkpoint and checkpoint.written:  # a model that cannot be fitted leaves nothing behind
+            checkpoint.remove()
+        raise
+
+
+def checked_out(options: Options, inputs: Iterable[object]) -> Path | None:
+    if options.out is None:
+        return None
+    out = Path(options.out).expanduser()
+    check_writable(out)
+    check_spared(out, files.FILES, inputs)
+    return out

@@ -1,0 +1,33 @@
+"""`mme batch`."""
+
+import sys
+from typing import Annotated, Any
+
+import typer
+
+from mme.cli import flags
+
+
+@flags.takes("jobs", "scheduler", "threads", "quiet")
+def batch(
+    file: Annotated[str, typer.Argument(metavar="JOBS.toml", help="[defaults] and a [[job]] for each run.")],
+    out: Annotated[str, typer.Option(metavar="DIR", help="Each job writes to DIR/NAME, and a row to DIR/jobs.csv.")],
+    force: Annotated[bool, typer.Option("--force", help="Run again even the jobs that are unchanged.")] = False,
+    **options: Any,
+) -> None:
+    """Many runs, which share their files and skip what is done.
+
+    \b
+    mme batch jobs.toml --out week12 --jobs 4
+    """
+    from mme.parallel import batch as batches
+    from mme.results.summary import aligned
+
+    table = batches.batch(file, out, force=force, **options)
+    rows = [(name, status, "" if seconds is None else f"{seconds:.1f}") for name, status, seconds, _ in table.rows()]
+    print(
+        aligned(("Jobs", "status", "seconds"), rows, 2) + f"\n\nResults are in {out}, and each job's notes in jobs.csv."
+    )
+    for name, _, _, message in table.filter(status="failed").rows():
+        print(f"Error in job {name}: {message}", file=sys.stderr)
+    raise typer.Exit(2 if "failed" in table["status"] else 3 if "unconverged" in table["status"] else 0)

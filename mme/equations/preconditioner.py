@@ -1,0 +1,42 @@
+"""The preconditioner: the inverse of each level's own block of the coefficient matrix."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mme import ranks
+from mme.equations.layout import Layout
+from mme.kernels import Codes, Matrix, Sparse, Vector, in_parallel, kernel
+from mme.model.design import level_blocks
+from mme.model.parameters import clipped
+
+_LEAST_VARIANCE = 1e-10  # times what a level's own records can resolve: G₀⁻¹ must exist
+
+
+def preconditioner(
+    layout: Layout, covariances: Sequence[Matrix], precision: Sparse
+) -> tuple[list[Matrix], list[tuple[Matrix, Vector]]]:
+    """Return each G₀⁻¹; and for the fixed effects and each term, the inverted blocks and the units of an error."""
+    x, inverses = layout.basis.x, []
+    pairs = [(x, 1), *((term.z, term.width) for term in layout.terms)]
+    fixed, *each = in_parallel(lambda pair: level_blocks(pair[0], pair[1], precision), pairs)
+    fixed = ranks.total(fixed)
+    # A fixed effect's error counts in residual standard deviations of the records that it enters.
+    found = [(1 / fixed, np.sqrt(ranks.total(_column_counts(x.indices, len(fixed))) / fixed[:, 0, 0]))]
+    for term, given, blocks in zip(layout.terms, covariances, each, strict=True):
+        resolved = np.sqrt(term.covariance.levels / ranks.total(np.einsum("laa->a", blocks)))
+        covariance = clipped(given, np.maximum(resolved, np.sqrt(np.diag(given))), _LEAST_VARIANCE)
+        inverses.append(np.linalg.inv(covariance))
+        diagonal = term.structure.inverse_diagonal
+        blocks += diagonal[:, None, None] * inverses[-1]
+        unit = np.sqrt(np.diag(covariance) / (1 if term.columns else diagonal.mean()))
+        found.append((np.reciprocal(blocks, out=blocks) if term.width == 1 else np.linalg.inv(blocks), unit))
+    return inverses, found
+
+
+@kernel
+def _column_counts(indices: Codes, columns: int) -> Codes:
+    counts = np.zeros(columns, np.int32)
+    for column in indices:
+        counts[column] += 1
+    return counts

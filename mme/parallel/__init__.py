@@ -1,0 +1,1 @@
+"""Many runs: batches of jobs on any executor, and validation as a batch."""

@@ -1,0 +1,175 @@
+"""The processes of an MPI run. Each holds a part of the data, and all run the same code.
+
+In a single process every function here returns what it was given. Under MPI each is collective: all ranks must
+call it, in the same order, so a branch that leads to one may depend only on values that all ranks share.
+"""
+
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+
+from mme.errors import InputError, MMEError
+
+_world: Any = None
+_sent = 0
+
+
+class Stopped(BaseException):
+    """Another rank met a fault, or the first rank reports this one's. The argument is the exit status."""
+
+
+def count() -> int:
+    return 1 if _world is None else _world.size
+
+
+def index() -> int:
+    return 0 if _world is None else _world.rank
+
+
+def divided() -> bool:
+    return _world is not None
+
+
+def bytes_sent() -> int:
+    """Return how much of its arrays this rank has sent to others."""
+    return _sent
+
+
+@contextmanager
+def together() -> Iterator[None]:
+    """Run a block on all ranks. A fault on any ends it on all, and is raised on the first rank alone."""
+    global _world
+    from mpi4py import MPI
+
+    world = _world = MPI.COMM_WORLD
+    fault: BaseException | None = None
+    try:
+        yield
+        _meet()
+        return
+    except Stopped:
+        pass
+    except Exception as error:
+        fault = error
+        _faulty(True)
+    finally:
+        _world = None
+    expected = isinstance(fault, MMEError | MemoryError)
+    told = world.allgather(fault and (expected, str(fault) or "Memory ran out." if expected else repr(fault)))
+    rank, (expected, text) = next((rank, own) for rank, own in enumerate(told) if own)
+    if world.rank:
+        raise Stopped(2 if expected else 1)
+    raise fault or (InputError(text) if expected else RuntimeError(f"rank {rank}: {text}"))
+
+
+@contextmanager
+def alone() -> Iterator[None]:
+    """Run a block as a single process."""
+    global _world
+    world, _world = _world, None
+    try:
+        yield
+    finally:
+        _world = world
+
+
+def _wait(request: Any) -> None:
+    """MPI itself would spin, on a core that the rank it waits for may need."""
+    while not any(request.Test() for _ in range(20)):
+        time.sleep(1e-6)
+
+
+def _faulty(here: bool) -> bool:
+    from mpi4py import MPI
+
+    flag = np.array([here], np.int8)
+    _wait(_world.Iallreduce(MPI.IN_PLACE, flag, MPI.MAX))
+    return bool(flag[0])
+
+
+def _meet() -> None:
+    """Come before every exchange: a rank with a fault joins this in its place, so that none waits for ever."""
+    if _faulty(False):
+        raise Stopped
+
+
+def _reduced(values: Any, operation: str) -> Any:
+    if _world is None:
+        return values
+    global _sent
+    from mpi4py import MPI
+
+    array = np.array(values, order="C")
+    array = array.astype(np.int64) if array.dtype == bool else array
+    _meet()
+    _wait(_world.Iallreduce(MPI.IN_PLACE, array.reshape(-1), getattr(MPI, operation)))
+    _sent += 2 * array.nbytes * (count() - 1) // count()
+    return array if array.ndim else array.item()
+
+
+def total(values: Any) -> Any:
+    """Return the sum over the ranks of a number, or of an array element by element."""
+    return _reduced(values, "SUM")
+
+
+def largest(values: Any) -> Any:
+    return _reduced(values, "MAX")
+
+
+def anywhere(flag: Any) -> bool:
+    return bool(total(bool(flag)))
+
+
+def everywhere(flag: Any) -> bool:
+    return not anywhere(not flag)
+
+
+def mean(values: np.ndarray) -> float:
+    return total(float(values.sum())) / total(len(values))
+
+
+def extremes(values: np.ndarray) -> tuple[float, float]:
+    return -largest(-values.min(initial=np.inf)), largest(values.max(initial=-np.inf))
+
+
+def gathered(own: Any) -> list[Any]:
+    """Return every rank's object."""
+    if _world is None:
+        return [own]
+    _meet()
+    return _world.allgather(own)
+
+
+def exchanged(objects: Sequence[Any]) -> list[Any]:
+    """Send an object to each rank, and return the one from each."""
+    _meet()
+    return _world.alltoall(objects)
+
+
+def swapped(rows: np.ndarray, sent: Any, received: Any) -> np.ndarray:
+    """Send each rank in turn `sent` of these rows, and return the `received` rows from each."""
+    global _sent
+    rows, width = np.ascontiguousarray(rows), int(np.prod(rows.shape[1:]))
+    found = np.empty((np.sum(received), *rows.shape[1:]), rows.dtype)
+    _meet()
+    _wait(_world.Ialltoallv([rows, np.multiply(sent, width)], [found, np.multiply(received, width)]))
+    _sent += int(np.sum(sent) - sent[index()]) * width * rows.itemsize
+    return found
+
+
+def even_cuts(size: int) -> list[int]:
+    """Return where each rank's equal share of some items starts, and the end."""
+    return [-(-size * rank // count()) for rank in range(count() + 1)]
+
+
+def cuts_of(own: int) -> list[int]:
+    """Return where each rank's items start, given how many this one has, and the end."""
+    return list(accumulate(gathered(own), initial=0))
+
+
+def own_part(cuts: Sequence[int]) -> slice:
+    return slice(cuts[index()], cuts[index() + 1])
