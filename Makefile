@@ -30,5 +30,5 @@ $(VENV)/.installed: pyproject.toml
 	@touch $@
 
 $(VENV)/.dev: $(VENV)/.installed
-	$(BIN)/pip install --quiet --editable ".[dev]"
+	@sh .ci/packages chromium & $(BIN)/pip install --quiet --editable ".[dev]" && wait
 	@touch $@

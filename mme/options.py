@@ -23,7 +23,7 @@ COMPARE_OPTIONS = (*SYSTEM_OPTIONS[1:], "var", "restrict", "prior_moments", "pri
 BLUP_OPTIONS = (
     *("variances", "var", "solver", "tolerance", "warm_start", "reliability"),
     *("ginverse", "constraint", "contrast", "means", "wald", "function", "index", "curve", "total"),
-    *("out", "format", "threads", "quiet"),
+    *("out", "report", "format", "threads", "quiet"),
 )
 
 
@@ -85,6 +85,7 @@ class Options:
     total: Any = None
     reliability: str = "auto"
     out: str | os.PathLike[str] | None = None
+    report: bool = False
     format: str = "csv"
     threads: int | None = None
     quiet: bool = False
@@ -105,6 +106,8 @@ class Options:
             raise InputError(f"tolerance is {tolerance!r}. Give a number between 0 and 1, such as 1e-4.")
         if given.get("resume") and "out" not in given:
             raise InputError("--resume goes on from the checkpoint in a results folder. Name it with --out.")
+        if given.get("report") and "out" not in given:
+            raise InputError("--report writes report.html in a results folder. Name it with --out.")
         return cls(**given)
 
     @property

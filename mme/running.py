@@ -2,7 +2,9 @@
 
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+
+from numba.core import event
 
 from mme import ranks
 from mme.errors import ModelError
@@ -18,13 +20,32 @@ def _show_progress(seconds: float, message: str) -> None:
         print(f"{seconds:6.0f} s  {message}", file=sys.stderr, flush=True)
 
 
+class _Compiling(event.Listener):
+    """Says once why a first run is slow. numba reports no kernel that it finds in its cache."""
+
+    said = False
+
+    def on_start(self, _: event.Event) -> None:
+        if not _Compiling.said:
+            _Compiling.said = True
+            print(
+                "Compiling kernels for this machine. That takes up to a minute, on a first run only.",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
 @contextmanager
 def working(options: Options, journal: Journal | None = None) -> Iterator[Journal]:
     journal = journal or Journal()
     journal.silent = options.quiet or ranks.index() > 0
     journal.listener = None if journal.silent else _show_progress
     try:
-        with journal.open(), threads(options.threads):
+        told = nullcontext() if journal.silent else event.install_listener("numba:compile", _Compiling())
+        with journal.open(), threads(options.threads), told:
             yield journal
     except MemoryError:
         raise ModelError("The work does not fit in memory. Try --solver pcg, or a machine with more.") from None

@@ -2,6 +2,7 @@ import json
 import subprocess
 import sys
 
+import numba
 import numpy as np
 import polars as pl
 import pytest
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import mme
 from mme import running
+from mme.options import Options
 from tests.helpers import ANIMAL, ROOT, column
 
 HERD = (ROOT / "data/records.csv", ANIMAL, "--pedigree", ROOT / "data/pedigree.csv")
@@ -115,9 +117,24 @@ def test_info(run, backend):
     assert backend in run("info").out.lower()
 
 
-def test_help_loads_no_numerical_library():
-    outcome = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "mme", "fit", "--help"], capture_output=True, text=True
-    )
-    assert "mme fit records.csv" in outcome.stdout
-    assert "numpy" not in outcome.stderr
+def test_every_help_has_an_example_and_loads_no_numerical_library():
+    script = """
+import sys
+from mme.cli import app
+for command in app.registered_commands:
+    app([command.callback.__name__, "--help"], prog_name="mme", standalone_mode=False)
+print(sorted({"numpy", "scipy", "numba", "polars", "matplotlib"} & set(sys.modules)))
+"""
+    printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
+    pages = printed.split("Usage: mme ")[1:]
+    assert len(pages) > 8
+    assert all(f"\n  mme {page.split()[0]}" in page for page in pages)
+    assert printed.endswith("[]\n")
+
+
+def test_a_run_says_once_that_it_compiles(capsys, monkeypatch):
+    monkeypatch.setattr(running._Compiling, "said", False)
+    with running.working(Options()):
+        assert capsys.readouterr().err == ""
+        assert numba.njit(lambda: 1)() + numba.njit(lambda: 2)() == 3
+    assert capsys.readouterr().err.count("Compiling") == 1

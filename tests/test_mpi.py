@@ -149,6 +149,6 @@ def test_a_fault_ends_all_ranks_with_one_message(folder, name):
 
 @pytest.mark.xdist_group("mpi")
 def test_the_exit_status_of_mpiexec(folder):
-    command = [MPIEXEC, "-n", "2", sys.executable, "-m", "mme", *FAULTS["one rank"][0]]
+    command = [MPIEXEC, "-n", "2", sys.executable, "-m", "mme", *FAULTS["one rank"][0], "--quiet"]
     outcome = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=200)
     assert (outcome.returncode, outcome.stdout, len(outcome.stderr.splitlines())) == (2, "", 1)

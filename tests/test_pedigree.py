@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mme
-from tests.helpers import relationship
+from mme.equations import pruning
+from tests.helpers import calls, column, relationship, theta
 
 CLEAN = "id,sire,dam\nA,0,0\nB,0,0\nC,A,B\nD,A,C\nE,D,C\n"
 PARENTS = {"A": (None, None), "B": (None, None), "C": ("A", "B"), "D": ("A", "C"), "E": ("D", "C")}
@@ -127,3 +128,68 @@ def test_a_code_for_unknown_never_becomes_an_ancestor(tmp_path, code):
     with pytest.raises(mme.PedigreeError, match=r"has no row, yet is a parent of 2 animals.*--missing"):
         read(tmp_path, CLEAN.replace("0", code))
     assert parents(mme.Pedigree.read(tmp_path / "ped.csv", missing=code)) == PARENTS
+
+
+FAULTY = """id,sire,dam,born,sex
+1,0,0,2000-03-01,M
+2,0,0,2000-05-01,M
+3,1,2,2002-01-01,F
+4,5,3,2004-02-01,F
+5,1,0,2004-06-01,M
+"""
+
+
+def test_the_command_lists_every_fault_in_one_pass(run, tmp_path):
+    (path := tmp_path / "p.csv").write_text(FAULTY + "3,1,0,,F\n6,7,0,,\n7,6,0,,\n8,9,0,,\n9,8,0,,\n10,10,0,,\n")
+    outcome = run("pedigree", path, "--out", tmp_path / "out")
+    assert (outcome.status, (tmp_path / "out").exists()) == (2, False)
+    for fault in ("6 faults", "line 4 and line 7", "6 → 7 → 6", "8 → 9 → 8", "10 is its own", "sire 5 in 2004-06-01"):
+        assert fault in outcome.err
+    assert "line 3: animal 2 is male, but is the dam of 1" in outcome.err
+
+
+def test_faults_of_date_and_sex_are_refused_only_if_strict(run, tmp_path):
+    (path := tmp_path / "p.csv").write_text(FAULTY)
+    assert run("pedigree", path, "--out", tmp_path / "out").status == 0
+    assert pl.read_csv(tmp_path / "out/faults.csv").select("kind", "id").rows() == [("birth", 4), ("sex", 2)]
+    assert run("pedigree", path, "--strict").status == 2
+
+
+def test_depth_completeness_and_inbreeding_by_year(tmp_path):
+    table = read(tmp_path, "id,sire,dam,year\nA,0,0,1\nB,0,0,1\nC,A,B,2\nD,A,C,3\nE,D,C,3\n").by_year()
+    assert table.select("year", "animals", "both_parents", "deepest").rows() == [
+        (1, 2, 0, 0),
+        (2, 1, 1, 1),
+        (3, 2, 1, 3),
+    ]
+    assert_allclose(table["equivalent_generations"], [0, 1, (1.5 + 2.25) / 2])
+    assert_allclose(table["completeness"], [0, 1 / 5, (2 * 1 * 2 / 3 + 2 * 2.5 * 2 / 4.5) / 10])
+    assert_allclose(table["mean_inbreeding"], [0, 0, (0.25 + 0.375) / 2])
+
+
+def test_pruning_keeps_the_ancestors_of_recorded_animals(run, tmp_path):
+    (tmp_path / "p.csv").write_text(CLEAN + "F,A,0\n")
+    (tmp_path / "r.csv").write_text("cow,y\nD,1\nZ,2\n")
+    outcome = run("pedigree", tmp_path / "p.csv", "--prune", tmp_path / "r.csv", "--id", "cow", "--out", tmp_path / "o")
+    assert "2 of 6 animals were pruned" in outcome.out
+    assert "such as Z" in outcome.err
+    assert parents(mme.Pedigree.read(tmp_path / "o/pedigree.csv")) == {key: PARENTS[key] for key in "ABCD"}
+
+
+@pytest.mark.parametrize("solver", ["direct", "pcg"])
+@pytest.mark.parametrize("formula", ["y1 ~ age + (1|ped(id))", "y1 + y2 ~ age + (1|ped(id))", "y1 ~ (1|ped(id, dam))"])
+def test_animals_without_information_are_left_out_and_still_reported(monkeypatch, solver, formula):
+    herd = mme.simulate(1500, traits=2, lactations=2)
+    records, options = herd.records.filter(pl.col("id") < 600), {"pedigree": herd.pedigree, "solver": solver}
+    whole = mme.fit(formula, records, **options)
+    monkeypatch.setattr(pruning, "FEWEST_ANIMALS", 0)
+    used = calls(monkeypatch, pruning.Pruning, "__init__")
+    pruned = mme.fit(formula, records, **options)
+    assert used
+    assert_allclose(
+        theta(pruned), theta(whole), 1e-6 if solver == "direct" else 0.02, 1e-6 if solver == "direct" else 0.2
+    )
+    found = mme.blup(formula, records, whole, **options)
+    assert_allclose(column(found.ranef()), column(whole.ranef()), atol=2e-3)
+    levels = ["1499", "1400", "300"]
+    assert_allclose(found.ginverse().prediction_error(levels), whole.ginverse().prediction_error(levels), 1e-4, 1e-4)

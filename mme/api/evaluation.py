@@ -61,6 +61,9 @@ def evaluate(built: Built, options: Options, estimating: bool, journal: Journal)
         fit.save(out, options.format)
     if checkpoint and estimate.converged:
         checkpoint.remove()
+    if options.report:
+        progress("Writing the report")
+        fit.report(out)
     return fit
 
 

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from mme import __version__
-from mme.cli import batch, compare, evaluate, info, mpi, pedigree, simulate, validate
+from mme.cli import batch, compare, evaluate, info, mpi, pedigree, report, simulate, validate
 from mme.errors import MMEError, MMEWarning
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -18,6 +18,7 @@ for command in (
     validate.validate,
     compare.compare,
     pedigree.pedigree,
+    report.report,
     simulate.simulate,
     info.info,
 ):

@@ -58,6 +58,7 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {
     "curve": (list[str], "POINTS", "Breeding values and heritability at dim=5,105,305 or dim=5:305:50."),
     "total": (list[str], "POINTS", "The same, summed over dim=5:305."),
     "out": (str, "DIR", "Write the result files here."),
+    "report": (bool, "", "Write report.html in --out too."),
     "format": (str, "NAME", "The format of tables"),
     "jobs": (int, "N", "Run up to N jobs at once, as cores and memory allow."),
     "scheduler": (str, "ADDRESS", "Run the jobs on this Dask cluster."),

@@ -27,13 +27,15 @@ def simulate(
     from mme.errors import InputError
     from mme.io.folders import check_writable, staged, write_table
     from mme.options import Options
+    from mme.running import working
 
     format = Options.checked(options).format
     check_writable(folder)
     for path in (folder / f"{name}.{format}" for name in ("pedigree", "records", "truth")):
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists, and may hold real data. Choose another folder, or add --overwrite.")
-    made = population.simulate(animals, seed=seed, traits=traits, lactations=lactations)
+    with working(Options()):
+        made = population.simulate(animals, seed=seed, traits=traits, lactations=lactations)
     with staged(folder) as scratch:
         for name, table in vars(made).items():
             write_table(table, scratch, name, format)

@@ -9,6 +9,7 @@ from mme import ranks
 from mme.equations.divided import DividedOperator
 from mme.equations.layout import Layout
 from mme.equations.matrix_free import MatrixFree
+from mme.equations.pruning import Pruning
 from mme.equations.solver import FINE
 from mme.journal import progress, stage
 from mme.kernels import Codes, Matrix, Sparse, in_parallel, kernel, thread_count
@@ -28,6 +29,8 @@ class IterativeSolver:
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
         with stage("order", f"Renumbering {layout.equations:,} equations"):
+            self._pruning = Pruning.of(layout)
+            layout = self._pruning.layout if self._pruning else layout
             self._operator = DividedOperator(layout) if ranks.divided() else MatrixFree(layout, self.parts_for(layout))
         self.reset()
 
@@ -52,14 +55,20 @@ class IterativeSolver:
     def update(self, covariances: Sequence[Matrix], precision: Sparse) -> None:
         with stage("assemble"):
             self._operator.update(covariances, precision)
+        self._covariances = covariances
         self._ranges = [factor @ inverse for factor, inverse in map(root, covariances)]
 
     def solve(self, rhs: Matrix, guess: Matrix | None = None, accuracy: float | None = FINE) -> Matrix:
         with stage("solve"):
+            if self._pruning:
+                absorbed = self._pruning.absorbed(rhs)
+                rhs, guess = self._pruning.kept(absorbed), None if guess is None else self._pruning.kept(guess)
             step = LANES[-1] if rhs.shape[1] > 2 else 1
             parts = [slice(start, start + step) for start in range(0, rhs.shape[1], step)]
             solved = [self._solve(rhs[:, own], None if guess is None else guess[:, own], accuracy) for own in parts]
             solutions = solved[0] if len(solved) == 1 else np.hstack([rhs[:, :0], *solved])
+            if self._pruning:
+                solutions = self._pruning.restored(solutions, absorbed, self._covariances)
             # A singular G₀ was solved just inside the parameter space. What it cannot reach is exactly zero.
             for term, own, projector in zip(self._layout.terms, self._layout.slices, self._ranges, strict=True):
                 if np.trace(projector) < term.width - 0.5:

@@ -14,10 +14,10 @@ from mme.model.design import Design
 
 
 class Layout:
-    def __init__(self, design: Design) -> None:
+    def __init__(self, design: Design, basis: Basis | None = None) -> None:
         self.design, self.terms = design, design.terms
-        with stage("rank", "Finding the rank of X"):
-            self.basis = Basis.of(design)
+        with stage("rank", None if basis else "Finding the rank of X"):
+            self.basis = basis or Basis.of(design)
         ends = np.cumsum([self.basis.rank, *(term.z.shape[1] for term in self.terms)]).tolist()
         self.fixed = slice(0, ends[0])
         self.slices = [slice(start, end) for start, end in pairwise(ends)]

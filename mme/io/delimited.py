@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import io
 import re
 import zlib
 from collections import Counter
@@ -21,6 +22,7 @@ MISSING = ("", "NA", "NaN", "nan", ".", "*", "NULL", "#N/A")
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 HeaderTest = Callable[[list[list[str]]], bool]
 
+MAX_COLUMNS, MAX_ROWS, MAX_LINE_BYTES = 1_000_000, 2_000_000_000, 1 << 25
 _CELL, _ROW = 0x1F, 0x1E  # ASCII's unit and record separators, which tidied text uses in place of quotes
 _SAMPLE_BYTES, _SAMPLE_ROWS = 1 << 16, 200
 _BYTES_PER_BYTE = 3  # of memory, while a file is parsed
@@ -36,10 +38,21 @@ def read_bytes(path: Path) -> bytes:
                 f"{path} needs about {needed / 1e9:.1f} GB to be read, more than is free. Use a larger machine."
             )
         content = path.read_bytes()
-        return gzip.decompress(content) if content[:2] == b"\x1f\x8b" else content
+        return _unpacked(content, path) if content[:2] == b"\x1f\x8b" else content
     except (OSError, EOFError, zlib.error) as error:
         cause = getattr(error, "strerror", None) or error
         raise InputError(f"{path} cannot be read: {cause}. Check the path and the file.") from None
+
+
+def _unpacked(content: bytes, path: Path) -> bytes:
+    room, pieces = available_bytes() / _BYTES_PER_BYTE, []
+    with gzip.open(io.BytesIO(content)) as file:
+        while piece := file.read(1 << 24):
+            pieces.append(piece)
+            if (room := room - len(piece)) < 0:
+                outgrow_share()
+                raise InputError(f"{path} unpacks to more than the free memory can read. Use a larger machine.")
+    return b"".join(pieces)
 
 
 def looks_like_header(rows: list[list[str]]) -> bool:
@@ -127,7 +140,8 @@ class Delimited:
             quote_char=None,
             null_values=["NA", "."],
         )
-        return [frame.to_series(sorted(set(columns)).index(i)) for i in columns]
+        found = dict(zip(sorted(set(columns)), frame.get_columns(), strict=True))
+        return [found[i] for i in columns]
 
 
 def _as_utf8(content: bytes, name: str) -> bytes:
@@ -152,10 +166,17 @@ def _as_utf8(content: bytes, name: str) -> bytes:
 
 def _sample(content: bytes, name: str) -> tuple[str, list[list[str]], Codes]:
     """Return the separator, and the first rows as cells with their line numbers."""
-    head = content[: content.find(b"\n", _SAMPLE_BYTES) + 1 or None]
+    end = content.find(b"\n", _SAMPLE_BYTES) + 1 or len(content)
+    if end - content.rfind(b"\n", 0, end - 1) > MAX_LINE_BYTES:
+        raise InputError(f"{name} has a line of over {MAX_LINE_BYTES >> 20} MB, the limit. Check that it is a table.")
+    while end < len(content) and content.count(b"\n", 0, end) < 4:  # a few rows, however wide
+        end = content.find(b"\n", end) + 1 or len(content)
+    head = content[:end]
     found = []
     for separator in "\t;,| ":
         text, lines, _ = _tidy(np.frombuffer(head, np.uint8), ord(separator))
+        if np.count_nonzero(text == _CELL) >= MAX_COLUMNS * max(len(lines), 1):
+            raise InputError(f"{name} has over {MAX_COLUMNS:,} columns, the limit. Keep those that the model uses.")
         rows = [row.split(chr(_CELL)) for row in text.tobytes().decode().split(chr(_ROW), _SAMPLE_ROWS)[:-1]]
         if not rows:
             raise InputError(f"{name} is empty. Check the path, and that the export is complete.")

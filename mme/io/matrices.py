@@ -57,14 +57,15 @@ def _is_header(rows: list[list[str]]) -> bool:
 
 def _from_table(table: Table) -> tuple[pl.Series, Any]:
     names = table.names
-    table.load(names, names[:2] if len(names) == 3 else names[:1] if len(names) > table.height else ())
+    elements = names[1:] if len(names) == 4 and not names[0] else names  # without R's row numbers
+    table.load(names, names[:-1] if len(elements) == 3 else names[:1] if len(names) > table.height else ())
     if len(names) == table.height + 1:
         rows, levels = table.labels(names[0]), _labels(names[1:], table.name)
         if ((order := lookup(levels, rows)) >= 0).all():
             return levels, np.column_stack([table.numbers(name) for name in names[1:]])[order]
     elif len(names) == table.height and not (len(names) == 3 and _are_elements(table)):
         return _labels(names, table.name), np.column_stack([table.numbers(name) for name in names])
-    if len(names) != 3:
+    if len(names := elements) != 3:
         raise InputError(
             f"{table.name} is no matrix. Give a square table headed by the levels, with or without them as a first "
             "column, or three columns: level, level and value."

@@ -1,5 +1,6 @@
 """A pedigree as integer codes: every animal once, with the places of its parents."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -20,7 +21,7 @@ class Fault:
     message: str
 
 
-def refusal(faults: list[Fault], most: int = 10) -> PedigreeError:
+def refusal(faults: list[Fault], most: int = sys.maxsize) -> PedigreeError:
     lines = [fault.message for fault in faults[:most]]
     lines += [f"There are {len(faults) - most:,} more faults; `mme pedigree` lists them all."] * (len(faults) > most)
     return PedigreeError("\n".join([f"The pedigree has {len(faults):,} faults."] * (len(faults) > 1) + lines))

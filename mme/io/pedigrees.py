@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -53,8 +54,10 @@ class PedigreeRows:
     def read(
         cls, source: Any, missing: Iterable[object], prefix: str | None, span: int | None, divided: bool = False
     ) -> "PedigreeRows":
-        table = Table(source, "the pedigree", missing, is_header, divided)
-        columns, born = columns_of(table), column_of(table, "year")
+        if prefix == "" or not (span is None or (isinstance(span, Integral) and span > 0)):
+            raise InputError("groups takes a prefix that is not empty, and group_years a whole number, 1 or more.")
+        table = Table(source, "the pedigree", missing, _is_header, divided)
+        columns, born = _columns(table), column_of(table, "year")
         table.load([*columns.values(), *filter(None, [born])], columns.values())
         absent = pl.repeat(None, table.height, dtype=pl.Int64, eager=True)
         roles = ("id", "sire", "mgs" if "mgs" in columns else "dam")
@@ -153,6 +156,16 @@ def birth_years(table: Table, column: str, strict: bool) -> Codes:
     return years.fill_null(0).to_numpy()
 
 
+def recorded_animals(source: Any, columns: list[str], missing: Iterable[object]) -> pl.Series:
+    """Return the IDs in these columns of a table; by default in the one whose heading says so, or the only one."""
+    table = Table(source, "the table of records", missing)
+    if not (named := columns or list(filter(None, [column_of(table, "id")])) or table.names * (len(table.names) == 1)):
+        raise InputError(
+            f"{table.name} has no column called id. Name the animals' with --id: {listing(table.names, 20)}."
+        )
+    return pl.concat(comparable(*map(table.labels, named)))
+
+
 def match_ids(labels: pl.Series, ids: pl.Series, source: str) -> Codes:
     """Return each label's place among the IDs, or -1. Leading zeros are ignored where that leaves no doubt."""
     codes = lookup(labels, ids)
@@ -185,7 +198,7 @@ def unknown_as_null(labels: pl.Series) -> pl.Series:
     return labels.set(labels.str.strip_chars_start("0") == "", None)
 
 
-def is_header(rows: list[list[str]]) -> bool:
+def _is_header(rows: list[list[str]]) -> bool:
     first = [cell for cell in rows[0] if cell]
     if sum(role_of(cell) is not None for cell in first) >= 2:
         return True
@@ -200,7 +213,7 @@ def is_header(rows: list[list[str]]) -> bool:
     return generic or not numbered or any(NUMBER.fullmatch(row[0]) for row in rows[1:])
 
 
-def columns_of(table: Table) -> dict[str, str]:
+def _columns(table: Table) -> dict[str, str]:
     """Assign columns to id, sire and dam or mgs: by heading where it tells, and the rest by position."""
     names = [name for name in table.names if name and not name.startswith("Unnamed: ")]
     columns: dict[str, str] = {}

@@ -9,16 +9,19 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
+from zipfile import ZipFile
 
 import numpy as np
 import polars as pl
 
 from mme import ranks
 from mme.errors import InputError, counted, suggestion
-from mme.io.delimited import MISSING, Delimited, HeaderTest, looks_like_header, read_bytes
+from mme.io.delimited import MAX_COLUMNS, MAX_ROWS, MISSING, Delimited, HeaderTest, looks_like_header, read_bytes
 from mme.io.labels import as_labels, factorise, unshielded
 from mme.io.pieces import head_of, is_divisible, own_lines
 from mme.kernels import Vector
+
+MAX_WORKBOOK_BYTES = 1 << 32
 
 
 def is_pandas(table: object) -> bool:
@@ -64,7 +67,11 @@ class Table:
                 raise InputError(f"{self.name} has fewer rows than there are ranks. Run without mpiexec.")
             self._own = ranks.own_part(ranks.even_cuts(self.height))
             self.height = self._own.stop - self._own.start
-        self._source = source
+        self._source, self._places = source, {name: place for place, name in enumerate(self.names)}
+        if self.height > MAX_ROWS or len(self.names) > MAX_COLUMNS:
+            raise InputError(
+                f"{self.name} is over the limit of {MAX_ROWS:,} rows or {MAX_COLUMNS:,} columns. Split it."
+            )
         self.decimal_comma = self._text is not None and self._text.separator == ";"
         if repeated := [name for name, count in Counter(self.names).items() if name and count > 1]:
             raise InputError(f"{self.name} has several columns called '{repeated[0]}'. Rename all but one.")
@@ -80,7 +87,7 @@ class Table:
 
     def resolve(self, name: str) -> str:
         """Return the table's spelling of a column's name."""
-        if name in self.names:
+        if name in self._places or name in self._columns:
             return name
         alike = [other for other in self.names if other.strip().casefold() == name.casefold()]
         if len(alike) == 1:
@@ -94,9 +101,9 @@ class Table:
         wanted = [name for name in dict.fromkeys(map(self.resolve, names)) if name not in self._columns]
         for name in (name for name in wanted if name == "*" or (name.startswith("^") and name.endswith("$"))):
             raise InputError(f"{self.name}: a column cannot be called {name}, which reads as a pattern. Rename it.")
-        places = [self.names.index(name) for name in wanted]
+        places = [self._places[name] for name in wanted]
         if self._text and wanted:
-            columns = self._text.read(places, {self.names.index(self.resolve(name)) for name in labels})
+            columns = self._text.read(places, {self._places.get(self.resolve(name), -1) for name in labels})
             columns = [column[self._own] for column in columns]
         elif isinstance(self._source, pl.LazyFrame) and wanted:
             columns = self._source.select(wanted).slice(self._own.start, self.height).collect().get_columns()
@@ -115,7 +122,7 @@ class Table:
         self._columns.clear()
 
     def has(self, name: str) -> bool:
-        return any(other.strip().casefold() == name.casefold() for other in self.names)
+        return name in self._places or any(other.strip().casefold() == name.casefold() for other in self.names)
 
     def loaded(self) -> pl.DataFrame:
         """Return the columns read so far, with missing values as nulls."""
@@ -217,6 +224,11 @@ def opened(source: str | os.PathLike[str], is_header: HeaderTest = looks_like_he
 def _whole(path: Path, name: str, is_header: HeaderTest) -> Delimited | pl.DataFrame:
     content = read_bytes(path)
     try:
+        if (
+            content[:4] == b"PK\x03\x04"
+            and sum(own.file_size for own in ZipFile(io.BytesIO(content)).filelist) > MAX_WORKBOOK_BYTES
+        ):
+            raise ValueError(f"it unpacks to over {MAX_WORKBOOK_BYTES >> 30} GB, the limit for a workbook")
         if content[:4] == b"PAR1" and content[-4:] == b"PAR1":
             return pl.read_parquet(content)
         if content[:4] in (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"):

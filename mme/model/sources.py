@@ -28,6 +28,7 @@ from mme.relationship.given import GivenMatrix, given_matrices
 from mme.relationship.pedigree import Pedigree
 
 MAX_RESIDUAL_CLASSES = 200
+MAX_TRAITS = 500
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,10 @@ class FormulaSource:
     def _parsed(self) -> list[Formula]:
         if not self.formulas:
             raise FormulaError("There is no formula. Give one, such as 'y ~ x + (1|herd)'.")
-        return [parse(text) for text in self.formulas]
+        parsed = [parse(text) for text in self.formulas[: MAX_TRAITS + 1]]
+        if sum(len(formula.responses) for formula in parsed) > MAX_TRAITS:
+            raise FormulaError(f"The model has over {MAX_TRAITS} traits, the limit. For separate runs use --responses.")
+        return parsed
 
     def _groupings(self) -> list[Grouping]:
         return [bar.grouping for formula in self._parsed() for bar in formula.random]

@@ -1,39 +1,55 @@
-"""What `mme pedigree` tells of a pedigree."""
+"""How deep, complete and inbred a pedigree is."""
 
 import numpy as np
 import polars as pl
-import scipy.sparse as sp
 
-from mme.errors import counted
-from mme.relationship.lineage import generations
-from mme.relationship.pedigree import Pedigree
+from mme.io.parentage import Parentage
+from mme.kernels import Vector
+from mme.relationship import lineage
 
-
-def describe(pedigree: Pedigree) -> str:
-    sire, dam, f = pedigree.sire, pedigree.dam, pedigree.inbreeding
-    known = np.bincount((sire >= 0).astype(int) + (dam >= 0), minlength=3)
-    rows = {
-        "founders": f"{known[0]:,}",
-        "one parent known": f"{known[1]:,}",
-        "both parents known": f"{known[2]:,}",
-        "sires": f"{np.count_nonzero(np.bincount(sire + 1)[1:]):,}",
-        "maternal grandsires"
-        if pedigree._parentage.grandsires
-        else "dams": f"{np.count_nonzero(np.bincount(dam + 1)[1:]):,}",
-        "generations, at most": f"{generations(pedigree._sire, pedigree._dam).max():,}",
-        **({"groups": f"{len(pedigree.groups):,}"} if pedigree.groups else {}),
-        "inbred animals": f"{np.count_nonzero(f):,}",
-        "mean inbreeding": f"{f.mean():.6f}",
-        "highest inbreeding": f"{f.max():.6f}",
-    }
-    lines = [f"  {name:<22}{value:>12}" for name, value in rows.items()]
-    lines[-1] += f"  (animal {pedigree._labels[int(f.argmax())]})" * bool(f.any())
-    return "\n".join([f"{pedigree._name}: {counted(len(pedigree), 'animal')}, with no loops or conflicts", *lines])
+COMPLETENESS_GENERATIONS = 5
 
 
-def inverse_table(pedigree: Pedigree) -> pl.DataFrame:
-    """Return the lower triangle of A⁻¹, by ID."""
-    lower = sp.tril(pedigree.inverse(), format="csr").sorted_indices().tocoo()
-    return pl.DataFrame(
-        {"id1": pedigree._labels.gather(lower.row), "id2": pedigree._labels.gather(lower.col), "value": lower.data}
+def equivalent_generations(parentage: Parentage) -> Vector:
+    """Return the sum, over each animal's known ancestors, of 1/2 to the power of their generation."""
+    values, share = np.ones((len(parentage.ids), 1)), 0.25 if parentage.grandsires else 0.5
+    lineage.pass_down(parentage.sire, parentage.dam, share, np.ones(len(values)), values)
+    return values[:, 0] - 1
+
+
+def completeness(parentage: Parentage) -> Vector:
+    """Return MacCluer's index: the harmonic mean, over both parents, of the share of their lines that is known."""
+    sire, dam = parentage.sire.clip(-1), parentage.dam.clip(-1)
+    known = np.append(np.ones(len(sire)), 0)  # the last stands for an unknown parent
+    total = known.copy()
+    for _ in range(COMPLETENESS_GENERATIONS - 1):
+        known[:-1] = (known[sire] + known[dam]) / 2
+        total += known
+    return 2 * total[sire] * total[dam] / np.maximum(total[sire] + total[dam], 1) / COMPLETENESS_GENERATIONS
+
+
+def by_year(parentage: Parentage, inbreeding: Vector) -> pl.DataFrame:
+    depth, dated = (
+        lineage.generations(parentage.sire, parentage.dam),
+        parentage.years is not None and parentage.years.any(),
     )
+    key = pl.Series("year", parentage.years).replace(0, None) if dated else pl.Series("generation", depth)
+    both = (parentage.sire >= 0) & (parentage.dam >= 0)
+    animals = pl.select(
+        key,
+        both=both,
+        depth=depth,
+        equivalent=equivalent_generations(parentage),
+        index=completeness(parentage),
+        f=inbreeding,
+    )
+    table = animals.group_by(key.name).agg(
+        animals=pl.len(),
+        both_parents=pl.mean("both"),
+        deepest=pl.max("depth"),
+        equivalent_generations=pl.mean("equivalent"),
+        completeness=pl.mean("index"),
+        mean_inbreeding=pl.mean("f"),
+        highest_inbreeding=pl.max("f"),
+    )
+    return table.sort(key.name, nulls_last=True)

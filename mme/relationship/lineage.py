@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from mme.kernels import Codes, Matrix, Vector, kernel
+from mme.kernels import Codes, Mask, Matrix, Vector, kernel
 
 
 @kernel
@@ -31,6 +31,17 @@ def parents_first(sire: Codes, dam: Codes) -> Codes:
                 depth += 1
                 path[depth], state[parent] = parent, 1
     return order
+
+
+@kernel
+def with_ancestors(sire: Codes, dam: Codes, chosen: Mask) -> Mask:
+    chosen = chosen.copy()
+    for i in range(len(sire) - 1, -1, -1):
+        if chosen[i] and sire[i] >= 0:
+            chosen[sire[i]] = True
+        if chosen[i] and dam[i] >= 0:
+            chosen[dam[i]] = True
+    return chosen
 
 
 @kernel

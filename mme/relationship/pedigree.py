@@ -3,7 +3,6 @@
 import os
 from dataclasses import replace
 from functools import cached_property
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,14 +10,14 @@ import polars as pl
 
 from mme.errors import InputError, PedigreeError, counted, listing
 from mme.io.directory import Index
-from mme.io.parentage import Parentage, refusal, with_founders
-from mme.io.pedigrees import PedigreeRows
-from mme.io.tables import is_pandas, to_pandas
+from mme.io.parentage import Fault, Parentage, refusal, with_founders
+from mme.io.pedigrees import PedigreeRows, unknown_as_null
+from mme.io.tables import Table, is_pandas, to_pandas
 from mme.journal import note, stage
 from mme.kernels import Codes, Sparse, Vector
 from mme.options import texts
-from mme.relationship import lineage
-from mme.relationship.faults import loops
+from mme.relationship import description, lineage
+from mme.relationship.faults import births, loops, sexes
 from mme.relationship.inbreeding import inbreeding
 from mme.relationship.structures import Additive
 
@@ -36,15 +35,22 @@ class Pedigree:
     def __init__(
         self, source: Any, *, missing: Any = None, groups: str | None = None, group_years: int | None = None
     ) -> None:
-        if groups == "" or not (group_years is None or (isinstance(group_years, Integral) and group_years > 0)):
-            raise InputError("groups takes a prefix that is not empty, and group_years a whole number, 1 or more.")
+        self._read(source, missing, groups, group_years, audited=False)
+
+    def _read(
+        self, source: Any, missing: Any, groups: str | None, group_years: int | None, audited: bool
+    ) -> list[Fault]:
+        """With `audited`, return the faults of date and sex, which do not keep A from being built."""
         with stage("read", "Reading the pedigree"):
-            prefix = None if groups is None else str(groups)
-            parentage = PedigreeRows.read(source, texts(missing), prefix, group_years).parentage()
+            rows = PedigreeRows.read(source, texts(missing), None if groups is None else str(groups), group_years)
+            parentage, table = rows.parentage(), rows.table
+            del rows
         with stage("pedigree"):
-            self._set_up(sorted_or_refused(parentage).grouped_by_year(group_years), is_pandas(source))
+            doubts = [*births(parentage, table), *sexes(parentage, table)] if audited else None
+            self._set_up(sorted_or_refused(parentage, doubts).grouped_by_year(group_years), is_pandas(source))
             if double := self._double_roles():
                 note_double_roles(self._name, self._labels[double[0]], double[1])
+        return doubts or []
 
     def _double_roles(self) -> tuple[int, int] | None:
         """Return the first animal that is both a sire and a dam, and how many are."""
@@ -119,6 +125,28 @@ class Pedigree:
         )
         return to_pandas(table) if self._pandas else table
 
+    def prune(self, ids: Any) -> "Pedigree":
+        """Return the pedigree of these animals and their ancestors. IDs that it lacks are passed over, with a note."""
+        table = Table({"id": ids}, "the IDs").labels("id")
+        codes = self._index.find(
+            labels := unknown_as_null(table).drop_nulls().unique(maintain_order=True), "the IDs to keep"
+        )
+        if not (codes >= 0).any():
+            raise InputError(
+                f"None of the IDs ({listing(labels.head(3))}, …) is in {self._name}. Check that both use the same."
+            )
+        if len(absent := labels.filter(codes < 0)):
+            note(f"{self._name} lacks {counted(len(absent), 'animal')} to keep, such as {absent[0]}.")
+        kept = lineage.with_ancestors(self._sire, self._dam, np.bincount(codes[codes >= 0], minlength=len(self)) > 0)
+        pruned = self._of(self._parentage.subset(np.flatnonzero(kept)))
+        pruned._pandas = self._pandas
+        return pruned
+
+    def by_year(self) -> Any:
+        """Return the depth, completeness and inbreeding of each year of birth; without years, of each generation."""
+        table = description.by_year(self._parentage, self._inbreeding)
+        return to_pandas(table) if self._pandas else table
+
     @property
     def _index(self) -> Any:
         return Index(self._labels)
@@ -167,8 +195,9 @@ def note_double_roles(name: str, example: object, count: int) -> None:
     )
 
 
-def sorted_or_refused(parentage: Parentage) -> Parentage:
+def sorted_or_refused(parentage: Parentage, doubts: list[Fault] | None = None) -> Parentage:
+    """With `doubts`, a refusal lists every fault, and those after them."""
     order = lineage.parents_first(parentage.sire, parentage.dam)
     if faults := [*parentage.faults, *(loops(parentage) if len(order) < len(parentage.ids) else ())]:
-        raise refusal(faults)
+        raise refusal(faults, 10) if doubts is None else refusal(faults + doubts)
     return parentage if (order[1:] > order[:-1]).all() else parentage.subset(order)

@@ -100,7 +100,7 @@ class Collector:
         options: Options,
         pandas: bool,
     ) -> None:
-        self._out, self._format, self._pandas = out, options.format, pandas
+        self._out, self._format, self._report, self._pandas = out, options.format, options.report, pandas
         self._labels = [(response, scenario) for response in responses for scenario in scenarios]
         self._scenarios = {scenario: place for place, scenario in enumerate(scenarios)}
         self._names, used = [], {f"runs.{options.format}"}
@@ -125,6 +125,8 @@ class Collector:
         name = self._names[place]
         if self._out:
             fit.save(self._out / name, self._format)
+            if self._report:
+                fit.report(self._out / name)
         row = (name, *self._labels[place], fit._content.summary["records_used"], fit.converged, fit.loglik)
         self._found[place] = (self._out.absolute() / name if self._out else fit, row)
 

@@ -3,6 +3,7 @@
 import json
 import math
 import zipfile
+from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -24,9 +25,11 @@ from mme.model.sources import FormulaSource
 from mme.relationship.given import GivenMatrix
 from mme.relationship.pedigree import Pedigree
 from mme.results.content import Content
+from mme.results.report.page import MARK
 
 FORMAT_VERSION = 1
 TABLES = ("variances", "fixed", "random", "contrasts", "tests", "anova", "strata", "strata-fixed", "indices", "curve")
+REPORT = "report.html"
 _RECORDS, _PEDIGREE, _ARRAYS = "model-records.parquet", "model-pedigree.parquet", "model-arrays.npz"
 FILES = (
     *(f"{table}.{form}" for table in TABLES for form in FORMATS),
@@ -101,7 +104,13 @@ def _saved_files(folder: Path) -> list[str]:
         tables = [f"{name}.{model['format']}" for name in model["tables"]]
     except (OSError, ValueError, KeyError, TypeError):
         return []
-    return [name for name in (*tables, _RECORDS, _PEDIGREE) if name in FILES]
+    return [name for name in (*tables, _RECORDS, _PEDIGREE) if name in FILES] + [REPORT] * _is_report(folder / REPORT)
+
+
+def _is_report(path: Path) -> bool:
+    with suppress(OSError), path.open("rb") as file:
+        return MARK.encode() in file.read(200)
+    return False
 
 
 def plain(value: Any) -> Any:

@@ -27,6 +27,7 @@ from mme.inference.operator import ModelInverse
 from mme.inference.reliability import error_covariances
 from mme.inference.reparameterised import original, records_of
 from mme.inference.wald import hypothesis_test, term_tests
+from mme.io.folders import check_spared, staged
 from mme.io.tables import to_pandas
 from mme.journal import Journal
 from mme.kernels import Mask, Matrix, Vector
@@ -36,6 +37,8 @@ from mme.model.sources import FormulaSource
 from mme.options import texts
 from mme.results import files
 from mme.results.content import Content
+from mme.results.report import page
+from mme.results.report.facts import Facts
 from mme.results.summary import Text, summarise
 from mme.variance.estimate import Estimate, admissible
 
@@ -102,6 +105,26 @@ class Fit:
     def summary(self) -> Text:
         """Return the summary that the command prints."""
         return summarise(self._content)
+
+    def _repr_html_(self) -> str:
+        return page.display(self._content)
+
+    def report(self, path: str | os.PathLike[str] | None = None) -> page.Report:
+        """Return the report as HTML, and write it to `path`: a file, or a folder for report.html."""
+        text = page.page(self._content)
+        if path is not None:
+            target = Path(path).expanduser()
+            target = target / files.REPORT if target.is_dir() or not target.suffix else target
+            check_spared(target.parent, [target.name], self._content.inputs)
+            with staged(target.parent) as scratch:
+                (scratch / target.name).write_text(text, "utf-8")
+        return text
+
+    def plots(self) -> dict[str, Any]:
+        """Return the report's plots as Matplotlib figures, by name."""
+        from mme.results.report.plots import figures
+
+        return figures(Facts(self._content))
 
     @property
     def info(self) -> dict[str, Any]:

@@ -63,7 +63,7 @@ def summarise(content: Content) -> Text:
     summary, tables = content.summary, content.tables
     several = len(summary["traits"]) > 1
     sections = [
-        _heading(summary),
+        "\n".join([*summary["formulas"], *heading(summary)]),
         _variances(summary, tables["variances"]),
         _method_table(summary, tables),
         _ratios(summary, several),
@@ -79,7 +79,7 @@ def summarise(content: Content) -> Text:
     return Text("\n\n".join(filter(None, sections)))
 
 
-def _heading(summary: dict[str, Any]) -> str:
+def heading(summary: dict[str, Any]) -> list[str]:
     title = _TITLES[summary["method"]]
     if not summary["converged"]:
         title += ", NOT CONVERGED"
@@ -92,7 +92,7 @@ def _heading(summary: dict[str, Any]) -> str:
     how = f"{summary['solver']} solver" + (f" ({summary['backend']})" if summary["backend"] else "")
     if summary["traces"]:
         how += f", {summary['traces']} traces" + (f" from {summary['probes']} probes" if "probes" in summary else "")
-    return "\n".join([*summary["formulas"], title, f"{records}, {counted(summary['equations'], 'equation')}; {how}"])
+    return [title, f"{records}, {counted(summary['equations'], 'equation')}; {how}"]
 
 
 def _variances(summary: dict[str, Any], table: pl.DataFrame) -> str:

@@ -109,7 +109,7 @@ def _matrix(block: Covariance, numbers: np.ndarray) -> np.ndarray:
 def _read(parameters: Parameters, theta: Vector, table: Table) -> None:
     terms, estimates = table.column("term").cast(str), table.numbers("estimate")
     keys = ("trait1", "effect1", "trait2", "effect2")
-    slots = [table.column(key).cast(str) if key in table.names else [None] * table.height for key in keys]
+    slots = [table.column(key).cast(str) if table.has(key) else [None] * table.height for key in keys]
     blocks = {compact_name(block.term): i for i, block in enumerate(parameters.blocks)}
     counts, seen = terms.value_counts(), set()
     for row, (term, estimate, *own) in enumerate(zip(terms, estimates, *slots, strict=True)):

@@ -6,8 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mme import ranks
-from mme.equations.choice import equations_like
+from mme.equations.choice import Need, Solvers, equations_like
 from mme.equations.layout import Layout
+from mme.equations.pruning import Pruning
 from mme.equations.system import Equations
 from mme.errors import InputError, ModelError, listing
 from mme.journal import note, stage
@@ -118,6 +119,14 @@ class Task:
                 restrictions = Restrictions(self.restrictions.matrix @ centred.jacobian, self.restrictions.values)
                 task = replace(self, given=np.linalg.solve(centred.jacobian, given), restrictions=restrictions)
                 return centred.restored(task.estimate(equations_like(equations, centred.design), resumed, checkpoint))
+            if (
+                method in ITERATIVE
+                and equations.direct
+                and not self.probes(equations)
+                and (pruning := Pruning.of(layout))
+            ):
+                smaller = Solvers(pruning.layout).choose(Need("direct", estimating=True))[0]
+                return self.estimate(smaller, resumed, checkpoint)  # the likelihood is the same
             if method in ITERATIVE:
                 start = resumed or State(completed(parameters, self.given, start_values(equations)))
                 marginal = equations_like(equations, layout.design.without_fixed()) if method == "ml" else equations

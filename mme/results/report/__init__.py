@@ -1,0 +1,1 @@
+"""The HTML report of a fit: the numbers behind it, its plots, and the page."""

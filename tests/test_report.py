@@ -1,0 +1,100 @@
+import os
+import re
+import shutil
+import subprocess
+from html.parser import HTMLParser
+
+import numpy as np
+import polars as pl
+import pytest
+from numpy.testing import assert_allclose
+
+import mme
+from tests.helpers import ANIMAL, ROOT, column
+
+LEVELS = ["<script>document.title='run'</script>", "<script>", "<img src=x onerror=alert(1)>", "$\\frac{a$", "</svg>"]
+
+
+class Page(HTMLParser):
+    def __init__(self, html):
+        super().__init__()
+        self.tags, self.texts, self.links = [], [], []
+        self.feed(html)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+        self.links += [value for name, value in attributes if name.endswith(("href", "src"))]
+
+    def handle_data(self, text):
+        self.texts.append(text)
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return mme.fit(ANIMAL, ROOT / "data/records.csv", pedigree=ROOT / "data/pedigree.csv")
+
+
+@pytest.fixture(scope="module")
+def marked_up():
+    rng, names = np.random.default_rng(0), np.tile(LEVELS, 20)
+    records = {"<b>": names, "<i>": names[rng.permutation(100)], "<script>": rng.normal(size=100)}
+    records["<script>"][0] = np.nan
+    return mme.blup("`<script>` ~ `<i>` + (1|`<b>`)", records, [1.0, 2.0])
+
+
+def test_the_report_is_complete_and_stands_alone(fit):
+    page = Page(fit.report())
+    headings = "Model and data|Variance components|Convergence|Genetic trend|Best animals|Residuals|Warnings"
+    assert {*headings.split("|"), "Breeding values and reliabilities", "year of birth"} <= set(page.texts)
+    best = fit.ranef("ped(id)").sort("estimate").row(-1, named=True)
+    assert {best["level"], f"{best['estimate']:.2f}", f"{best['reliability']:.4f}"} <= set(page.texts)
+    interval = fit.confint().filter(name="ped(id)").select("lower", "upper").row(0)
+    assert {f"{end:.2f}" for end in interval} <= set(page.texts)
+    assert all(link.startswith(("#", "data:")) for link in page.links)
+    assert page.tags.count("svg") == len(fit.plots())
+
+
+def test_the_plots_show_the_fit(fit):
+    plots, years = fit.plots(), pl.read_csv(ROOT / "data/pedigree.csv")["year"]
+    means = fit.ranef("ped(id)").group_by(year=years).agg(pl.mean("estimate")).sort("year")
+    assert_allclose(plots["trend: ped(id)"].axes[0].lines[0].get_xydata(), means.to_numpy(), atol=1e-12)
+    scaled = fit.resid() / fit.resid().std()
+    assert_allclose(plots["quantiles: y1"].axes[0].lines[-1].get_ydata()[[0, -1]], [scaled.min(), scaled.max()])
+    assert_allclose(plots["variances"].axes[0].lines[0].get_xdata(), column(fit.varcorr()))
+
+
+def test_the_command_and_the_flag(run, tmp_path):
+    arguments = (ROOT / "data/records.csv", "y1 + y2 ~ C(lact) + (1|hys)", "--out", tmp_path)
+    assert run("fit", *arguments, "--max-iterations", 1, "--report").status == 3
+    first = (tmp_path / "report.html").read_text()
+    assert "did not converge" in first
+    assert run("report", tmp_path).status == 0
+    assert (tmp_path / "report.html").read_text() == first
+    assert run("fit", *arguments).status == 0
+    assert not (tmp_path / "report.html").exists()  # it would be of the earlier run
+    assert "no saved fit" in run("report", tmp_path / "absent").err
+
+
+@pytest.mark.parametrize("sample", ["1-formulas", "1-matrices"])
+def test_every_kind_of_saved_fit_has_one(sample):
+    assert "Residuals" in Page(mme.load(ROOT / "tests/data/saved" / sample).report()).texts
+
+
+def test_a_notebook_shows_names_as_text(marked_up):
+    page = Page(marked_up._repr_html_())
+    assert "table" in page.tags
+    assert not {"script", "img", "b", "i"} & set(page.tags)
+    assert Page(marked_up.report()._repr_html_()).tags == ["iframe"]
+
+
+def test_a_level_named_script_stays_text_in_chromium(marked_up, tmp_path):
+    if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not installed")
+    # Without the policy, so that the escaping alone is on trial.
+    (tmp_path / "r.html").write_text(re.sub("<meta http-equiv[^>]*>", "", marked_up.report()))
+    flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    flags += " --disable-component-update --disable-sync --dump-dom" + " --no-sandbox" * (os.geteuid() == 0)
+    command = [browser, *flags.split(), f"--user-data-dir={tmp_path / 'profile'}", (tmp_path / "r.html").as_uri()]
+    page = Page(subprocess.run(command, capture_output=True, text=True, timeout=120, check=True).stdout)
+    assert {*LEVELS, "Evaluation of <script>"} <= set(page.texts)
+    assert not {"script", "img", "b", "i"} & set(page.tags)
