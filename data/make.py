@@ -9,8 +9,8 @@ import mme
 
 HERE, rng = Path(__file__).parent, np.random.default_rng(1)
 herd = mme.simulate(2000, traits=2, lactations=3)
-for name, table in vars(herd).items():
-    table.write_csv(HERE / f"{name}.csv")
+for name in ("pedigree", "records", "truth"):
+    getattr(herd, name).write_csv(HERE / f"{name}.csv")
 root = np.linalg.cholesky(mme.dense.relationship(herd.pedigree))
 
 

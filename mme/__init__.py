@@ -8,10 +8,11 @@ from mme.errors import FormulaError, InputError, MMEError, MMEWarning, ModelErro
 if TYPE_CHECKING:
     from mme import dense
     from mme.api import Model, blup, blup_many, compare, fit
+    from mme.f90.evaluation import blupf90
     from mme.linalg.symmetric import ginverse
     from mme.parallel.batch import batch
     from mme.parallel.validation import validate
-    from mme.population import simulate
+    from mme.population.herd import simulate
     from mme.relationship.pedigree import Pedigree
     from mme.results.collection import Fits
     from mme.results.fit import Fit, load
@@ -32,6 +33,7 @@ __all__ = [
     "batch",
     "blup",
     "blup_many",
+    "blupf90",
     "compare",
     "dense",
     "fit",
@@ -57,7 +59,8 @@ _HOMES = {
     "ginverse": "linalg.symmetric",
     "likelihood_ratio": "results.likelihood",
     "load": "results.fit",
-    "simulate": "population",
+    "simulate": "population.herd",
+    "blupf90": "f90.evaluation",
 }
 
 

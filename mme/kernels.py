@@ -96,3 +96,14 @@ def in_parallel(work: Callable[[Any], Any], parts: Iterable[Any]) -> list[Any]:
         return [work(part) for part in parts]
     with ThreadPoolExecutor(thread_count()) as pool:
         return list(pool.map(work, parts))
+
+
+def shares(count: int, least: int = 1) -> list[slice]:
+    """Cut a range into a slice for each thread, of at least about `least`."""
+    step = max(-(-count // thread_count()), least)
+    return [slice(start, min(start + step, count)) for start in range(0, max(count, 1), step)]
+
+
+def all_threads() -> AbstractContextManager[Any]:
+    """Give BLAS the threads in force, for large dense blocks."""
+    return library_threads(thread_count())

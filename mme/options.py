@@ -4,6 +4,7 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
+from pathlib import Path
 from typing import Any
 
 from mme.errors import InputError, suggestion
@@ -16,6 +17,8 @@ CHOICES = {
     "ginverse": ("zeroed", "bordered", "augmented"),
     "reliability": ("auto", "exact", "approximate", "none"),
     "format": ("csv", "parquet"),
+    "duplicates": ("auto", "keep", "drop"),
+    "defaults": ("old", "current"),
 }
 _LEAST = {"probes": 2, "seed": 0, "threads": 1, "max_iterations": 1}
 SYSTEM_OPTIONS = ("method", "variances", "traces", "probes", "seed", "solver", "tolerance", "threads", "quiet")
@@ -29,8 +32,18 @@ BLUP_OPTIONS = (
 
 MANY_OPTIONS = (*(name for name in BLUP_OPTIONS if name != "warm_start"), "responses", "scenarios")
 VALIDATE_OPTIONS = (*SYSTEM_OPTIONS, "var", "restrict", "out", "format")
+BLUPF90_OPTIONS = (*SYSTEM_OPTIONS[1:], "var", "max_iterations", "resume", "reliability", "out", "report", "format")
 # Options whose text names a file, and those of the form NAME=FILE.
-PATH_OPTIONS = ("records", "pedigree", "variances", "scenarios", "prior_moments", "prior_covariance", "warm_start")
+PATH_OPTIONS = (
+    "records",
+    "pedigree",
+    "genotypes",
+    "variances",
+    "scenarios",
+    "prior_moments",
+    "prior_covariance",
+    "warm_start",
+)
 NAMED_PATH_OPTIONS = ("matrix", "inverse")
 
 
@@ -50,6 +63,15 @@ class ModelOptions:
     residual_by: str | None = None
     missing: Any = None
     drop_incomplete: bool = False
+    genotypes: Any = None
+    qc: bool = True
+    call_rate: float = 0.9
+    min_maf: float = 0.01
+    max_conflicts: float = 0.01
+    duplicates: str = "auto"
+    blend: float = 0.05
+    tuning: bool = True
+    core: int | None = None
 
 
 PEDIGREE_OPTIONS = ("groups", "group_years")
@@ -128,10 +150,19 @@ FIT_OPTIONS = tuple(field.name for field in fields(Options) if field.name not in
 def input_files(options: Mapping[str, Any]) -> tuple[str, ...]:
     """Return the absolute paths of the files and folders that these options name."""
     paths = [options.get(name) for name in PATH_OPTIONS]
+    if isinstance(options.get("genotypes"), str | os.PathLike):
+        paths = [own for own in paths if own is not options["genotypes"]] + genotype_files(options["genotypes"])
     for given in map(options.get, NAMED_PATH_OPTIONS):
         named = texts(given) if isinstance(given, str | list | tuple) else ()
         paths += given.values() if isinstance(given, Mapping) else [str(text).partition("=")[2] for text in named]
     return tuple(os.path.abspath(os.path.expanduser(path)) for path in paths if isinstance(path, str | os.PathLike))
+
+
+def genotype_files(source: str | os.PathLike[str]) -> list[Path]:
+    """Return the files that a path stands for. PLINK's three may be named without their ending."""
+    path, endings = Path(source).expanduser(), (".bed", ".bim", ".fam")
+    path = Path(f"{path}.bed") if not path.is_file() and os.path.isfile(f"{path}.bed") else path
+    return [path.with_suffix(ending) for ending in endings] if path.suffix in endings else [path]
 
 
 def texts(value: Any) -> list[Any]:

@@ -24,7 +24,19 @@ LAYERS = [
     "relationship",
     "model",
 ]
-LAYERS += ["equations", "variance", "inference", "results", "api", "parallel", "population", "dense", "cli", "__main__"]
+LAYERS += [
+    "equations",
+    "variance",
+    "inference",
+    "results",
+    "api",
+    "f90",
+    "parallel",
+    "population",
+    "dense",
+    "cli",
+    "__main__",
+]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -11,7 +11,7 @@ import pytest
 import mme
 from tests.helpers import column
 
-TOPICS = ("core", "rank", "estimators", "models")
+TOPICS = ("core", "rank", "estimators", "models", "genomic")
 FOLDER = os.environ.get("MME_REFERENCE_DATA")
 CASES = [c for c in json.loads(Path(FOLDER, "answers.json").read_text()) if c["topic"] in TOPICS] if FOLDER else []
 CORE = [case for case in CASES if case["topic"] == "core"]

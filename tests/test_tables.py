@@ -90,6 +90,7 @@ def test_no_header(tmp_path):
     [
         ("", "is empty"),
         ("x,y\n", "no rows"),
+        ("x,y\n1,2\n2,3\nTotal,5\n", "line 4: the row 'Total' sums up"),
         ("x,y\n1,2\n\n3\n4,5\n", "line 4: 1 cell, where the table has 2"),
         ("x,y\n1,2\n3,4,5\n6,7\n", "line 3: 3 cells"),
         ("x,y,z\n1,2\n3,4,5\n6,7,8\n", "line 2: 2 cells"),

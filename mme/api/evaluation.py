@@ -1,7 +1,8 @@
 """One run of a built model: choose the solver, estimate, assemble and save."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +11,7 @@ from mme.equations.choice import Need, Solvers
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.errors import ModelError
-from mme.inference.reparameterised import Source
+from mme.inference.reparameterised import Source, genomics_of
 from mme.inference.warm_start import warm_start
 from mme.io.folders import check_spared, check_writable
 from mme.journal import Journal, note, progress, stage
@@ -34,20 +35,24 @@ class Built:
     solvers: Solvers
     pandas: bool = False
     inputs: tuple[str, ...] = ()  # the files that it was read from
+    beside: Callable[[Content, Path], None] | None = None  # writes further files with the results
 
     @property
     def layout(self) -> Layout:
         return self.solvers.layout
 
 
-def evaluate(built: Built, options: Options, estimating: bool, journal: Journal) -> Fit:
+def evaluate(built: Built, options: Options, estimating: bool, journal: Journal, found: Estimate | None = None) -> Fit:
+    """`found` is an estimate that was made elsewhere."""
     out, layout = checked_out(options, built.inputs), built.layout
     parameters, task, checkpoint = layout.design.parameters, None, None
     if estimating:
         task = Task.of(layout, options)
         checkpoint = Checkpoint(out, layout.design, task) if out and options.method in ITERATIVE else None
     else:
-        estimate = Estimate("blup", completed(parameters, given_values(parameters, *options.given), None, "BLUP"))
+        estimate = found or Estimate(
+            "blup", completed(parameters, given_values(parameters, *options.given), None, "BLUP")
+        )
     requests = Requests.of(layout, built.source, options)
     equations, reason = built.solvers.choose(need_of(options, estimating))
     if options.warm_start is not None:
@@ -58,7 +63,7 @@ def evaluate(built: Built, options: Options, estimating: bool, journal: Journal)
     fit = finished(built, summary | {"solver_reason": reason}, tables, requests, journal, estimate, task)
     if out is not None:
         progress(f"Writing {out}")
-        fit.save(out, options.format)
+        files.save(fit._content, out, options.format, built.beside and partial(built.beside, fit._content))
     if checkpoint and estimate.converged:
         checkpoint.remove()
     if options.report:
@@ -84,7 +89,10 @@ def finished(
         for message in (message for own in notes for message in own):
             note(message)
         summary = summary | {"mpi": {"ranks": ranks.count(), "peak_memory_mb": peaks, "sent_mb": sent}}
+    if genomics := genomics_of(built.source):
+        summary, tables = summary | {"genotypes": genomics.summary}, tables | {"quality": genomics.dropped}
     summary = summary | {
+        "format_version": files.version_of(built.source),
         "formulas": built.source.formulas,
         "restrictions": {"R": task.restrictions.matrix if task else [], "c": task.restrictions.values if task else []},
         "warnings": journal.notes,
@@ -105,8 +113,8 @@ def need_of(options: Options, estimating: bool) -> Need:
 
 
 def _start_warm(equations: Equations, earlier: Any) -> None:
-    if equations.direct:
-        note("The direct solver needs no warm start, so it is not used.")
+    if equations.direct or equations.layout.is_factored:
+        note(f"{'The direct solver needs' if equations.direct else 'geno() takes'} no warm start, so it is not used.")
         return
     with stage("warm start", "Reading the warm start"):
         earlier = earlier if isinstance(earlier, Fit) else load(earlier)

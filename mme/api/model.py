@@ -44,7 +44,8 @@ class Model:
 
     `formula` is text, or a list with one for each trait. `records` and `pedigree` are paths, or pandas, Polars or
     Arrow tables. The options are those of the command: pedigree, groups, group_years, random_groups, inbreeding,
-    matrix, inverse, diagonal, weights, residual_by, missing, drop_incomplete, threads and quiet.
+    matrix, inverse, diagonal, weights, residual_by, missing, drop_incomplete, threads and quiet; and for genomic terms
+    genotypes, qc, call_rate, min_maf, max_conflicts, duplicates, blend, tuning and core.
     """
 
     def __init__(self, formula: str | Sequence[str], records: Any, **options: Any) -> None:

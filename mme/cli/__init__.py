@@ -7,13 +7,15 @@ from typing import Annotated
 import typer
 
 from mme import __version__
-from mme.cli import batch, compare, evaluate, info, mpi, pedigree, report, simulate, validate
+from mme.cli import batch, blupf90, compare, evaluate, info, mpi, pedigree, predict, report, simulate, validate
 from mme.errors import MMEError, MMEWarning
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 for command in (
     evaluate.fit,
     evaluate.blup,
+    predict.predict,
+    blupf90.blupf90,
     batch.batch,
     validate.validate,
     compare.compare,

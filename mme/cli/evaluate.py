@@ -44,7 +44,10 @@ def _evaluate(command: str, formula: list[str], records: str, options: dict[str,
 
     if ranks.divided():
         mpi.check_divisible(options)
-    result = getattr(api, command)(formula, records, **options)
+    finish(getattr(api, command)(formula, records, **options), options)
+
+
+def finish(result: Any, options: dict[str, Any]) -> None:
     print(result.summary())
     if options["out"]:
         print(f"\nResults are in {options['out']}.")

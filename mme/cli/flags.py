@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from mme.options import CHOICES
+from mme.options import CHOICES, ModelOptions
 
 Records = Annotated[str, Argument(metavar="RECORDS", help="A table of records: CSV or other text, Parquet or .xlsx.")]
 Formulas = Annotated[
@@ -20,6 +20,16 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {
     "group_years": (int, "N", "Group unknown parents by periods of N birth years."),
     "random_groups": (bool, "", "Take the groups as random, not fixed."),
     "inbreeding": (bool, "", "Build A-inverse as if no animal were inbred."),
+    "genotypes": (str, "FILE", "PLINK .bed or .raw, BLUPF90 text or a table, for geno(id) and single_step(id)."),
+    "qc": (bool, "", "Drop only repeated IDs and markers with one allele."),
+    "call_rate": (float, "X", "Drop animals and markers with fewer calls. Default 0.9."),
+    "min_maf": (float, "X", "Drop markers with a rarer minor allele. Default 0.01."),
+    "max_conflicts": (float, "X", "Drop genotypes opposite to a parent's at more markers. Default 0.01."),
+    "duplicates": (str, "NAME", "One genotype under two IDs; auto drops it in single step"),
+    "blend": (float, "X", "Single step: the share of A22 in G. Default 0.05."),
+    "tuning": (bool, "", "Single step: do not match G's means to A22's."),
+    "core": (int, "N", "APY's core animals; 0 is exact. Default: 10,000 if over 15,000 are genotyped."),
+    "defaults": (str, "NAME", "Follow older or current versions of BLUPF90"),
     "matrix": (list[str], "NAME=FILE", "A covariance matrix, for cov(id, NAME)."),
     "inverse": (list[str], "NAME=FILE", "The inverse of such a matrix."),
     "diagonal": (list[str], "TERM", "No covariances within this term, or the residual."),
@@ -85,7 +95,7 @@ def _parameter(name: str) -> Parameter:
     if name in CHOICES:
         text += f": {CHOICES[name][0]} (default), {', '.join(CHOICES[name][1:])}."
     if kind is bool:
-        flag, default = (" /--no-inbreeding", True) if name == "inbreeding" else (flag, False)
+        flag, default = (f" /--no-{name}", True) if getattr(ModelOptions, name, False) else (flag, False)
     option = Option(flag, metavar=metavar or None, help=text + " Repeats." * (kind == list[str]), show_default=False)
     return Parameter(
         name,

@@ -15,6 +15,8 @@ def simulate(
     seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same population.")] = 1,
     traits: Annotated[int, typer.Option(metavar="N", help="Traits y1, y2, ...")] = 1,
     lactations: Annotated[int, typer.Option(metavar="N", help="A cow has from 1 to N records.")] = 1,
+    markers: Annotated[int, typer.Option(metavar="N", help="Drop genes at N markers, and write genotypes.bed.")] = 0,
+    genotyped: Annotated[int | None, typer.Option(metavar="N", help="Of so many animals. Default: a tenth.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace files of those names in DIR.")] = False,
     **options: Any,
 ) -> None:
@@ -23,24 +25,31 @@ def simulate(
     \b
     mme simulate 100000 herd
     """
-    from mme import population
     from mme.errors import InputError
     from mme.io.folders import check_writable, staged, write_table
+    from mme.io.genotype_files import write_bed
     from mme.options import Options
+    from mme.population import herd
     from mme.running import working
 
     format = Options.checked(options).format
     check_writable(folder)
-    for path in (folder / f"{name}.{format}" for name in ("pedigree", "records", "truth")):
+    tables, plink = ("pedigree", "records", "truth"), [f"genotypes.{own}" for own in ("bed", "bim", "fam") if markers]
+    for path in (folder / name for name in (*(f"{table}.{format}" for table in tables), *plink)):
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists, and may hold real data. Choose another folder, or add --overwrite.")
     with working(Options()):
-        made = population.simulate(animals, seed=seed, traits=traits, lactations=lactations)
+        made = herd.simulate(
+            animals, seed=seed, traits=traits, lactations=lactations, markers=markers, genotyped=genotyped
+        )
     with staged(folder) as scratch:
-        for name, table in vars(made).items():
-            write_table(table, scratch, name, format)
-    repeated = lactations > 1
-    formula = f"y1 ~ C(hys) + age{' + C(lact) + (1|id)' * repeated} + (1|ped(id))"
+        for name in tables:
+            write_table(getattr(made, name), scratch, name, format)
+        if made.genotypes:
+            write_bed(made.genotypes, scratch / "genotypes")
+    repeated, term = lactations > 1, "single_step(id)" if markers else "ped(id)"
+    formula = f"y1 ~ C(hys) + age{' + C(lact) + (1|id)' * repeated} + (1|{term})"
     print(f"{animals:,} animals and {len(made.records):,} records are in {folder}.")
-    print(f"True variances: ped(id) 30, {'id 15, residual 55' if repeated else 'residual 70'}. Try:")
-    print(f'  mme fit {folder}/records.{format} "{formula}" --pedigree {folder}/pedigree.{format}')
+    print(f"True variances: {term} 30, {'id 15, residual 55' if repeated else 'residual 70'}. Try:")
+    files = f"--pedigree {folder}/pedigree.{format}" + f" --genotypes {folder}/genotypes.bed" * bool(markers)
+    print(f'  mme fit {folder}/records.{format} "{formula}" {files}')

@@ -7,17 +7,20 @@ from mme import ranks
 from mme.equations.direct import DirectSolver
 from mme.equations.iterative import IterativeSolver
 from mme.equations.layout import Layout
+from mme.equations.low_rank import LowRankSolver
 from mme.equations.system import Equations
 from mme.errors import InputError, ModelError
 from mme.journal import note, progress
 from mme.linalg import backends
 from mme.memory import available_bytes, outgrow_share
 from mme.model.design import Design
+from mme.relationship.single_step import SingleStep
 
 _SMALL = 100_000  # equations, up to which a factorisation is tried even for one solve
 _HUGE = 3_000_000  # equations, past which ordering alone takes longer than conjugate gradients
 _SLOW_WITHOUT_CHOLMOD = 20_000  # equations
 _PATIENCE = 600.0  # seconds that exact answers are worth
+_DENSE_FLOPS = 2e10  # a second
 _EVALUATIONS = 6  # of the likelihood, in a usual fit
 
 
@@ -41,8 +44,8 @@ class Solvers:
         self._iterative: dict[int, Equations] = {}
 
     @cached_property
-    def _direct(self) -> DirectSolver:
-        return DirectSolver(self.layout)
+    def _direct(self) -> DirectSolver | LowRankSolver:
+        return (LowRankSolver if self.layout.is_factored else DirectSolver)(self.layout)
 
     @cached_property
     def _direct_equations(self) -> Equations:
@@ -72,12 +75,16 @@ class Solvers:
             return False, "one solve is all that is needed, which costs less than a factorisation"
         if not asked and layout.size > _HUGE:
             return False, "ordering so many equations would alone take longer than conjugate gradients"
+        evaluations = _EVALUATIONS if need.estimating else 1
+        if not asked and any(isinstance(t.structure, SingleStep) and t.structure.recipe.core for t in layout.terms):
+            return False, "a factor would be dense over all the genotyped animals, which APY is to avoid"
+        if not asked and layout.dense_order**3 / _DENSE_FLOPS * evaluations > _PATIENCE:
+            return False, f"a factor would be dense over {layout.dense_order:,} equations of genotyped animals"
         if "_direct" not in vars(self) and (needed := DirectSolver.analysis_bytes(layout)) > available_bytes():
             return False, _shortage("the coefficient matrix", needed)
-        cholesky = self._direct.cholesky
-        seconds, needed = cholesky.cost(need.inverse)
-        seconds *= _EVALUATIONS if need.estimating else 1
-        factor = f"a factor of {cholesky.nonzeros:,} non-zeros"
+        seconds, needed = self._direct.cost(need.inverse)
+        seconds *= evaluations
+        factor = f"a factor of {self._direct.nonzeros:,} non-zeros"
         if needed <= available_bytes() and (asked or seconds <= _PATIENCE):
             return True, f"{factor} fits, in about {_gigabytes(needed)} and {max(seconds, 1):.0f} s"
         slow = needed <= available_bytes()

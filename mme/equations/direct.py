@@ -30,6 +30,7 @@ class DirectSolver:
         self._block = max([term.width for term in layout.terms] + [len(layout.design.traits)])
         with stage("order", f"Ordering {layout.size:,} equations"):
             self.cholesky = Cholesky(self._pattern(), self._block, Locality.of(layout, 1).unknowns(layout))
+        self.nonzeros, self.flops, self.cost = self.cholesky.nonzeros, self.cholesky.flops, self.cholesky.cost
         self._inverse: Vector | None = None
         self._unit: Vector | None = None
 
@@ -37,9 +38,8 @@ class DirectSolver:
     def analysis_bytes(layout: Layout) -> float:
         """Predict the memory that assembling and ordering take."""
         entries = layout.basis.x.nnz + sum(term.z.nnz for term in layout.terms)
-        return (
-            40.0 * entries + 60 * layout.size + sum(300 * term.width**2 * term.structure.size for term in layout.terms)
-        )
+        priors = sum(300 * term.width**2 * term.structure.size for term in layout.terms)
+        return 40.0 * entries + 60 * layout.size + priors + 120 * layout.dense_order**2
 
     def _pattern(self) -> Sparse:
         layout = self._layout

@@ -12,7 +12,7 @@ from mme.equations.matrix_free import MatrixFree
 from mme.equations.pruning import Pruning
 from mme.equations.solver import FINE
 from mme.journal import progress, stage
-from mme.kernels import Codes, Matrix, Sparse, in_parallel, kernel, thread_count
+from mme.kernels import Codes, Matrix, Sparse, in_parallel, kernel, shares, thread_count
 from mme.linalg.lanes import LANES
 from mme.linalg.pcg import conjugate_gradients
 from mme.model.parameters import root
@@ -21,6 +21,7 @@ DEFAULT_TOLERANCE = 1e-4
 MAX_ITERATIONS = 20_000
 _UNKNOWNS_PER_THREAD = 50_000
 _REPORT_SECONDS = 5.0
+_FOLDED = 1e-2  # of the tolerance: without K⁻¹, quadratic forms err as the solutions do and not by the square
 
 
 class IterativeSolver:
@@ -79,7 +80,10 @@ class IterativeSolver:
         operator, lanes = self._operator, next(count for count in LANES if count >= rhs.shape[1])
         x, r, reported = np.zeros((operator.rows, lanes)), np.zeros((operator.rows, lanes)), time.perf_counter()
         _renumber(operator.place, rhs, r, True)
-        if guess is not None:
+        folding = operator if isinstance(operator, MatrixFree) and self._layout.is_factored else None
+        if folding:
+            folding.fold(r)
+        elif guess is not None:
             _renumber(operator.place, guess, x, True)
 
         def report(iteration: int, error: float) -> None:
@@ -88,18 +92,19 @@ class IterativeSolver:
                 reported = time.perf_counter()
                 progress(f"Conjugate gradients: iteration {iteration}, error above {error:.0e}")
 
-        tolerance = self.tolerance if accuracy is None else accuracy
+        tolerance = (self.tolerance if accuracy is None else accuracy) * (_FOLDED if folding else 1)
         outcome = conjugate_gradients(operator, x, r, tolerance, accuracy is not None, MAX_ITERATIONS, report)
         self.iterations, self.converged = self.iterations + outcome.iterations, self.converged and outcome.converged
         del r
+        if folding:
+            folding.unfold(x)
         solutions = np.empty(rhs.shape)
         _renumber(operator.place, solutions, x, False)
         return solutions
 
 
 def _renumber(place: Codes, natural: Matrix, renumbered: Matrix, forth: bool) -> None:
-    cuts = np.linspace(0, len(place), (thread_count() if len(place) > _UNKNOWNS_PER_THREAD else 1) + 1).astype(int)
-    pieces = (slice(*cuts[i : i + 2]) for i in range(len(cuts) - 1))
+    pieces = shares(len(place), _UNKNOWNS_PER_THREAD)
     move = _scatter if forth else _gather
     in_parallel(lambda own: move(place[own], np.ascontiguousarray(natural[own], float), renumbered), pieces)
 

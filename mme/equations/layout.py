@@ -11,6 +11,8 @@ from mme.journal import stage
 from mme.kernels import Matrix, Sparse
 from mme.linalg.products import compact
 from mme.model.design import Design
+from mme.relationship.factored import Factored
+from mme.relationship.single_step import SingleStep
 
 
 class Layout:
@@ -25,6 +27,16 @@ class Layout:
         # Under MPI each rank has all the fixed effects and its own random ones; `size` counts those.
         self.equations: int = self.basis.rank + ranks.total(self.size - self.basis.rank)
         self.degrees_of_freedom = design.observations - self.basis.rank
+
+    @property
+    def is_factored(self) -> bool:
+        """Whether any term is known by its root alone."""
+        return any(isinstance(term.structure, Factored) for term in self.terms)
+
+    @property
+    def dense_order(self) -> int:
+        """The unknowns that single step joins all to all."""
+        return sum(t.width * len(t.structure.genotyped) for t in self.terms if isinstance(t.structure, SingleStep))
 
     def matrix(self) -> Sparse:
         return compact(sp.hstack([self.basis.x, *(term.z for term in self.terms)], format="csr"))

@@ -11,7 +11,7 @@ import numpy as np
 from mme.equations.layout import Layout
 from mme.kernels import Codes, kernel
 from mme.linalg.symbolic import find_root, group_by
-from mme.relationship.structures import Additive
+from mme.relationship.single_step import pedigree_of
 
 _FEWEST_RECORDS = 4  # for each level of a factor that is to serve as the contemporary group
 _BUSY_SIRE = 10  # offspring; such sires go first, side by side, since every herd reads them
@@ -36,8 +36,8 @@ class Locality:
             homes.append(
                 _homes(firsts, matrix.indptr, matrix.indices, width, matrix.shape[1] // width, group, link, joins)
             )
-            if term and isinstance(term.structure, Additive):
-                _follow_dams(term.structure.sire, term.structure.dam, homes[-1], link)
+            if term and (pedigree := pedigree_of(term.structure)):
+                _follow_dams(pedigree.sire, pedigree.dam, homes[-1], link)
         rank = np.empty(count + 1, np.int32)
         rank[group_by(_roots(link), count)[0]], rank[-1] = np.arange(1, count + 1), 0
         records, starts = group_by(rank[group], count + 1)

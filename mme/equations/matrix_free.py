@@ -18,6 +18,8 @@ from mme.linalg.divided import add_rows
 from mme.linalg.lanes import Lanes
 from mme.linalg.pcg import Segment
 from mme.linalg.products import parts as csr_parts
+from mme.relationship.factored import Factored
+from mme.relationship.single_step import SingleStep, pedigree_of
 from mme.relationship.structures import Additive, Independent
 
 _CACHE_LINE = 16  # numbers; threads that write within one slow each other
@@ -65,6 +67,25 @@ class MatrixFree:
         ghosts = np.concatenate([part.ghosts for part in self._parts])
         self._ghosts, self._originals = layout.size + np.flatnonzero(ghosts >= 0), ghosts[ghosts >= 0]
         self.parts: list[list[Segment]] = []
+        # A term that is known by its root has its unknowns v after the ghosts. Its u = Lv is only room for the product.
+        self._inner, self._tails = self.rows, {}
+        for i, term in enumerate(layout.terms):
+            if isinstance(term.structure, Factored):
+                self._tails[i] = (term, term.structure, slice(self.rows, self.rows + term.structure.draws * term.width))
+                self.rows = self._tails[i][2].stop
+
+    def fold(self, values: Matrix) -> None:
+        """Move right-hand sides from each u = Lv to its v."""
+        for i, (term, structure, tail) in self._tails.items():
+            own = self.place[self._layout.slices[i]]
+            values[tail] += structure.root_transposed(term.by_level(values[own])).reshape(-1, values.shape[1])
+            values[own] = 0
+
+    def unfold(self, values: Matrix) -> None:
+        """Set each u = Lv."""
+        for i, (term, structure, tail) in self._tails.items():
+            own = self.place[self._layout.slices[i]]
+            values[own] = structure.root_times(term.by_level(values[tail])).reshape(-1, values.shape[1])
 
     def _number(self, starts: list[int], levels: list[Codes]) -> None:
         for start, own, offset, width in zip(starts, levels, self._offsets, self._widths, strict=False):
@@ -89,7 +110,7 @@ class MatrixFree:
             _fill_entries(slot, *csr_parts(matrix), offset, width, cursors, unknowns, values, book)
         parents = {}
         for i, term in enumerate(self._layout.terms):
-            if isinstance(own := term.structure, Additive):
+            if own := pedigree_of(term.structure):
                 parents[i] = _parents(
                     levels[i + 1], own.sire, own.dam, own.mendelian, self._offsets[i + 1], term.width, book
                 )
@@ -115,12 +136,15 @@ class MatrixFree:
             [
                 Segment(part.starts[i], blocks[part.levels[i]], unit if i else unit[part.levels[i]])
                 for i, (blocks, unit) in enumerate(each)
+                if i - 1 not in self._tails
             ]
             for part in self._parts
         ]
+        self.parts[-1] += [Segment(tail.start, *each[i + 1]) for i, (_, _, tail) in self._tails.items()]
 
     def add_product(self, x: Matrix, y: Matrix) -> Vector:
         size, lanes = self._layout.size, (0,) * x.shape[1]
+        self.unfold(x)
         x[self._ghosts] = x[self._originals]
 
         def sweep(index: int) -> Vector:
@@ -132,21 +156,27 @@ class MatrixFree:
                 sweeps.block_records(lanes, part.shape, part.rows, sizes, part.precision, *vectors)
             for i, (term, inverse) in enumerate(zip(self._layout.terms, self._inverses, strict=True)):
                 slots, start = (0,) * term.width, part.starts[i + 1]
-                if isinstance(term.structure, Additive):
-                    sweeps.animals(lanes, slots, start, *part.parents[i], term.structure.share, inverse, *vectors)
+                if pedigree := pedigree_of(term.structure):
+                    sweeps.animals(lanes, slots, start, *part.parents[i], pedigree.share, inverse, *vectors)
                 elif isinstance(term.structure, Independent):
                     sweeps.independent_levels(lanes, slots, start, len(part.levels[i + 1]), inverse, *vectors)
             return vectors[2]
 
         energy = sum(in_parallel(sweep, range(len(self._parts))))
         add_rows(y, self._originals, y[self._ghosts])
-        x[size:] = y[size:] = 0
-        for term, own, inverse in zip(self._layout.terms, self._layout.slices, self._inverses, strict=True):
-            if not isinstance(term.structure, Additive | Independent):
-                values = x[self.place[own]]
-                product = term.level_solve(term.slot_times(inverse, values))
-                y[self.place[own]] += product
-                energy += np.einsum("ij,ij->j", values, product)
+        x[size : self._inner] = y[size : self._inner] = 0
+        self.fold(y)
+        for i, (term, inverse) in enumerate(zip(self._layout.terms, self._inverses, strict=True)):
+            own, prior = self.place[self._layout.slices[i]], term.structure.inverse_times
+            if isinstance(term.structure, Additive | Independent):
+                continue
+            if isinstance(term.structure, SingleStep):
+                own, prior = own.reshape(-1, term.width)[term.structure.genotyped].ravel(), term.structure.correction
+            elif i in self._tails:
+                own, prior = self._tails[i][2], np.asarray
+            product = prior(term.by_level(term.slot_times(inverse, values := x[own]))).reshape(values.shape)
+            y[own] += product
+            energy += np.einsum("ij,ij->j", values, product)
         return energy
 
 

@@ -9,6 +9,7 @@ from mme.equations.layout import Layout
 from mme.kernels import Codes, Matrix, Sparse, Vector, in_parallel, kernel
 from mme.model.design import level_blocks
 from mme.model.parameters import clipped
+from mme.relationship.factored import Factored
 
 _LEAST_VARIANCE = 1e-10  # times what a level's own records can resolve: G₀⁻¹ must exist
 
@@ -24,10 +25,15 @@ def preconditioner(
     # A fixed effect's error counts in residual standard deviations of the records that it enters.
     found = [(1 / fixed, np.sqrt(ranks.total(_column_counts(x.indices, len(fixed))) / fixed[:, 0, 0]))]
     for term, given, blocks in zip(layout.terms, covariances, each, strict=True):
-        resolved = np.sqrt(term.covariance.levels / ranks.total(np.einsum("laa->a", blocks)))
+        totals = ranks.total(np.einsum("laa->a", blocks))
+        resolved = np.sqrt(term.covariance.levels / np.where(totals > 0, totals, np.inf))
         covariance = clipped(given, np.maximum(resolved, np.sqrt(np.diag(given))), _LEAST_VARIANCE)
         inverses.append(np.linalg.inv(covariance))
-        diagonal = term.structure.inverse_diagonal
+        if isinstance(term.structure, Factored):  # the unknowns are the v of u = Lv
+            blocks = term.structure.root_transposed(blocks.reshape(len(blocks), -1), 2).reshape(-1, *given.shape)
+            diagonal = np.ones(len(blocks))
+        else:
+            diagonal = term.structure.inverse_diagonal
         blocks += diagonal[:, None, None] * inverses[-1]
         unit = np.sqrt(np.diag(covariance) / (1 if term.columns else diagonal.mean()))
         found.append((np.reciprocal(blocks, out=blocks) if term.width == 1 else np.linalg.inv(blocks), unit))

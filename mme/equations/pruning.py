@@ -10,7 +10,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from mme.equations.layout import Layout
-from mme.io.parentage import renumbered
 from mme.journal import progress
 from mme.kernels import Codes, Mask, Matrix
 from mme.linalg.products import compact
@@ -75,8 +74,7 @@ class Pruning:
 def _subset(term: RandomTerm, kept: Mask) -> RandomTerm:
     own, place, z, width = term.structure, np.cumsum(kept, dtype=np.int32) - 1, term.z, np.int32(term.width)
     assert isinstance(own, Additive)
-    parents = (renumbered(codes[kept], place) for codes in (own.sire, own.dam))
-    structure = Additive(next(parents), next(parents), own.mendelian[kept], own.excess[kept], own.share)
+    structure = own.subset(kept)
     indices = place[z.indices // width] * width + z.indices % width
     z = compact(sp.csr_array((z.data, indices, z.indptr), (z.shape[0], structure.size * width)))
     shape = replace(term.covariance, levels=structure.size)

@@ -9,9 +9,11 @@ from mme import ranks
 from mme.equations.direct import DirectSolver
 from mme.equations.iterative import IterativeSolver
 from mme.equations.layout import Layout
+from mme.equations.low_rank import LowRankSolver
 from mme.equations.solver import FINE, Solver
 from mme.kernels import Matrix, Vector
 from mme.model.parameters import root
+from mme.relationship.factored import Factored
 
 
 class Equations:
@@ -28,9 +30,9 @@ class Equations:
         return (self.design.y - (self.means if len(self.means) == 1 else self.means[self.design.trait]))[:, None]
 
     @property
-    def direct(self) -> DirectSolver | None:
+    def direct(self) -> DirectSolver | LowRankSolver | None:
         """The solver, if it has a log-determinant and a selected inverse."""
-        return self.solver if isinstance(self.solver, DirectSolver) else None
+        return self.solver if isinstance(self.solver, DirectSolver | LowRankSolver) else None
 
     @property
     def iterative(self) -> IterativeSolver | None:
@@ -95,6 +97,9 @@ class Equations:
         errors = responses - self.layout.times(solutions)
         total = errors.T @ (self.precision @ errors)
         for term, own, covariance in zip(self.design.terms, self.layout.slices, self.covariances, strict=True):
+            if isinstance(term.structure, Factored):  # G⁻¹u = Z'R⁻¹e
+                total += solutions[own].T @ (term.z.T @ (self.precision @ errors))
+                continue
             whitened = term.slot_times(root(covariance)[1], solutions[own])
             total += whitened.T @ term.level_solve(whitened)
         return ranks.total(total + total.T) / 2

@@ -19,8 +19,11 @@ from mme.kernels import Codes, Matrix, Sparse, Vector
 from mme.linalg.products import compact
 from mme.model.design import RandomTerm, level_blocks
 from mme.model.parameters import root, sandwiched
+from mme.relationship import genomic_errors
+from mme.relationship.factored import Factored
 from mme.relationship.lineage import generations
 from mme.relationship.peeling import damped, peeled
+from mme.relationship.single_step import SingleStep, pedigree_of
 from mme.relationship.structures import Additive
 
 _ERAS = 4
@@ -43,8 +46,13 @@ def by_information(equations: Equations) -> list[Matrix]:
             slots = np.flatnonzero(term.slot_columns == column)
             own[:, slots[:, None], slots] = _information(equations, i, column, fixed_noise, total)
         whitened = sandwiched(factor.T, own)
-        if isinstance(term.structure, Additive):
-            found = peeled(term.structure, whitened, _compared(equations, i, total))
+        if pedigree := pedigree_of(term.structure):
+            compared = _compared(equations, i, pedigree, total)
+            found = peeled(pedigree, whitened, compared)
+            if isinstance(term.structure, SingleStep):
+                found = genomic_errors.with_genotypes(term.structure, whitened, compared, found)
+        elif isinstance(term.structure, Factored):
+            found = genomic_errors.by_markers(term.structure, whitened)
         else:
             found = damped(np.eye(term.width), whitened)
         blocks = sandwiched(factor, found)
@@ -55,12 +63,11 @@ def by_information(equations: Equations) -> list[Matrix]:
     return errors
 
 
-def _compared(equations: Equations, index: int, total: Vector) -> Vector:
+def _compared(equations: Equations, index: int, pedigree: Additive, total: Vector) -> Vector:
     """Return, for each animal, the share of its group mates that have other sires: only they tell of its own sire."""
     term, share = equations.design.terms[index], np.ones(len(total))
-    assert isinstance(term.structure, Additive)
     animal = _first_columns(term.z) // term.width
-    sire = term.structure.sire[animal]
+    sire = pedigree.sire[animal]
     groups = [(equations.layout.basis.x, 0.0)]
     for other, covariance in zip(equations.design.terms, equations.covariances, strict=True):
         if not other.genetic and other.columns != term.key(0) and covariance[0, 0] > 0:
@@ -138,9 +145,9 @@ def _shared_errors(equations: Equations) -> Matrix:
     design, layout = equations.design, equations.layout
     era = np.zeros(len(design.y), int)
     for term in design.terms:
-        if not isinstance(term.structure, Additive):
+        if not (pedigree := pedigree_of(term.structure)):
             continue
-        depth = generations(term.structure.sire, term.structure.dam)
+        depth = generations(pedigree.sire, pedigree.dam)
         depth = depth[_first_columns(term.z) // term.width]
         era = ((np.cumsum(np.bincount(depth)) - 1) * _ERAS // len(depth))[depth]
     means = sp.csr_array((np.ones(len(era)), era * len(design.traits) + design.trait, np.arange(len(era) + 1)))

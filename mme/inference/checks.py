@@ -11,6 +11,7 @@ from mme.inference.operator import ModelInverse
 from mme.kernels import Matrix, Vector, in_parallel
 from mme.linalg.ginverse import Constraints
 from mme.model.parameters import root
+from mme.relationship.factored import Factored
 
 
 def checks(
@@ -30,6 +31,9 @@ def checks(
     lengths = np.sqrt(design.fixed_sums(equations.precision.diagonal(), power=2))
     lengths[lengths == 0] = 1
 
+    def part(random: Matrix, own: slice) -> Matrix:
+        return random[own.start - columns : own.stop - columns]
+
     def gathered(records: Vector) -> Matrix:
         records, total = equations.precision @ records, np.empty((layout.size + shift, 1))
         total[:columns, 0] = design.fixed_sums(records)
@@ -40,20 +44,25 @@ def checks(
     def times(fixed: Matrix, random: Matrix) -> Matrix:
         records = design.fixed_times(fixed[:, 0])
         for term, own, _, _ in terms:
-            records += term.z @ random[own.start - columns : own.stop - columns, 0]
+            records += term.z @ part(random, own)[:, 0]
         product = gathered(records)
         del records
         for term, own, _, inverse in terms:
-            product[own] += term.slot_times(
-                inverse.T @ inverse, term.level_solve(random[own.start - columns : own.stop - columns])
-            )
+            if not isinstance(term.structure, Factored):
+                product[own] += term.slot_times(inverse.T @ inverse, term.level_solve(part(random, own)))
         return product
 
-    def misfit(found: Matrix, rhs: Matrix) -> float:
-        """Compare two right-hand sides, with each equation freed of its units."""
+    def misfit(fixed: Matrix, random: Matrix, rhs: Matrix) -> float:
+        """Compare C times a solution with its right-hand side, with each equation freed of its units."""
+        found = times(fixed, random)
         found -= rhs
         sizes = [np.square(each[:columns, 0] / lengths).sum() / ranks.count() for each in (found, rhs)]
-        for term, own, factor, _ in terms:
+        for term, own, factor, inverse in terms:
+            if isinstance(term.structure, Factored):  # G has no inverse, so its equations are multiplied by it
+                error, whole = (term.slot_times(factor.T, term.level_times(each[own])) for each in (found, rhs))
+                sizes[0] += np.square(error + term.slot_times(inverse, part(random, own))).sum()
+                sizes[1] += np.square(whole).sum()
+                continue
             for i, by_level in enumerate(each[own].reshape(-1, term.width) for each in (found, rhs)):
                 scaled = by_level if term.width == 1 else by_level @ factor
                 sizes[i] += np.vdot(scaled, scaled) * (factor[0, 0] ** 2 if term.width == 1 else 1)
@@ -63,7 +72,7 @@ def checks(
     def regenerated() -> float:
         # The mean is taken out of y and β alike, or it would dominate both sides.
         centred = beta - equations.means @ layout.basis.constants
-        return misfit(times(centred[:, None], equations.solution[layout.fixed.stop :]), gathered(equations.y[:, 0]))
+        return misfit(centred[:, None], equations.solution[layout.fixed.stop :], gathered(equations.y[:, 0]))
 
     def random_rhs() -> Matrix:
         probe = np.random.default_rng(0).uniform(-1, 1, (layout.size + shift, 1))
@@ -73,9 +82,12 @@ def checks(
         return times(probe[:columns], probe[columns:])
 
     if known is None:
-        first, rhs = in_parallel(operator.call, [regenerated, random_rhs])
+        jobs = [regenerated, random_rhs]  # genomic products have threads of their own
+        first, rhs = (
+            [job() for job in jobs] if layout.is_factored or layout.dense_order else in_parallel(operator.call, jobs)
+        )
         back = ModelInverse(equations, equations.theta, constraints, kind, ROUGH) @ rhs
-        known = misfit(times(back[:columns], back[columns:]), rhs)
+        known = misfit(back[:columns], back[columns:], rhs)
     else:
         first = regenerated()
     m = constraints.matrix()

@@ -16,6 +16,7 @@ from mme.kernels import Matrix, Vector
 from mme.model.design import Design, RandomTerm
 from mme.model.linear import Names, compact_name, parse_linear
 from mme.options import texts
+from mme.relationship.single_step import diagonal_of
 from mme.variance.estimate import Estimate
 
 MAX_POINTS = 10_000
@@ -188,6 +189,7 @@ def combination_table(
     values: Vector,
     covariances: Sequence[Matrix],
     errors: Sequence[Matrix] | None,
+    how: str,
 ) -> pl.DataFrame:
     """Return each combination for each level, from the breeding values and their (levels, slots, slots) errors."""
     parts = []
@@ -195,7 +197,7 @@ def combination_table(
         term, w = design.terms[own.term], own.weights
         estimate = values[design.random_slices[own.term]].reshape(-1, term.width) @ w
         pev = errors[own.term] @ w @ w if errors else np.full(len(estimate), np.nan)
-        reliability = reliabilities(pev, term.structure.diagonal * (w @ covariances[own.term] @ w))
+        reliability = reliabilities(pev, diagonal_of(term.structure, how == "exact") * (w @ covariances[own.term] @ w))
         labels: dict[str, Any] = {
             "term": pl.lit(term.name),
             "level": term.levels.cast(pl.String),

@@ -13,6 +13,7 @@ from mme.kernels import Matrix, Sparse, Vector
 from mme.linalg.ginverse import Constraints, column_blocks
 from mme.model.design import Design
 from mme.model.linear import compact_name
+from mme.relationship.single_step import diagonal_of
 
 # Without the selected inverse each standard error costs a solve. They are given up to this many unknowns in all.
 _SOLVED_UNKNOWNS = 2e7
@@ -88,7 +89,7 @@ def reliabilities(pev: Vector, variances: Vector) -> Vector:
     return np.clip(1 - pev / np.where(variances > 0, variances, np.nan), 0, 1)
 
 
-def random_table(equations: Equations, errors: Sequence[Matrix] | None) -> pl.DataFrame:
+def random_table(equations: Equations, errors: Sequence[Matrix] | None, exact: bool) -> pl.DataFrame:
     """Return the table of BLUPs but for the estimates, from each term's (levels, slots, slots) error covariances."""
     design = equations.design
     table = random_names(design).with_columns(estimate=None)
@@ -96,5 +97,7 @@ def random_table(equations: Equations, errors: Sequence[Matrix] | None) -> pl.Da
         return table.with_columns(pev=pl.lit(None, pl.Float64), reliability=pl.lit(None, pl.Float64))
     pev = np.concatenate([np.einsum("laa->la", own).ravel() for own in errors])
     pairs = zip(design.terms, equations.covariances, strict=True)
-    prior = np.concatenate([np.outer(term.structure.diagonal, np.diag(matrix)).ravel() for term, matrix in pairs])
+    prior = np.concatenate(
+        [np.outer(diagonal_of(term.structure, exact), np.diag(matrix)).ravel() for term, matrix in pairs]
+    )
     return table.hstack(pl.DataFrame({"pev": pev, "reliability": reliabilities(pev, prior)}, nan_to_null=True))

@@ -11,6 +11,9 @@ from mme.inference.operator import ModelInverse
 from mme.journal import note, progress
 from mme.kernels import Matrix, Sparse
 from mme.linalg.ginverse import column_blocks
+from mme.memory import available_bytes
+from mme.relationship.factored import Factored
+from mme.relationship.single_step import diagonal_of
 from mme.relationship.structures import GivenInverse
 from mme.variance.stochastic import signs, simulated_parts
 
@@ -57,6 +60,7 @@ def _approximate(equations: Equations) -> list[Matrix]:
     terms = equations.design.terms
     unknown = ranks.divided() or any(isinstance(term.structure, GivenInverse) or not term.columns for term in terms)
     joined = any(term.genetic and len(term.columns) > 1 for term in terms)
+    unknown |= any(isinstance(t.structure, Factored) and 12 * t.structure.draws**2 > available_bytes() for t in terms)
     sampled = unknown or (joined and equations.layout.size <= _MOST_SAMPLED)
     return _by_sampling(equations) if sampled else by_information(equations)
 
@@ -81,7 +85,8 @@ def _by_sampling(equations: Equations) -> list[Matrix]:
             explained[i] += np.square(found).sum(axis=2)
     for blocks, squares, term, covariance in zip(errors, explained, design.terms, equations.covariances, strict=True):
         scale = np.sqrt(
-            np.outer(term.structure.diagonal, np.diag(covariance)) / (squares + np.einsum("laa->la", blocks) + 1e-300)
+            np.outer(diagonal_of(term.structure, False), np.diag(covariance))
+            / (squares + np.einsum("laa->la", blocks) + 1e-300)
         )
         blocks *= scale[:, :, None] * scale[:, None, :]
     return errors

@@ -19,7 +19,9 @@ from mme.kernels import Mask, Matrix, Sparse
 from mme.linalg.ginverse import column_blocks, estimable
 from mme.linalg.products import clean_product, compact, echelon
 from mme.model.design import Design, FixedEffects
+from mme.model.genomics import Genomics
 from mme.model.matrices import MatrixSource, fixed_from_matrix
+from mme.model.numbered import NumberedSource
 from mme.model.sources import FormulaSource
 
 
@@ -73,11 +75,15 @@ class Reparameterised:
         return replace(design, fixed=changed)
 
 
-Source = FormulaSource | MatrixSource | Reparameterised
+Source = FormulaSource | MatrixSource | NumberedSource | Reparameterised
 
 
-def original(source: Source) -> FormulaSource | MatrixSource:
+def original(source: Source) -> FormulaSource | MatrixSource | NumberedSource:
     return original(source.source) if isinstance(source, Reparameterised) else source
+
+
+def genomics_of(source: Source) -> Genomics | None:
+    return getattr(original(source), "genomics", None)
 
 
 def records_of(source: Source) -> pl.DataFrame | None:

@@ -7,6 +7,7 @@ import numpy as np
 
 from mme.kernels import Mask, Matrix, Vector
 from mme.model.design import Design, RandomTerm
+from mme.relationship.single_step import diagonal_of
 
 LR_COLUMNS = ("bias", "dispersion", "correlation", "accuracy")
 
@@ -29,7 +30,7 @@ def lr_rows(
             cross, weights = np.cov(w, p, ddof=0), (own / count)[:, None]
             # The genetic variance among these animals: their mean 1 + F less their mean relationship.
             related = float(np.vdot(weights, term.structure.times(weights)))
-            variance = (term.structure.diagonal[own].mean() - related) * covariance[slot, slot]
+            variance = (diagonal_of(term.structure, False)[own].mean() - related) * covariance[slot, slot]
             accuracy = np.sqrt(cross[0, 1] / variance) if cross[0, 1] >= 0 and variance > 0 else None
             row |= dict(zip(LR_COLUMNS, (p.mean() - w.mean(), cross[0, 1] / cross[1, 1], rho, accuracy), strict=True))
         yield row

@@ -8,7 +8,7 @@ from mme.io.labels import lookup
 from mme.journal import note
 from mme.kernels import Matrix
 from mme.relationship.lineage import pass_down
-from mme.relationship.structures import Additive
+from mme.relationship.single_step import pedigree_of
 from mme.variance.start import least_squares
 
 
@@ -28,11 +28,9 @@ def warm_start(equations: Equations, earlier: pl.DataFrame) -> Matrix:
                 np.where(rows >= 0, table["estimate"].to_numpy()[rows], 0)[:, None],
                 matched + (rows >= 0).sum(),
             )
-            if isinstance(term.structure, Additive):
-                sire, dam = (
-                    np.where(rows < 0, parent, np.int32(-1)) for parent in (term.structure.sire, term.structure.dam)
-                )
-                pass_down(sire, dam, term.structure.share, np.ones(len(rows)), values)
+            if pedigree := pedigree_of(term.structure):
+                sire, dam = (np.where(rows < 0, parent, np.int32(-1)) for parent in (pedigree.sire, pedigree.dam))
+                pass_down(sire, dam, pedigree.share, np.ones(len(rows)), values)
             guess[own][slot :: term.width] = values
     if not matched:
         note("No random effect of the warm start is in this model, so it is not used.")

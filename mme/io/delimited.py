@@ -20,10 +20,11 @@ from mme.memory import available_bytes, outgrow_share
 
 MISSING = ("", "NA", "NaN", "nan", ".", "*", "NULL", "#N/A")
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|mean|average", re.I)
 HeaderTest = Callable[[list[list[str]]], bool]
 
 MAX_COLUMNS, MAX_ROWS, MAX_LINE_BYTES = 1_000_000, 2_000_000_000, 1 << 25
-_CELL, _ROW = 0x1F, 0x1E  # ASCII's unit and record separators, which tidied text uses in place of quotes
+CELL, ROW = 0x1F, 0x1E  # ASCII's unit and record separators, which tidied text uses in place of quotes
 _SAMPLE_BYTES, _SAMPLE_ROWS = 1 << 16, 200
 _BYTES_PER_BYTE = 3  # of memory, while a file is parsed
 _INTEGER, _DECIMAL, _TEXT = 0, 1, 2
@@ -77,7 +78,7 @@ class Delimited:
     ) -> None:
         """With `piece`, the content is only the head; `piece` gives this rank's lines and the number of the first."""
         self.name, self.is_piece = name, piece is not None
-        content = _as_utf8(content, name)
+        content = as_utf8(content, name)
         self.separator, rows, lines = _sample(content, name)
         first, width, row_names = _table_start(rows, is_header)
         self.has_header = row_names or is_header([row for row in rows[first:] if len(row) == width])
@@ -93,14 +94,14 @@ class Delimited:
         start, self._skipped = 0, 0 if piece else self._first_line - 1
         if piece:
             content, self._first_line = piece(self._first_line)
-            content = _as_utf8(content, name)
+            content = as_utf8(content, name)
         for _ in range(self._skipped):
             start = content.index(b"\n", start) + 1
         self._content, self._marks = content, (ord(self.separator), ord("\n"))
         plain = self.separator != " " and not any(content.find(mark, start) >= 0 for mark in (b'"', b" ", b"\r"))
         if not (plain and self._scan(start, width) is None):
-            self._content, self._lines = _tidied(content[start:], self.separator, name, self._first_line)
-            self._marks = (_CELL, _ROW)
+            self._content, self._lines = tidied(content[start:], self.separator, name, self._first_line)
+            self._marks = (CELL, ROW)
             if ragged := self._scan(0, width):
                 raise InputError(
                     f"{name}, line {self.line(ragged[0])}: {counted(ragged[1], 'cell')}, where the table has {width}. "
@@ -108,6 +109,18 @@ class Delimited:
                 )
         if piece:
             self._kinds: Codes = ranks.largest(self._kinds)
+        self._check_last_row([row[0] for row in rows[first:-1]])
+
+    def _check_last_row(self, above: list[str]) -> None:
+        """A spreadsheet's row of totals would pass for one enormous record."""
+        cell, row = (bytes([mark]) for mark in self._marks)
+        start = self._content.rfind(row, 0, len(self._content) - 1) + 1
+        word = self._content[start : start + 20].partition(cell)[0].decode(errors="replace")
+        if _TOTAL.fullmatch(word) and above and word not in above:
+            place = f"{self.name}, line {self.line(self.height - 1)}"
+            if all(map(NUMBER.fullmatch, above)):
+                raise InputError(f"{place}: the row '{word}' sums up the table and is no record. Remove it.")
+            note(f"{place}: the row '{word}' is taken as a record. If it sums up the table, remove it.")
 
     def _scan(self, start: int, width: int) -> tuple[int, int] | None:
         """Classify the columns. Return the row and cell count of the first row that is ragged or blank."""
@@ -144,14 +157,14 @@ class Delimited:
         return [found[i] for i in columns]
 
 
-def _as_utf8(content: bytes, name: str) -> bytes:
+def as_utf8(content: bytes, name: str) -> bytes:
     if content[:2] in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE) or b"\0" in content[:2]:
         encoding = "utf-16" if b"\0" not in content[:2] else "utf-16-le" if content[0] else "utf-16-be"
         try:
             content = content.decode(encoding).encode()
         except UnicodeError:
             content = b"\0"
-    if any(mark in content for mark in (0, _CELL, _ROW)):
+    if any(mark in content for mark in (0, CELL, ROW)):
         raise InputError(f"{name} is not a text table. Save it as CSV, Parquet or .xlsx.")
     content = content.removeprefix(codecs.BOM_UTF8)
     if not content.isascii():
@@ -175,9 +188,9 @@ def _sample(content: bytes, name: str) -> tuple[str, list[list[str]], Codes]:
     found = []
     for separator in "\t;,| ":
         text, lines, _ = _tidy(np.frombuffer(head, np.uint8), ord(separator))
-        if np.count_nonzero(text == _CELL) >= MAX_COLUMNS * max(len(lines), 1):
+        if np.count_nonzero(text == CELL) >= MAX_COLUMNS * max(len(lines), 1):
             raise InputError(f"{name} has over {MAX_COLUMNS:,} columns, the limit. Keep those that the model uses.")
-        rows = [row.split(chr(_CELL)) for row in text.tobytes().decode().split(chr(_ROW), _SAMPLE_ROWS)[:-1]]
+        rows = [row.split(chr(CELL)) for row in text.tobytes().decode().split(chr(ROW), _SAMPLE_ROWS)[:-1]]
         if not rows:
             raise InputError(f"{name} is empty. Check the path, and that the export is complete.")
         width, agreeing = Counter(len(row) for row in reversed(rows)).most_common(1)[0]
@@ -205,7 +218,7 @@ def _table_start(rows: list[list[str]], is_header: HeaderTest) -> tuple[int, int
     return start, len(rows[start]), False
 
 
-def _tidied(content: bytes, separator: str, name: str, first_line: int) -> tuple[bytes, Codes]:
+def tidied(content: bytes, separator: str, name: str, first_line: int) -> tuple[bytes, Codes]:
     text, lines, open_quote = _tidy(np.frombuffer(content, np.uint8), ord(separator))
     if open_quote >= 0:
         raise InputError(f"{name}, line {first_line + open_quote}: a quote is never closed. Close or remove it.")
@@ -248,11 +261,11 @@ def _tidy(data: Codes, separator: int) -> tuple[Codes, Codes, int]:
             while i + 1 < size and data[i] != 10 and data[i + 1] <= 32:
                 i += 1
         if i < size and data[i] != 10 and (separator != 32 or i + 1 < size):
-            out[end] = _CELL
+            out[end] = CELL
             end += 1
         else:
             if filled:
-                out[end], lines[rows] = _ROW, row_line
+                out[end], lines[rows] = ROW, row_line
                 row_start = end + 1
                 rows += 1
             line += 1

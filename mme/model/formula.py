@@ -10,7 +10,7 @@ from mme.model.tokens import Token, Tokens
 
 MAX_TERMS = 2_000
 MAX_DEGREE = 20
-STRUCTURES = {"ped": "ped(id)", "cov": "cov(id, K)"}
+STRUCTURES = {"ped": "ped(id)", "geno": "geno(id)", "single_step": "single_step(id)", "cov": "cov(id, K)"}
 
 
 @dataclass(frozen=True)
@@ -35,10 +35,18 @@ class Grouping:
     """What stands right of a bar."""
 
     name: str
-    structure: str | None  # ped, cov, or None for independent levels
+    structure: str | None  # one of STRUCTURES, or None for independent levels
     columns: tuple[str, ...]  # crossed into one factor, or in ped() an effect each
     shares: tuple[float, ...] = ()  # of the columns, where they enter one effect together: ped(sire + 0.5*mgs)
     matrix: str | None = None
+
+    @property
+    def needs_pedigree(self) -> bool:
+        return self.structure in ("ped", "single_step")
+
+    @property
+    def needs_genotypes(self) -> bool:
+        return self.structure in ("geno", "single_step")
 
 
 @dataclass(frozen=True)
@@ -283,9 +291,9 @@ class _Parser:
             or not all(0 < share < 1e6 for share in shares)
         ):
             raise tokens.error(
-                first, "ped() names each column once. Write ped(id), ped(id, dam) or ped(sire + 0.5*mgs)."
+                first, f"{first.text}() names each column once. Write ped(id), ped(id, dam) or ped(sire + 0.5*mgs)."
             )
-        return Grouping(name, "ped", tuple(columns), tuple(shares) if overlaid else ())
+        return Grouping(name, first.text, tuple(columns), tuple(shares) if overlaid else ())
 
     def _grouping_factor(self, token: Token) -> Variable:
         if self.tokens.at("(", ahead=1) and token.text not in ("C", "factor"):

@@ -20,7 +20,7 @@ from mme.model.design import Design, FixedEffects, RandomTerm
 def _grouped_slots(design: Design, trait: int) -> list[tuple[RandomTerm, int, str]]:
     """Return each slot of a trait that has fixed groups, with the name of their term."""
     return [
-        (term, slot, f"groups({term.columns[0] if effect == 'Intercept' else effect})")
+        (term, slot, f"groups({(term.columns or [term.name])[0] if effect == 'Intercept' else effect})")
         for term in design.terms
         for slot, (_, effect) in enumerate(term.covariance.slots)
         if term.groups and term.covariance.traits[slot] == trait
@@ -55,12 +55,13 @@ def _extended(design: Design, trait: int) -> FixedEffects:
         more = [_columns(term, slot, term.recode(table)[0]) for term, slot, _ in slots if term.recode]
         return compact(sp.hstack([rows, *more])), complete
 
+    columns = [_columns(term, slot, term.z)[design.rows_of(trait)] for term, slot, _ in slots]
     return replace(
         fixed,
         names=pl.concat([fixed.names, *groups]),
         preference=np.append(fixed.preference, order),
         reference=np.append(fixed.reference, np.tile(np.arange(count) == 0, len(slots))),
-        rest=compact(sp.hstack([_columns(term, slot, term.z)[design.rows_of(trait)] for term, slot, _ in slots])),
+        rest=compact(sp.hstack(columns if fixed.rest is None else [fixed.rest, *columns])),
         recode=recode,
     )
 

@@ -11,14 +11,15 @@ from mme.errors import InputError, counted, listing, suggestion
 from mme.io.pedigrees import match_ids, role_of, unknown_as_null
 from mme.io.tables import Table
 from mme.journal import note
-from mme.kernels import Codes, Sparse
+from mme.kernels import Codes, Mask, Sparse
 from mme.model.coding import Factor, Rows
 from mme.model.formula import Grouping
+from mme.model.genomics import Genomics
 from mme.relationship.divided import DividedPedigree
 from mme.relationship.given import GivenMatrix
 from mme.relationship.groups import contributions, with_groups
 from mme.relationship.pedigree import Pedigree
-from mme.relationship.structures import GivenInverse, Independent, Structure
+from mme.relationship.structures import Additive, GivenInverse, Independent, Structure
 
 
 @dataclass(frozen=True)
@@ -29,6 +30,7 @@ class Relatives:
     matrices: Mapping[str, GivenMatrix]
     inbreeding: bool
     random_groups: bool
+    genomics: Genomics | None
 
 
 @dataclass(frozen=True)
@@ -42,9 +44,7 @@ class Levels:
 
 
 def levels_of(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -> Levels:
-    if ranks.divided() and grouping.structure not in (None, "ped"):
-        raise InputError(f"{grouping.name} cannot be divided among MPI ranks. Run without mpiexec.")
-    build = {None: _independent, "ped": _animals, "cov": _given}[grouping.structure]
+    build = {None: _independent, "geno": _genotyped, "cov": _given}.get(grouping.structure, _animals)
     levels = build(grouping, table, used, relatives)
     for codes, column in zip(levels.codes, grouping.columns if grouping.structure else [grouping.name], strict=True):
         if missing := ranks.total(np.count_nonzero(codes < 0)):
@@ -81,6 +81,31 @@ def _given(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -
     )
 
 
+def genotyped(table: Table, column: str, genomics: Genomics) -> Mask:
+    """Return which records are of an animal with a genotype."""
+    labels, genotypes = table.labels(column), genomics.markers.genotypes
+    if not (found := match_ids(labels, genotypes.ids, table.name) >= 0).any():
+        raise _no_match(f"{table.name}: no ID in column '{column}'", labels, genotypes.name, genotypes.ids)
+    return found
+
+
+def _no_match(what: str, labels: pl.Series, where: str, ids: pl.Series) -> InputError:
+    examples = listing(labels.drop_nulls().unique(maintain_order=True).head(3))
+    return InputError(
+        f"{what} ({examples}, …) is in {where} ({listing(ids.head(3))}, …). Check that both use the same IDs."
+    )
+
+
+def _genotyped(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -> Levels:
+    assert relatives.genomics
+    ids = relatives.genomics.markers.genotypes.ids
+
+    def recode(other: Table) -> list[Codes]:
+        return [match_ids(other.labels(column), ids, other.name) for column in grouping.columns]
+
+    return Levels(ids, relatives.genomics.root(), [codes[used] for codes in recode(table)], recode)
+
+
 def _animals(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -> Levels:
     if (pedigree := relatives.pedigree) is None:
         raise InputError(f"The term {grouping.name} needs a pedigree. Give one with --pedigree (pedigree= in Python).")
@@ -90,22 +115,20 @@ def _animals(grouping: Grouping, table: Table, used: Rows, relatives: Relatives)
         labels = unknown_as_null(source.labels(column))
         return labels.set(labels.cast(pl.String).is_in(names).fill_null(False), None) if names else labels
 
-    for column in grouping.columns:
-        labels = animals(table, column)[used]
-        codes = index.find(labels, table.name)
+    columns = [(table.name, f" in column '{column}'", animals(table, column)[used]) for column in grouping.columns]
+    if genomics := relatives.genomics if grouping.needs_genotypes else None:
+        columns.append((genomics.markers.genotypes.name, "", genomics.markers.genotypes.ids))
+    for source, column, labels in columns:
+        codes = index.find(labels, source)
         absent = (codes < 0) & labels.is_not_null().to_numpy()
         if ranks.anywhere(absent.any()):
             strangers, before = labels.filter(absent), index.size
-            examples = pl.concat(ranks.gathered(strangers.unique(maintain_order=True).head(3))).head(3)
+            examples = pl.concat(ranks.gathered(strangers.unique(maintain_order=True).head(3)))
             if not ranks.anywhere(((codes >= 0) & (codes < pedigree._index.size)).any()):
-                raise InputError(
-                    f"{table.name}: no ID in column '{column}' ({listing(examples)}, …) is in "
-                    f"{pedigree._name} ({listing(pedigree._parentage.ids.head(3))}, …). Check that both use the "
-                    "same IDs."
-                )
+                raise _no_match(f"{source}: no ID{column}", examples, pedigree._name, pedigree._parentage.ids)
             index, codes[absent] = index.extended(strangers)
             note(
-                f"{table.name}: {counted(index.size - before, 'animal')} in column '{column}', such as {examples[0]}, "
+                f"{source}: {counted(index.size - before, 'animal')}{column}, such as {examples[0]}, "
                 f"not found in {pedigree._name} and added as founders{', in no group' * bool(names)}."
             )
         all_codes.append(codes)
@@ -122,6 +145,12 @@ def _animals(grouping: Grouping, table: Table, used: Rows, relatives: Relatives)
     if random:
         ids = pl.concat([pl.Series(names[: 0 if ranks.index() else None], dtype=pl.String), ids.cast(pl.String)])
         all_codes = [np.where(codes < 0, codes, codes + len(names)) for codes in all_codes]
+
+    if genomics:
+        assert isinstance(structure, Additive)
+        for animal in genomics.markers.genotypes.ids.filter(pl.Series(all_codes[-1]).is_duplicated())[:1]:
+            raise InputError(f"{columns[-1][0]}: {animal} has two genotypes, under two spellings. Keep one.")
+        structure = genomics.single_step(structure, all_codes.pop())
 
     def recode(other: Table) -> list[Codes]:
         return [match_ids(animals(other, column), ids, other.name) for column in grouping.columns]

@@ -105,7 +105,7 @@ def random_term(
         levels.structure,
         DividedMatrix(z, levels.cuts, len(slots)) if levels.cuts else z,
         columns=grouping.columns,
-        genetic=grouping.structure == "ped",
+        genetic=grouping.needs_pedigree or grouping.needs_genotypes,
         roles=tuple(slot.column for slot in slots),
         gain=float(gain),
         groups=levels.groups,

@@ -17,8 +17,9 @@ from mme.model.coding import Factor, numbers, present
 from mme.model.design import Design
 from mme.model.fixed import fixed_effects
 from mme.model.formula import Bar, Formula, Grouping, Variable, parse, quoted
+from mme.model.genomics import Genomics
 from mme.model.groups import with_group_columns
-from mme.model.levels import Relatives, add_parents, is_parent
+from mme.model.levels import Relatives, add_parents, genotyped, is_parent
 from mme.model.linear import compact_name
 from mme.model.random import random_term
 from mme.model.residual import Residual
@@ -44,10 +45,11 @@ class FormulaSource:
     diagonal: tuple[str, ...] = ()
     inbreeding: bool = True
     random_groups: bool = False
+    genomics: Genomics | None = None
 
     @classmethod
     def read(cls, formulas: Any, records: Any, options: ModelOptions) -> tuple["FormulaSource", Design]:
-        settings = {field.name: getattr(options, field.name) for field in fields(cls)[4:]}
+        settings = {field.name: getattr(options, field.name) for field in fields(cls)[4:-1]}
         settings |= {name: tuple(map(str, texts(settings[name]))) for name in ("missing", "diagonal")}
         source = cls(
             tuple(formulas) if isinstance(formulas, list | tuple) else (formulas,), pl.DataFrame(), None, {}, **settings
@@ -55,10 +57,19 @@ class FormulaSource:
         groupings = source._groupings()
         with stage("read", "Reading the records"):
             table = source._open(records, "the table of records")
-        if any(grouping.structure == "ped" for grouping in groupings):
+        genomic = [grouping for grouping in groupings if grouping.needs_genotypes]
+        for grouping in (own for own in groupings if ranks.divided() and own.structure not in (None, "ped")):
+            raise InputError(f"{grouping.name} cannot be divided among MPI ranks. Run without mpiexec.")
+        if genomic or any(grouping.needs_pedigree for grouping in groupings):
             source = replace(source, pedigree=_pedigree(options, source.missing))
         elif options.pedigree is not None:
             note("No term uses the pedigree. For an animal model write (1|ped(id)).")
+        if genomic:
+            assert not isinstance(source.pedigree, DividedPedigree)
+            single_step = any(grouping.needs_pedigree for grouping in genomic)
+            source = replace(source, genomics=Genomics.of(options, source.pedigree, single_step))
+        elif options.genotypes is not None:
+            note("No term uses the genotypes. Write (1|geno(id)) or (1|single_step(id)).")
         source = replace(source, matrices=given_matrices(options.matrix, options.inverse))
         for name in set(source.matrices) - {grouping.matrix for grouping in groupings}:
             note(f"No term uses the matrix {name}. Write (1|cov(id, {name})).")
@@ -115,9 +126,7 @@ class FormulaSource:
     def _with_parents(self, table: Table) -> Table:
         """Take from the pedigree any column of parents that a random term names and the records lack."""
         named = dict.fromkeys(column for grouping in self._groupings() for column in grouping.columns)
-        animals = [
-            own.columns[0] for own in self._groupings() if own.structure == "ped" and not is_parent(own.columns[0])
-        ]
+        animals = [own.columns[0] for own in self._groupings() if own.needs_pedigree and not is_parent(own.columns[0])]
         animals = [
             name for name in (*animals, *(name for name in table.names if role_of(name) == "id")) if table.has(name)
         ]
@@ -155,7 +164,7 @@ class FormulaSource:
             raise FormulaError("A random term cannot be called residual, which is the last term's name. Rename it.")
         diagonal, relatives = (
             set(map(compact_name, self.diagonal)),
-            Relatives(self.pedigree, self.matrices, self.inbreeding, self.random_groups),
+            Relatives(self.pedigree, self.matrices, self.inbreeding, self.random_groups, self.genomics),
         )
         for name in diagonal - set(map(compact_name, [*bars, "residual"])):
             raise InputError(
@@ -189,11 +198,12 @@ class FormulaSource:
                 for name in bar.grouping.columns:
                     labels = table.labels(name)
                     known = (
-                        (unknown_as_null(labels) if bar.grouping.structure == "ped" else labels)
-                        .is_not_null()
-                        .to_numpy()
+                        (unknown_as_null(labels) if bar.grouping.needs_pedigree else labels).is_not_null().to_numpy()
                     )
                     has[name] = has.get(name, True) & known
+        for grouping in (bar.grouping for bar in formula.random if bar.grouping.structure == "geno" and self.genomics):
+            assert self.genomics
+            has[f"the genotype of {grouping.columns[0]}"] = genotyped(table, grouping.columns[0], self.genomics)
         if self.weights:
             weights = table.numbers(self.weights)
             if (weights < 0).any():

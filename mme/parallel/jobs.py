@@ -111,7 +111,7 @@ def _spelled(entry: Mapping[str, Any]) -> dict[str, Any]:
         elif key not in _KEYS:
             hint = "Each job writes to a folder of its name." if key == "out" else suggestion(key, sorted(_KEYS))
             raise InputError(f"there is no key '{key}'. {hint}")
-        elif name in ("records", "pedigree") and not isinstance(value, str | os.PathLike):
+        elif name in ("records", "pedigree", "genotypes") and not isinstance(value, str | os.PathLike):
             raise InputError(f"{key} must be the path of a file, which any worker can read.")
     return {key.removeprefix("no_"): not value if key.startswith("no_") else value for key, value in found.items()}
 
@@ -134,9 +134,10 @@ def _job(defaults: dict[str, Any], entry: dict[str, Any], folder: Path) -> Job:
     if command == "blup" and "scenarios" not in run and all(own is None for own in variances):
         raise InputError("blup needs variances. Give var = { ... } or variances = FILE.")
     formulas = tuple(formulas) if isinstance(formulas, list | tuple) else (formulas,)
-    structures = {bar.grouping.structure for formula in formulas for bar in parse(formula).random}
-    if "ped" in structures and "pedigree" not in model:
-        raise InputError("its formula needs a pedigree. Give pedigree = FILE.")
+    groupings = [bar.grouping for formula in formulas for bar in parse(formula).random]
+    for key in ("pedigree", "genotypes"):
+        if key not in model and any(getattr(grouping, f"needs_{key}") for grouping in groupings):
+            raise InputError(f"its formula needs {'a ' * (key == 'pedigree')}{key}. Give {key} = FILE.")
     return Job(name, command, formulas, given["records"], model, run)
 
 

@@ -112,7 +112,7 @@ def earlier_status(folder: Path, fingerprint: str) -> str | None:
 
 def _model(job: Job, kept: _Kept) -> Model:
     (records, notes), options = kept.get("records", job.records, lambda: opened(job.records)), dict(job.model)
-    if any(bar.grouping.structure in ("ped", "single_step") for text in job.formulas for bar in parse(text).random):
+    if any(bar.grouping.needs_pedigree for text in job.formulas for bar in parse(text).random):
         path, own = options["pedigree"], {name: options.pop(name, None) for name in PEDIGREE_OPTIONS}
         own["missing"] = texts(options.get("missing"))
         options["pedigree"], more = kept.get("pedigree", (path, own), lambda: Pedigree(path, **own))

@@ -12,7 +12,7 @@ from scipy.linalg import lapack
 from mme.errors import InputError, ModelError
 from mme.io.matrices import read_matrix
 from mme.journal import note, stage
-from mme.kernels import Sparse, library_threads, thread_count
+from mme.kernels import Sparse, all_threads
 from mme.linalg.products import compact
 from mme.memory import available_bytes
 
@@ -35,7 +35,7 @@ def given_matrices(matrices: Any, inverses: Any) -> dict[str, GivenMatrix]:
             with stage("read", f"Reading the matrix {name}"):
                 levels, matrix = read_matrix(source, name)
             with stage("design"):
-                found[name] = GivenMatrix(levels, _inverted(matrix, name) if invert else matrix)
+                found[name] = GivenMatrix(levels, inverted(matrix, name) if invert else matrix)
     return found
 
 
@@ -48,13 +48,13 @@ def _by_name(sources: Any) -> Mapping[str, Any]:
     return dict(text.split("=", 1) for text in texts)
 
 
-def _inverted(matrix: Sparse, name: str) -> Sparse:
+def inverted(matrix: Sparse, name: str) -> Sparse:
     size, variances = matrix.shape[0], matrix.diagonal()
     if 100 * size**2 > available_bytes():
         raise ModelError(
             f"The matrix {name}, of order {size:,}, is too large to invert here. Give a sparse inverse with --inverse."
         )
-    with library_threads(thread_count()):
+    with all_threads():
         for ridge in (0, _RIDGE * variances.mean()):
             factor, failed = lapack.dpotrf(matrix.toarray() + ridge * np.eye(size), lower=True)
             if not failed and (ridge or (np.diag(factor) ** 2 > _RIDGE * variances).all()):

@@ -7,7 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from mme.errors import ModelError, NotPositiveDefiniteError
-from mme.kernels import Codes, Matrix, Sparse, Vector
+from mme.io.parentage import renumbered
+from mme.kernels import Codes, Mask, Matrix, Sparse, Vector
 from mme.linalg.cholesky import Cholesky
 from mme.relationship import lineage
 
@@ -75,6 +76,12 @@ class Additive:
     @classmethod
     def of(cls, sire: Codes, dam: Codes, inbreeding: Vector, share: float = 0.5) -> "Additive":
         return cls(sire, dam, lineage.mendelian_variance(sire, dam, share, inbreeding), inbreeding, share)
+
+    def subset(self, kept: Mask) -> "Additive":
+        """Return the block of some animals, among which are all their ancestors."""
+        place = np.cumsum(kept, dtype=np.int32) - 1
+        sire, dam = (renumbered(codes[kept], place) for codes in (self.sire, self.dam))
+        return Additive(sire, dam, self.mendelian[kept], self.excess[kept], self.share)
 
     @cached_property
     def inverse(self) -> Sparse:

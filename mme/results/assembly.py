@@ -17,6 +17,7 @@ from mme.inference.contrasts import Tester, parameter_covariance
 from mme.inference.derived import Function, derived
 from mme.inference.effects import fixed_errors, random_table, zeroed_solution
 from mme.inference.functions import Functions, read_functions
+from mme.inference.markers import marker_table
 from mme.inference.means import mean_functions
 from mme.inference.operator import ModelInverse
 from mme.inference.reliability import error_covariances, method_for
@@ -29,7 +30,6 @@ from mme.linalg.ginverse import Constraints
 from mme.model.design import Design
 from mme.model.groups import group_map
 from mme.options import Options, texts
-from mme.results.files import FORMAT_VERSION
 from mme.results.summary import describe_confounding
 from mme.variance.estimate import Estimate, admissible
 
@@ -81,7 +81,7 @@ class Assembly:
     @cached_property
     def _blank_tables(self) -> dict[str, pl.DataFrame]:
         equations, design = self._equations, self._equations.design
-        random = random_table(equations, self._errors)
+        random = random_table(equations, self._errors, self._reliability == "exact")
         se = fixed_errors(equations, self._requests.constraints, selected=self._reliability == "exact")
         fixed = design.fixed_names.with_columns(estimate=None, se=pl.Series(se, nan_to_null=True))
         return {"variances": variance_table(design, self._estimate), "fixed": fixed, "random": random}
@@ -118,9 +118,11 @@ class Assembly:
         values = equations.solution[equations.layout.fixed.stop :, 0]
         values = values + (0.0 if self._shares is None else self._shares @ beta)
         tables |= {name: tables[name].with_columns(estimate=own) for name, own in (("fixed", beta), ("random", values))}
+        if (markers := marker_table(equations)) is not None:
+            tables["markers"] = markers
         if requests.combinations:
             tables["indices"] = combination_table(
-                design, requests.combinations, values, equations.covariances, self._errors
+                design, requests.combinations, values, equations.covariances, self._errors, self._reliability
             )
         if requests.points:
             tables["curve"] = curve_table(
@@ -134,7 +136,7 @@ class Assembly:
         if not (solved := not equations.iterative or equations.iterative.converged):
             note("Conjugate gradients did not converge, so the solutions are not to be trusted. Try --solver direct.")
         return {
-            "format_version": FORMAT_VERSION,
+            "format_version": None,
             "mme_version": __version__,
             "formulas": None,
             "traits": design.traits,

@@ -13,6 +13,7 @@ from mme.io.folders import staged
 from mme.journal import note
 from mme.linalg.divided import local
 from mme.model.design import Design
+from mme.relationship.single_step import diagonal_of
 from mme.results.files import plain
 from mme.variance.iteration import State
 from mme.variance.methods import Task
@@ -27,7 +28,11 @@ class Checkpoint:
         arrays = [
             design.y,
             design.record,
-            *(array for term in design.terms for array in (local(term.z).indices, term.structure.diagonal.round(9))),
+            *(
+                array
+                for term in design.terms
+                for array in (local(term.z).indices, diagonal_of(term.structure, False).round(9))
+            ),
         ]
         self._run = plain(
             {

@@ -2,7 +2,9 @@
 
 import json
 import math
+import re
 import zipfile
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import fields
 from pathlib import Path
@@ -10,25 +12,39 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-import scipy.sparse as sp
 
 from mme import ranks
 from mme.errors import InputError
-from mme.inference.reparameterised import Reparameterised, Source
+from mme.inference.reparameterised import Reparameterised, Source, genomics_of, original
 from mme.io.folders import FORMATS, check_spared, settle, staged, write_table
 from mme.io.labels import unshielded
 from mme.io.parentage import Parentage
 from mme.io.pieces import write_joined
-from mme.kernels import Sparse
 from mme.model.matrices import MatrixSource
+from mme.model.numbered import NumberedSource
 from mme.model.sources import FormulaSource
 from mme.relationship.given import GivenMatrix
 from mme.relationship.pedigree import Pedigree
 from mme.results.content import Content
+from mme.results.packing import Arrays, packed, sparse_arrays, sparse_of, unpacked
 from mme.results.report.page import MARK
 
-FORMAT_VERSION = 1
-TABLES = ("variances", "fixed", "random", "contrasts", "tests", "anova", "strata", "strata-fixed", "indices", "curve")
+FORMAT_VERSION = 2
+TABLES = (
+    "variances",
+    "fixed",
+    "random",
+    "contrasts",
+    "tests",
+    "anova",
+    "strata",
+    "strata-fixed",
+    "indices",
+    "curve",
+    "markers",
+    "quality",
+    "residual-model",
+)
 REPORT = "report.html"
 _RECORDS, _PEDIGREE, _ARRAYS = "model-records.parquet", "model-pedigree.parquet", "model-arrays.npz"
 FILES = (
@@ -39,14 +55,20 @@ FILES = (
     "model.json",
     "summary.json",
 )
+_BESIDE = re.compile(r"solutions(\.orig)?|yhat_residual|renadd\d+\.ped")
 _TYPES = {"text": pl.String, "number": pl.Float64, "integer": pl.Int64, "flag": pl.Boolean, "name": pl.String}
 _BY_LEVEL = {"random": ("term",), "indices": ("index", "trait")}  # tables of which each MPI rank has a part
-_Arrays = dict[str, np.ndarray]
 
 
-def save(content: Content, folder: Path, format: str = "csv") -> None:
+def version_of(source: Source) -> int:
+    """Return the oldest format that holds a model, so that older releases open what they can."""
+    return FORMAT_VERSION if genomics_of(source) or isinstance(original(source), NumberedSource) else 1
+
+
+def save(content: Content, folder: Path, format: str = "csv", beside: Callable[[Path], None] | None = None) -> None:
+    """`beside` writes further files of the set into the folder that it is given."""
     check_spared(folder, (name for name in FILES if not name.startswith("variances.")), content.inputs)
-    arrays = _sparse_arrays("constraints", content.constraints)
+    arrays = sparse_arrays("constraints", content.constraints)
     if content.covariance is not None:
         arrays["covariance"] = content.covariance
     with staged(folder, outdated=_saved_files(folder)) as scratch:
@@ -65,9 +87,14 @@ def save(content: Content, folder: Path, format: str = "csv") -> None:
         source = _save_source(content.source, scratch, arrays)
         if ranks.index():
             return
+        ours = set(scratch.iterdir())
+        if beside:
+            beside(scratch)
+        further = sorted(path.name for path in set(scratch.iterdir()) - ours)
+        check_spared(folder, further, content.inputs)
         np.savez(scratch / _ARRAYS, **arrays)
-        model = {"format_version": FORMAT_VERSION, "format": format, "pandas": content.pandas}
-        _write_json(scratch / "model.json", model | {"tables": tables, "source": source})
+        model = {"format_version": version_of(content.source), "format": format, "pandas": content.pandas}
+        _write_json(scratch / "model.json", model | {"tables": tables, "source": source, "beside": further})
         _write_json(scratch / "summary.json", content.summary)
 
 
@@ -90,7 +117,7 @@ def load(folder: Path) -> Content:
         }
         source = _load_source(model["source"], folder, arrays)
         return Content(
-            summary, tables, arrays.get("covariance"), _sparse("constraints", arrays), source, model["pandas"]
+            summary, tables, arrays.get("covariance"), sparse_of("constraints", arrays), source, model["pandas"]
         )
     except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, pl.exceptions.PolarsError) as error:
         cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
@@ -102,9 +129,14 @@ def _saved_files(folder: Path) -> list[str]:
     try:
         model = json.loads((folder / "model.json").read_text("utf-8"))
         tables = [f"{name}.{model['format']}" for name in model["tables"]]
+        beside = [name for name in model.get("beside", ()) if _BESIDE.fullmatch(name)]
     except (OSError, ValueError, KeyError, TypeError):
         return []
-    return [name for name in (*tables, _RECORDS, _PEDIGREE) if name in FILES] + [REPORT] * _is_report(folder / REPORT)
+    return (
+        [name for name in (*tables, _RECORDS, _PEDIGREE) if name in FILES]
+        + beside
+        + [REPORT] * _is_report(folder / REPORT)
+    )
 
 
 def _is_report(path: Path) -> bool:
@@ -147,22 +179,9 @@ def _read_table(folder: Path, name: str, format: str, shape: dict[str, Any]) -> 
     return table
 
 
-def _sparse_arrays(name: str, matrix: Sparse) -> _Arrays:
-    return {f"{name}.{part}": np.asarray(getattr(matrix, part)) for part in ("data", "indices", "indptr", "shape")}
-
-
-def _sparse(name: str, arrays: _Arrays) -> Sparse:
-    if f"{name}.data" not in arrays:
-        return None
-    data, indices, indptr, shape = (arrays[f"{name}.{part}"] for part in ("data", "indices", "indptr", "shape"))
-    matrix = sp.csr_array((data, indices, indptr), tuple(shape))
-    matrix.check_format()
-    return matrix
-
-
-def _save_source(source: Source, folder: Path, arrays: _Arrays, depth: int = 0) -> dict[str, Any]:
+def _save_source(source: Source, folder: Path, arrays: Arrays, depth: int = 0) -> dict[str, Any]:
     if isinstance(source, Reparameterised):
-        arrays |= _sparse_arrays(f"K{depth}", source.functions)
+        arrays |= sparse_arrays(f"K{depth}", source.functions)
         return {
             "kind": "reparameterised",
             "names": source.names,
@@ -170,10 +189,12 @@ def _save_source(source: Source, folder: Path, arrays: _Arrays, depth: int = 0) 
         }
     if isinstance(source, MatrixSource):
         arrays |= {"y": source.y} | ({} if source.weights is None else {"weights": source.weights})
-        arrays |= _sparse_arrays("X", source.x)
+        arrays |= sparse_arrays("X", source.x)
         for i, (z, inverse) in enumerate(zip(source.z, source.inverses, strict=True)):
-            arrays |= _sparse_arrays(f"Z{i}", z) | ({} if inverse is None else _sparse_arrays(f"inverse{i}", inverse))
+            arrays |= sparse_arrays(f"Z{i}", z) | ({} if inverse is None else sparse_arrays(f"inverse{i}", inverse))
         return {"kind": "matrices", "names": source.names}
+    if isinstance(source, NumberedSource):
+        return {"kind": "numbered", "model": packed(source, "model", arrays)}
     write_joined(source.records, folder, Path(_RECORDS).stem, "parquet")
     pedigree = None
     if source.pedigree is not None:
@@ -183,11 +204,14 @@ def _save_source(source: Source, folder: Path, arrays: _Arrays, depth: int = 0) 
         write_joined(rows, folder, Path(_PEDIGREE).stem, "parquet")
         pedigree = {"grandsires": parentage.grandsires, "groups": parentage.groups}
     for i, given in enumerate(source.matrices.values()):
-        arrays |= _sparse_arrays(f"given{i}", given.inverse) | {f"given{i}.levels": np.array(given.levels.to_list())}
+        arrays |= sparse_arrays(f"given{i}", given.inverse) | {f"given{i}.levels": np.array(given.levels.to_list())}
     settings = {
-        f.name: getattr(source, f.name) for f in fields(source) if f.name not in ("records", "pedigree", "matrices")
+        f.name: getattr(source, f.name)
+        for f in fields(source)
+        if f.name not in ("records", "pedigree", "matrices", "genomics")
     }
-    return {"kind": "formulas", "pedigree": pedigree, "matrices": list(source.matrices), "settings": settings}
+    saved = {"kind": "formulas", "pedigree": pedigree, "matrices": list(source.matrices), "settings": settings}
+    return saved | ({"genomics": packed(source.genomics, "genomics", arrays)} if source.genomics else {})
 
 
 def _load_pedigree(saved: dict[str, Any], folder: Path) -> Pedigree:
@@ -201,22 +225,27 @@ def _load_pedigree(saved: dict[str, Any], folder: Path) -> Pedigree:
     )
 
 
-def _load_source(saved: dict[str, Any], folder: Path, arrays: _Arrays, depth: int = 0) -> Source:
+def _load_source(saved: dict[str, Any], folder: Path, arrays: Arrays, depth: int = 0) -> Source:
     if saved["kind"] == "reparameterised":
         inner = _load_source(saved["of"], folder, arrays, depth + 1)
-        return Reparameterised(inner, _sparse(f"K{depth}", arrays), tuple(saved["names"]))
+        return Reparameterised(inner, sparse_of(f"K{depth}", arrays), tuple(saved["names"]))
     if saved["kind"] == "matrices":
-        z, inverses = ([_sparse(f"{name}{i}", arrays) for i in range(len(saved["names"]))] for name in ("Z", "inverse"))
-        return MatrixSource.checked(
-            arrays["y"], _sparse("X", arrays), z, inverses, saved["names"], arrays.get("weights")
+        z, inverses = (
+            [sparse_of(f"{name}{i}", arrays) for i in range(len(saved["names"]))] for name in ("Z", "inverse")
         )
+        return MatrixSource.checked(
+            arrays["y"], sparse_of("X", arrays), z, inverses, saved["names"], arrays.get("weights")
+        )
+    if saved["kind"] == "numbered":
+        return unpacked(saved["model"], "model", arrays)
     records = pl.read_parquet((folder / _RECORDS).read_bytes())
     pedigree = _load_pedigree(saved["pedigree"], folder) if saved["pedigree"] else None
     matrices = {
-        name: GivenMatrix(pl.Series(arrays[f"given{i}.levels"]), _sparse(f"given{i}", arrays))
+        name: GivenMatrix(pl.Series(arrays[f"given{i}.levels"]), sparse_of(f"given{i}", arrays))
         for i, name in enumerate(saved["matrices"])
     }
     settings: dict[str, Any] = {
         name: tuple(value) if isinstance(value, list) else value for name, value in saved["settings"].items()
     }
+    settings["genomics"] = unpacked(saved.get("genomics"), "genomics", arrays)
     return FormulaSource(records=records, pedigree=pedigree, matrices=matrices, **settings)

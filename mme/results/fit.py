@@ -22,12 +22,14 @@ from mme.inference.contrasts import Tester, parameter_covariance, quantile
 from mme.inference.derived import Function, derived
 from mme.inference.effects import term_index
 from mme.inference.functions import read_functions
+from mme.inference.markers import predicted
 from mme.inference.means import mean_functions
 from mme.inference.operator import ModelInverse
 from mme.inference.reliability import error_covariances
-from mme.inference.reparameterised import original, records_of
+from mme.inference.reparameterised import genomics_of, original, records_of
 from mme.inference.wald import hypothesis_test, term_tests
 from mme.io.folders import check_spared, staged
+from mme.io.genotype_files import read_genotypes
 from mme.io.tables import to_pandas
 from mme.journal import Journal
 from mme.kernels import Mask, Matrix, Vector
@@ -240,10 +242,30 @@ class Fit:
             return _squeezed(prediction.by_row(self._model.design, self._fitted(random)))
         if not isinstance(source, FormulaSource):
             raise InputError(
-                "A model made from matrices cannot code a table. Multiply your own X and Z by the estimates."
+                "A model made from matrices or BLUPF90 files cannot code a table. Multiply your own X and Z by the "
+                "estimates."
             )
         table, u = source.new_table(new), self._deviations() if random else None
         return _squeezed(prediction.predicted(self._model.layout, table, self._estimates("fixed"), u))
+
+    def markers(self) -> Any:
+        """Return the marker effects of a genomic fit, as in markers.csv."""
+        return self._out(self._marker_effects())
+
+    def predict_genotypes(self, genotypes: Any, *, missing: Any = None) -> Any:
+        """Return the breeding values of newly genotyped animals, from the marker effects."""
+        return self._out(self._predicted(genotypes, missing))
+
+    def _predicted(self, genotypes: Any, missing: Any) -> pl.DataFrame:
+        effects, genomics = self._marker_effects(), genomics_of(self._content.source)
+        assert genomics
+        new = read_genotypes(genotypes, texts(missing))
+        return predicted(genomics, effects, self._content.tables["random"], new)
+
+    def _marker_effects(self) -> pl.DataFrame:
+        if "markers" not in self._content.tables:
+            raise InputError("This fit has no marker effects. Fit a model with geno(id) or single_step(id).")
+        return self._content.tables["markers"]
 
     def estimable(self, functions: Any) -> Mask:
         """Tell which functions are estimable: text, a list of texts, or a matrix K with a column for each."""
@@ -300,7 +322,9 @@ class Fit:
         model, how = self._model, self._content.summary["reliability"]
         errors = None if how == "none" else error_covariances(model.inverse("bordered"), how, group_map(model.design))
         covariances = model.design.parameters.matrices(model.usable.theta)
-        return self._out(combination_table(model.design, combinations, self._estimates("random"), covariances, errors))
+        return self._out(
+            combination_table(model.design, combinations, self._estimates("random"), covariances, errors, how)
+        )
 
     def _fitted(self, random: bool = True) -> Vector:
         return prediction.fitted(self._model.design, self._estimates("fixed"), self._deviations() * random)

@@ -92,7 +92,13 @@ def heading(summary: dict[str, Any]) -> list[str]:
     how = f"{summary['solver']} solver" + (f" ({summary['backend']})" if summary["backend"] else "")
     if summary["traces"]:
         how += f", {summary['traces']} traces" + (f" from {summary['probes']} probes" if "probes" in summary else "")
-    return [title, f"{records}, {counted(summary['equations'], 'equation')}; {how}"]
+    lines = [title, f"{records}, {counted(summary['equations'], 'equation')}; {how}"]
+    if own := summary.get("genotypes"):
+        kept = (f"{own[what]:,} of {own[f'{what}_read']:,} {what}" for what in ("animals", "markers"))
+        lines.append(
+            f"Genotypes of {' at '.join(kept)}" + (f"; APY with a core of {own['core']:,}" if own["core"] else "")
+        )
+    return lines
 
 
 def _variances(summary: dict[str, Any], table: pl.DataFrame) -> str:
@@ -120,6 +126,9 @@ def _method_table(summary: dict[str, Any], tables: dict[str, pl.DataFrame]) -> s
             (source, f"{df:,}", *(number(x) if x else "" for x in rest)) for source, df, *rest in tables["anova"].rows()
         ]
         return aligned(("Reductions", "df", "squares", *(f"× {name}" for name in summary["parameters"])), rows)
+    if "residual-model" in tables:
+        rows = [(f"b{i}", number(b), number(se, 4)) for i, b, se in tables["residual-model"].rows()]
+        return aligned(("Logarithm of the residual variance", "estimate", "s.e."), rows)
     if "strata" not in tables:
         return ""
     rows = [

@@ -38,7 +38,10 @@ def _strengths(equations: Equations) -> Vector:
     solver, terms = equations.direct, equations.design.terms
     if solver is None:  # without a selected inverse, every term takes solves
         return np.array([*[0.0] * len(terms), 0.1])
-    shares = [np.linalg.eigvalsh(solver.explained(i))[0] / term.structure.size for i, term in enumerate(terms)]
+    shares = [
+        np.linalg.eigvalsh(solver.explained(i))[0] / min(t.structure.size, t.structure.draws)
+        for i, t in enumerate(terms)
+    ]
     return np.array([*shares, *[0.1] * len(equations.residuals)])
 
 

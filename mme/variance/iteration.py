@@ -117,7 +117,7 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
             ):
                 last, converged = None, False
         # The last, tiny step is left out only where it would cost a large factorisation.
-        if not converged or step.bound.any() or not equations.direct or equations.direct.cholesky.flops < 1e9:
+        if not converged or step.bound.any() or not equations.direct or equations.direct.flops < 1e9:
             theta = step.theta
         if settings.checkpoint and not converged:
             settings.checkpoint(State(theta, iteration, settings.probes.count if settings.probes else None))

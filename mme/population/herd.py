@@ -1,4 +1,4 @@
-"""A simulated dairy population, with known true values."""
+"""The pedigree and the records."""
 
 from dataclasses import dataclass
 from numbers import Integral
@@ -7,7 +7,9 @@ import numpy as np
 import polars as pl
 
 from mme.errors import InputError
+from mme.io.genotypes import Genotypes
 from mme.kernels import Codes, Matrix
+from mme.population.genes import dropped_genes
 from mme.relationship.inbreeding import inbreeding
 from mme.relationship.structures import Additive
 
@@ -23,21 +25,27 @@ class Population:
     pedigree: pl.DataFrame  # id, sire, dam, year
     records: pl.DataFrame  # id, hys, age, lact, y1, y2, …
     truth: pl.DataFrame  # id, a1, a2, …: the true breeding values
+    genotypes: Genotypes | None = None
 
 
-def simulate(animals: int, *, seed: int = 1, traits: int = 1, lactations: int = 1) -> Population:
+def simulate(
+    animals: int, *, seed: int = 1, traits: int = 1, lactations: int = 1, markers: int = 0, genotyped: int | None = None
+) -> Population:
     """Simulate twenty overlapping year classes of dairy cattle.
 
     Cows stay in their dam's herd, and a few bulls, used very unevenly across herds, sire all calves. 5% of sires
     and 3% of dams go unrecorded. The additive variance is 30 and the residual 70, of which 15 is permanent if
     cows have several lactations. Genetic correlations are 0.5 and the others 0.2. Traits after the first are
-    missing from 30% of the records.
+    missing from 30% of the records. With `markers`, genes are dropped through the pedigree and make the breeding
+    values, and `genotyped` animals, by default a tenth, have their genotypes.
     """
     for name, value, least in (
         ("animals", animals, 200),
         ("seed", seed, 0),
         ("traits", traits, 1),
         ("lactations", lactations, 1),
+        ("markers", markers, 100 if markers or genotyped else 0),
+        ("genotyped", 2 if genotyped is None else genotyped, 2),
     ):
         if not isinstance(value, Integral) or not least <= value < 2**31:
             raise InputError(f"{name} is {value}. Give a whole number, {least} or more.")
@@ -49,7 +57,14 @@ def simulate(animals: int, *, seed: int = 1, traits: int = 1, lactations: int = 
 
     born = np.arange(animals) * YEARS // animals
     sire, dam, herd, is_cow = _mate(rng, born)
-    breeding_values = Additive.of(sire, dam, inbreeding(sire, dam)).root_times(normal(animals, _ADDITIVE, 0.5))
+    genotypes = None
+    if markers:
+        chosen = _genotyped(rng, born, sire, genotyped or animals // 10)
+        genotypes, breeding_values = dropped_genes(rng, sire, dam, chosen, normal(markers, 1, 0.5))
+        founders = breeding_values[born == 0]
+        breeding_values = (breeding_values - founders.mean(axis=0)) * np.sqrt(_ADDITIVE) / founders.std(axis=0)
+    else:
+        breeding_values = Additive.of(sire, dam, inbreeding(sire, dam)).root_times(normal(animals, _ADDITIVE, 0.5))
 
     milked = np.flatnonzero(is_cow & (born > 0))
     record, lactation = np.nonzero(np.arange(lactations) <= rng.integers(lactations, size=(len(milked), 1)))
@@ -71,7 +86,17 @@ def simulate(animals: int, *, seed: int = 1, traits: int = 1, lactations: int = 
         pl.DataFrame({"id": ids, **parents, "year": FIRST_YEAR + born}).cast(pl.Int64),
         pl.DataFrame({"id": ids[cow], "hys": group, "age": age, "lact": lactation + 1, **yields}, nan_to_null=True),
         pl.DataFrame({"id": ids} | {f"a{t + 1}": column.round(3) for t, column in enumerate(breeding_values.T)}),
+        genotypes,
     )
+
+
+def _genotyped(rng: np.random.Generator, born: Codes, sire: Codes, count: int) -> Codes:
+    """Choose the latest sires, for up to a fifth, and otherwise mostly young animals."""
+    if count > len(born):
+        raise InputError(f"genotyped is {count:,}, but there are {len(born):,} animals. Give fewer.")
+    priority = born + rng.uniform(0, 10, len(born))
+    priority[np.unique(sire[sire >= 0])[::-1][: count // 5]] = np.inf
+    return np.sort(np.argsort(-priority, kind="stable")[:count])
 
 
 def _mate(rng: np.random.Generator, born: Codes) -> tuple[Codes, Codes, Codes, np.ndarray]:

@@ -1,0 +1,25 @@
+"""`mme blupf90`."""
+
+from typing import Annotated, Any
+
+import typer
+
+from mme.cli import flags
+from mme.cli.evaluate import finish
+from mme.options import BLUPF90_OPTIONS
+
+
+@flags.takes("defaults", *BLUPF90_OPTIONS)
+def blupf90(
+    parameters: Annotated[str, typer.Argument(metavar="PARAMETERS", help="A parameter file of BLUPF90 or RENUMF90.")],
+    fit: Annotated[bool, typer.Option("--fit", help="Estimate the variances by REML, from the file's.")] = False,
+    **options: Any,
+) -> None:
+    """Run an existing BLUPF90 or RENUMF90 file, and write `solutions` too.
+
+    \b
+    mme blupf90 renf90.par --out run1
+    """
+    from mme.f90 import evaluation
+
+    finish(evaluation.blupf90(parameters, fit=fit, **options), options)

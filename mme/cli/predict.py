@@ -1,0 +1,47 @@
+"""`mme predict`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from mme.cli import flags
+
+_SHOWN = 10
+
+
+@flags.takes("missing", "out", "format", "threads", "quiet")
+def predict(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out of a genomic fit or blup.")],
+    genotypes: Annotated[
+        str, typer.Argument(metavar="GENOTYPES", help="The new animals, in any format of --genotypes.")
+    ],
+    **given: Any,
+) -> None:
+    """Breeding values of newly genotyped animals, from a saved fit.
+
+    \b
+    mme predict run1 calves.bed --out calves
+    """
+    from mme.api.evaluation import checked_out
+    from mme.errors import counted
+    from mme.io.folders import check_spared, staged, write_table
+    from mme.options import Options
+    from mme.results.fit import load
+    from mme.results.summary import aligned, number
+    from mme.running import working
+
+    missing, options = given.pop("missing"), Options.checked(given)
+    if out := checked_out(options, ()):
+        check_spared(out, [f"predicted.{options.format}"], [genotypes])
+    with working(options):
+        table = load(folder)._predicted(genotypes, missing)
+    if out:
+        with staged(out) as scratch:
+            write_table(table, scratch, "predicted", options.format)
+    parts = [f"{counted(table['level'].n_unique(), 'animal')} predicted from the marker effects in {folder}"]
+    for (term, trait, effect), own in table.group_by("term", "trait", "effect", maintain_order=True):
+        best = own.sort("estimate", descending=True).head(_SHOWN).select("level", "estimate", "call_rate").rows()
+        title = f"Highest in {term} {trait}" + f" {effect}" * (effect != "Intercept")
+        parts.append(aligned((title, "estimate", "call rate"), [(a, number(b, 5), f"{c:.3f}") for a, b, c in best]))
+    print("\n\n".join([*parts, f"Results are in {out}." if out else "Add --out DIR to save every prediction."]))

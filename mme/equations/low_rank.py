@@ -1,0 +1,118 @@
+"""The direct solver for models with a term that is known by its root, u = Jv with J = L ⊗ Λ.
+
+The other equations S stay sparse. Absorbing them leaves the dense T = I + J'Z'Q₀ZJ, and then C⁻¹ = S⁻¹ + EE', where E
+holds the solutions that go with the columns of T's inverse factor.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.linalg import blas, block_diag, cho_solve
+
+from mme.equations.direct import DirectSolver
+from mme.equations.layout import Layout
+from mme.journal import stage
+from mme.kernels import Matrix, Sparse, Vector, all_threads
+from mme.linalg.dense import factor_logdet, factored, inverted_factor
+from mme.linalg.ginverse import column_blocks
+from mme.model.parameters import root
+from mme.relationship.factored import Factored
+
+
+class LowRankSolver:
+    name = "direct"
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout, self._dense = layout, np.zeros(layout.size, bool)
+        self._roots = {i: t.structure for i, t in enumerate(layout.terms) if isinstance(t.structure, Factored)}
+        self._others = [i for i in range(len(layout.terms)) if i not in self._roots]
+        for i in self._roots:
+            self._dense[layout.slices[i]] = True
+        rest = replace(layout.design, terms=[layout.terms[i] for i in self._others])
+        self._sparse, self.w = DirectSolver(Layout(rest, layout.basis)), layout.matrix()
+        self._z = self.w[:, np.flatnonzero(self._dense)]
+        self._widths = {i: own.draws * layout.terms[i].width for i, own in self._roots.items()}
+        self._order = order = sum(self._widths.values())
+        self.nonzeros = self._sparse.nonzeros + order * (order + 1) // 2
+        self.flops = self._sparse.flops + order * (2.0 * self._z.shape[1] * order + 40 * self._sparse.nonzeros)
+
+    def cost(self, inverse: bool) -> tuple[float, float]:
+        seconds, needed = self._sparse.cost(inverse)
+        columns = 3 * self._z.shape[1] + self._order + inverse * 2 * self._layout.size
+        return seconds + self.flops * (1 + inverse) / 5e10, needed + 8.0 * self._order * columns
+
+    def update(self, covariances: Sequence[Matrix], precision: Sparse) -> None:
+        for name in ("_j", "_factor", "_spread", "_whitener"):
+            vars(self).pop(name, None)
+        self._sparse.update([covariances[i] for i in self._others], precision)
+        self._covariances = covariances
+        with stage("assemble"):
+            weighted = precision @ self._z
+            own, self._across = sp.csr_array(self._z.T @ weighted), sp.csr_array(self._sparse.w.T @ weighted)
+            blocks = [np.kron(each.rows(slice(None)), root(covariances[i])[0]) for i, each in self._roots.items()]
+            self._j = blocks.pop() if len(blocks) == 1 else block_diag(*blocks)
+            total = np.eye(self._order, order="F")
+            for part in column_blocks(self._order, self._across.shape[0]):
+                columns = np.ascontiguousarray(self._j[:, part])
+                absorbed = own @ columns - self._across.T @ self._sparse.solve(self._across @ columns)
+                with all_threads():
+                    total[part.start :, part] += self._j[:, part.start :].T @ absorbed
+        with stage("factor"):
+            self._factor = factored(total)
+
+    def solve(self, rhs: Matrix, guess: Matrix | None = None, accuracy: float | None = None) -> Matrix:
+        solutions, first = np.empty(rhs.shape), self._sparse.solve(rhs[~self._dense])
+        with stage("solve"), all_threads():
+            absorbed = self._j.T @ (rhs[self._dense] - self._across.T @ first)
+            solutions[self._dense] = u = self._j @ cho_solve((self._factor, True), absorbed, check_finite=False)
+        solutions[~self._dense] = first - self._sparse.solve(self._across @ u)
+        return solutions
+
+    @property
+    def logdet(self) -> float:
+        return self._sparse.logdet + factor_logdet(self._factor)
+
+    @cached_property
+    def _whitener(self) -> Matrix:
+        with stage("inverse"):
+            return inverted_factor(self._factor.copy("F"))
+
+    @cached_property
+    def _spread(self) -> Matrix:
+        """E."""
+        with stage("inverse"):
+            spread = np.empty((self._layout.size, self._order))
+            with all_threads():
+                spread[self._dense] = blas.dtrmm(1.0, self._whitener, self._j.T, lower=True).T
+            for part in column_blocks(self._order, self._layout.size):
+                spread[~self._dense, part] = -self._sparse.solve(self._across @ spread[self._dense, part])
+        return spread
+
+    def explained(self, term: int) -> Matrix:
+        own = self._layout.terms[term]
+        if term in self._roots:
+            start = sum(width for i, width in self._widths.items() if i < term)
+            columns = self._whitener.T[start : start + self._widths[term]].reshape(-1, own.width, self._order)
+            return len(columns) * np.eye(own.width) - np.einsum("lam,lbm->ab", columns, columns)
+        total, inverse = self._sparse.explained(self._others.index(term)), root(self._covariances[term])[1]
+        for part in column_blocks(self._order, self._layout.size):
+            whitened = own.slot_times(inverse, self._spread[self._layout.slices[term], part])
+            shape = (own.structure.size, own.width, -1)
+            total -= np.einsum("lam,lbm->ab", whitened.reshape(shape), own.level_solve(whitened).reshape(shape))
+        return total
+
+    def error_covariances(self, term: int) -> Matrix:
+        rows = self._spread[self._layout.slices[term]].reshape(-1, self._layout.terms[term].width, self._order)
+        blocks = np.einsum("lam,lbm->lab", rows, rows)
+        return blocks if term in self._roots else blocks + self._sparse.error_covariances(self._others.index(term))
+
+    def sandwich(self, rows: Sparse, pattern: Sparse) -> Vector:
+        total = self._sparse.sandwich(rows[:, np.flatnonzero(~self._dense)], pattern)
+        left = np.repeat(np.arange(pattern.shape[0]), np.diff(pattern.indptr))
+        for part in column_blocks(self._order, pattern.nnz):
+            images = rows @ self._spread[:, part]
+            total += np.einsum("ij,ij->i", images[left], images[pattern.indices])
+        return total

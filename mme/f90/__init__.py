@@ -1,0 +1,1 @@
+"""BLUPF90's parameter files, run on the general model."""

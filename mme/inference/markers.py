@@ -1,0 +1,105 @@
+"""Marker effects from a genomic fit, and from them the breeding values of newly genotyped animals."""
+
+import numpy as np
+import polars as pl
+
+from mme.equations.system import Equations
+from mme.errors import InputError, counted
+from mme.io.genotypes import Genotypes
+from mme.io.labels import lookup
+from mme.journal import note
+from mme.kernels import Codes, Mask
+from mme.linalg.dense import row_blocks
+from mme.model.genomics import Genomics
+from mme.relationship.apy import Apy
+from mme.relationship.genomic import AnimalRoot, Markers
+from mme.relationship.single_step import SingleStep
+
+_LEAST_CALLS = 0.9
+_SLOT = ("term", "trait", "effect")
+
+
+def marker_table(equations: Equations) -> pl.DataFrame | None:
+    """Return the effect of one copy of each marker's counted allele: M'G⁻¹u/k, for the markers' share of G."""
+    parts = []
+    for term, own, covariance in zip(
+        equations.design.terms, equations.layout.slices, equations.covariances, strict=True
+    ):
+        structure = term.structure
+        if isinstance(structure, SingleStep):
+            values, blended = term.by_level(equations.solution[own])[structure.genotyped], structure.blended
+            weights = (blended.core_solve if isinstance(blended, Apy) else blended.inverse_times)(values)
+            weights *= structure.blend.shares[0]
+        elif isinstance(structure, Markers | AnimalRoot):  # G⁻¹u = Z'Qy·G₀, also where G is singular
+            weights = term.by_level(term.z.T @ equations.projected) @ covariance
+        else:
+            continue
+        markers = structure if isinstance(structure, Markers) else structure.markers
+        names = markers.genotypes.markers.select(marker=markers.genotypes.marker_names, allele="allele")
+        names = names.with_columns(frequency=markers.frequencies)
+        for slot, effects in zip(
+            term.covariance.slots, markers.root_transposed(weights).T * markers.scale, strict=True
+        ):
+            labels = (pl.lit(value).alias(name) for name, value in zip(_SLOT, (term.name, *slot), strict=True))
+            parts.append(names.select(*labels, pl.all(), estimate=effects))
+    return pl.concat(parts) if parts else None
+
+
+def predicted(genomics: Genomics, effects: pl.DataFrame, random: pl.DataFrame, new: Genotypes) -> pl.DataFrame:
+    """Return Σ (dosage - 2p)·effect for each new animal, on the base of the genotyped animals' breeding values."""
+    markers, slots = genomics.markers, effects.select(_SLOT).unique(maintain_order=True)
+    values = effects["estimate"].to_numpy().reshape(len(slots), -1).T
+    places, flipped = _matched(genomics, new)
+    found = places >= 0
+    centres, weights = np.zeros(new.shape[1]), np.zeros((new.shape[1], len(slots)))
+    centres[places[found]] = 2 * np.where(flipped, 1 - markers.frequencies, markers.frequencies)[found]
+    weights[places[found]] = np.where(flipped[:, None], -values, values)[found]
+    totals = np.vstack([new.block(part, slice(None), centres) @ weights for part in row_blocks(*new.shape)])
+    means = markers.root_transposed(np.ones((markers.size, 1)))[:, 0] @ values / markers.scale / markers.size
+    for i, slot in enumerate(slots.rows(named=True)):
+        own = random.filter(**slot)
+        known = lookup(markers.genotypes.ids, own["level"])
+        totals[:, i] += own["estimate"].to_numpy()[known[known >= 0]].mean() - means[i] if (known >= 0).any() else 0
+    rates = new.call_rates(np.bincount(places[found], minlength=new.shape[1]) > 0) * found.mean()
+    if len(few := np.flatnonzero(rates < _LEAST_CALLS)):
+        note(
+            f"{new.name}: {counted(len(few), 'animal')}, such as {new.ids[int(few[0])]}, with calls at under "
+            f"{_LEAST_CALLS:.0%} of the fit's markers. A missing call adds 0, which shrinks the prediction."
+        )
+    animals = pl.DataFrame({"level": new.ids.cast(pl.String), "call_rate": rates})
+    table = animals.join(slots, how="cross", maintain_order="left_right").with_columns(estimate=totals.ravel())
+    return table.select("term", "level", "trait", "effect", "estimate", "call_rate")
+
+
+def _matched(genomics: Genomics, new: Genotypes) -> tuple[Codes, Mask]:
+    """Return the place of each of the fit's markers among the new ones or -1, and whether its other allele is
+    counted."""
+    old, theirs = genomics.markers.genotypes.markers, new.markers
+    named = [own["marker"].null_count() == 0 and own["marker"].n_unique() == len(own) for own in (old, theirs)]
+    if not all(named) and len(theirs) != genomics.read[1]:
+        raise InputError(
+            f"{new.name} has {len(theirs):,} markers, and the fit read {genomics.read[1]:,}. Without a name of its own "
+            "for each marker in both, give the same markers in the same order."
+        )
+    places = lookup(old["marker"], theirs["marker"]) if all(named) else old["place"].to_numpy()
+    if 2 * np.count_nonzero(places >= 0) < len(old):
+        raise InputError(
+            f"{new.name} lacks most of the fit's markers, such as {old['marker'][int(places.argmin())]}. Check their "
+            "names, or impute them first."
+        )
+    if absent := np.count_nonzero(places < 0):
+        note(f"{new.name} lacks {absent:,} of the fit's {len(old):,} markers, which add 0.")
+    theirs, allele, other = theirs[places.clip(0)], old["allele"], old["other"]
+    # PLINK writes 0 for an allele that no animal of a file has.
+    flipped = (theirs["allele"] != allele) & ((theirs["allele"] != "0") | (theirs["other"] == allele).fill_null(True))
+    foreign = [~(own == allele) & ~(own == other) & (own != "0") for own in (theirs["allele"], theirs["other"])]
+    unknown = (theirs["allele"] == "0") & theirs["other"].is_null()
+    for place in np.flatnonzero((foreign[0] | foreign[1] | unknown).fill_null(False).to_numpy() & (places >= 0))[
+        :1
+    ].tolist():
+        raise InputError(
+            f"{new.name}: marker {old['marker'][place]} counts the allele {theirs['allele'][place]}, and its alleles "
+            f"do "
+            f"not match the fit's, which counts {allele[place]}. Export both files with the same strand and alleles."
+        )
+    return places, flipped.fill_null(False).to_numpy()

@@ -1,0 +1,1 @@
+"""A simulated dairy population, with known true values."""

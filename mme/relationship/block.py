@@ -1,0 +1,69 @@
+"""A₂₂, the pedigree relationships of some animals, through their ancestors alone."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from mme.kernels import Codes, Matrix, Sparse, Vector, in_parallel
+from mme.linalg.cholesky import Cholesky
+from mme.linalg.ginverse import column_blocks
+from mme.relationship.lineage import with_ancestors
+from mme.relationship.structures import Additive
+
+
+class PedigreeBlock:
+    def __init__(self, additive: Additive, animals: Codes) -> None:
+        kept = with_ancestors(additive.sire, additive.dam, np.bincount(animals, minlength=additive.size) > 0)
+        self._pedigree, self._own = additive.subset(kept), (np.cumsum(kept) - 1)[animals]
+        self.size = len(animals)
+
+    def times(self, values: Matrix, columns: Codes | slice = slice(None)) -> Matrix:
+        """Return A₂₂[:, columns]·values."""
+        spread = np.zeros((self._pedigree.size, values.shape[1]))
+        spread[self._own[columns]] = values
+        return self._pedigree.times(spread)[self._own]
+
+    def add_to(self, target: Matrix, share: float, rows: Codes, columns: Codes, right: Matrix | None = None) -> None:
+        """Add share·A₂₂[rows, columns]·right to a matrix, a few columns at a time."""
+
+        def add(part: slice) -> None:
+            values = np.eye(len(columns), part.stop - part.start, -part.start) if right is None else right[:, part]
+            target[:, part] += self.times(share * values, columns)[rows]
+
+        in_parallel(add, column_blocks(target.shape[1], self._pedigree.size) if share else ())
+
+    @cached_property
+    def diagonal(self) -> Vector:
+        return self._pedigree.diagonal[self._own]
+
+    @cached_property
+    def _blocks(self) -> tuple[Sparse, Sparse, Sparse]:
+        """A¹¹, A¹² and A²², where 1 is the other ancestors."""
+        inverse, others = self._pedigree.inverse, np.setdiff1d(np.arange(self._pedigree.size), self._own)
+        return inverse[others][:, others], inverse[others][:, self._own], inverse[self._own][:, self._own]
+
+    @cached_property
+    def _cholesky(self) -> Cholesky:
+        return Cholesky.of(self._blocks[0])
+
+    def inverse_times(self, values: Matrix) -> Matrix:
+        """A₂₂⁻¹ = A²² - A²¹(A¹¹)⁻¹A¹²."""
+        _, across, own = self._blocks
+        return own @ values - (across.T @ self._cholesky.solve(across @ values) if across.shape[0] else 0)
+
+    def dense_inverse(self) -> Matrix:
+        result, identity = np.empty((self.size,) * 2, order="F"), sp.eye_array(self.size, format="csc")
+        for part in column_blocks(self.size, self._pedigree.size):
+            result[:, part] = self.inverse_times(identity[:, part].toarray())
+        return result
+
+    @property
+    def rough_inverse_diagonal(self) -> Vector:
+        """With A¹¹ taken as diagonal, which is enough for a preconditioner."""
+        others, across, own = self._blocks
+        return own.diagonal() - (1 / others.diagonal()) @ across**2
+
+    @property
+    def logdet(self) -> float:
+        return self._pedigree.logdet + (self._cholesky.logdet if self._blocks[0].shape[0] else 0.0)

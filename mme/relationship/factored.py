@@ -1,0 +1,66 @@
+"""A covariance K = LL' that may be singular, and so is known by its root and has no inverse."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from mme.kernels import Matrix, Sparse, Vector, all_threads
+from mme.linalg.dense import column_squares, row_blocks
+
+
+class Factored(ABC):
+    """The solvers write such a term's effects as u = Lv, with independent v."""
+
+    size: int
+    logdet = 0.0  # of the covariance of v
+
+    @property
+    @abstractmethod
+    def draws(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def diagonal(self) -> Vector: ...
+
+    @abstractmethod
+    def rows(self, part: slice, dtype: Any = float) -> Matrix:
+        """Return rows of L."""
+
+    @property
+    def inverse(self) -> Sparse:
+        raise TypeError("K has no inverse")
+
+    @property
+    def inverse_diagonal(self) -> Vector:
+        return self.inverse
+
+    def inverse_times(self, values: Matrix) -> Matrix:
+        return self.inverse
+
+    def root_times(self, values: Matrix) -> Matrix:
+        with all_threads():
+            return np.vstack([self.rows(part) @ values for part in row_blocks(self.size, self.draws)])
+
+    def root_transposed(self, values: Matrix, power: int = 1) -> Matrix:
+        """Return L'·values, with L's elements raised to the power 1 or 2."""
+        total = np.zeros((self.draws, values.shape[1]))
+        with all_threads():
+            for part in row_blocks(self.size, self.draws):
+                total += (self.rows(part) if power == 1 else self.rows(part) ** 2).T @ values[part]
+        return total
+
+    def times(self, values: Matrix) -> Matrix:
+        return self.root_times(self.root_transposed(values))
+
+    def errors_given(self, information: Vector) -> Vector:
+        """Return the diagonal of L(I + L'DL)⁻¹L': the levels' error variances, given this information on each."""
+        precision = np.eye(self.draws, order="F")
+        with all_threads():
+            for part in row_blocks(self.size, self.draws, least=1024):
+                rows = self.rows(part) * np.sqrt(information[part, None])
+                blas.dsyrk(1.0, rows.T, 1.0, precision, lower=True, overwrite_c=True)
+            factor = lapack.dpotrf(precision, lower=True, overwrite_a=True)[0]
+            parts = row_blocks(self.size, self.draws, least=1024)
+            return np.concatenate([column_squares(blas.dtrsm(1.0, factor, self.rows(p).T, lower=True)) for p in parts])
