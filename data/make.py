@@ -35,3 +35,8 @@ weight = (
     220 + 20 * sex + genetic[calf, 0] + genetic[dam, 1] + effects([[50]], False)[dam, 0] + rng.normal(0, 17, len(calf))
 )
 calves.with_columns(sex=np.array(["F", "M"])[sex], weight=weight.round()).write_csv(HERE / "weaning.csv")
+
+# The first calves again, with their pedigree, as BLUPF90 takes them.
+early = pl.read_csv(HERE / "weaning.csv").filter(pl.col("id") <= 600).select("id", "sex", "weight")
+early.write_csv(HERE / "weaning.txt", separator=" ", include_header=False)
+herd.pedigree.head(600).drop("year").write_csv(HERE / "weaning.ped", separator=" ", include_header=False)

@@ -8,6 +8,7 @@ from mme.errors import FormulaError, InputError, MMEError, MMEWarning, ModelErro
 if TYPE_CHECKING:
     from mme import dense
     from mme.api import Model, blup, blup_many, compare, fit
+    from mme.dense.comparison import bench
     from mme.f90.evaluation import blupf90
     from mme.linalg.symmetric import ginverse
     from mme.parallel.batch import batch
@@ -31,6 +32,7 @@ __all__ = [
     "Pedigree",
     "PedigreeError",
     "batch",
+    "bench",
     "blup",
     "blup_many",
     "blupf90",
@@ -51,6 +53,7 @@ _HOMES = {
     "Pedigree": "relationship.pedigree",
     "Fits": "results.collection",
     "batch": "parallel.batch",
+    "bench": "dense.comparison",
     "blup": "api",
     "blup_many": "api",
     "validate": "parallel.validation",

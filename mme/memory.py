@@ -1,7 +1,10 @@
 """How much memory this process has held and can still have."""
 
+import ctypes
+import gc
 import os
 import sys
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -56,6 +59,29 @@ def peak_megabytes() -> float | None:
         return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, 1)
     peak = _fields(Path("/proc/self/status")).get("VmHWM")
     return peak and round(peak / 1e6, 1)
+
+
+@contextmanager
+def watched() -> Iterator[list[float | None]]:
+    """Yield a list that ends with the most megabytes that a block added, by a look every few milliseconds. Linux
+    only."""
+    gc.collect()
+    with suppress(AttributeError, OSError, TypeError):
+        ctypes.CDLL(None).malloc_trim(0)  # or memory that was freed earlier would be reused unseen
+    status, done = Path("/proc/self/status"), threading.Event()
+    seen, peak = [_fields(status).get("VmRSS", 0)], list[float | None]()
+
+    def watch() -> None:
+        while not done.wait(0.005):
+            seen.append(_fields(status).get("VmRSS", 0))
+
+    (thread := threading.Thread(target=watch)).start()
+    try:
+        yield peak
+    finally:
+        done.set()
+        thread.join()
+        peak.append(round((max(seen) - seen[0]) / 1e6, 1) if seen[0] else None)
 
 
 def _fields(path: Path) -> dict[str, float]:

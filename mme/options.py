@@ -32,6 +32,7 @@ BLUP_OPTIONS = (
 
 MANY_OPTIONS = (*(name for name in BLUP_OPTIONS if name != "warm_start"), "responses", "scenarios")
 VALIDATE_OPTIONS = (*SYSTEM_OPTIONS, "var", "restrict", "out", "format")
+BENCH_OPTIONS = ("variances", "var", "out", "format", "threads", "quiet")
 BLUPF90_OPTIONS = (*SYSTEM_OPTIONS[1:], "var", "max_iterations", "resume", "reliability", "out", "report", "format")
 # Options whose text names a file, and those of the form NAME=FILE.
 PATH_OPTIONS = (

@@ -21,7 +21,7 @@ FILES = [
     path for path in sorted(FOLDER.rglob("*")) if path.is_file() and re.search(rb"(?m)^DATAFILE", path.read_bytes())
 ]
 REFUSED = {"paramqc1.txt": "is not one of 0 to 15", "gibbs2.txt": "OPTION hetres_int"}
-REFUSED |= {path.name: "is not symmetric: row 2, column 3" for path in FILES if ".rrm." in path.name}
+REFUSED |= {path.name: "is not symmetric: row" for path in FILES if ".rrm." in path.name}
 
 
 def solutions(path):
@@ -139,8 +139,10 @@ class Case:
         self.text = f"""# a comment
 DATAFILE\n data\nNUMBER_OF_TRAITS\n2\nNUMBER_OF_EFFECTS\n{len(effects)}\nOBSERVATION(S)\n1 2
 WEIGHT(S)\n3
-EFFECTS: POSITIONS_IN_DATAFILE\n{chr(10).join(self.effects)}\nRANDOM_RESIDUAL VALUES\n4d0 1\n1 3
-RANDOM_GROUP\n{self.group}\n RANDOM_TYPE\n{kind}\nFILE\nped\n(CO)VARIANCES\n{" ".join(map(str, self.g0.ravel()))}\n{options}"""
+EFFECTS: POSITIONS_IN_DATAFILE
+{chr(10).join(self.effects)}\nRANDOM_RESIDUAL VALUES\n4d0 1\n1 3
+RANDOM_GROUP\n{self.group}
+ RANDOM_TYPE\n{kind}\nFILE\nped\n(CO)VARIANCES\n{" ".join(map(str, self.g0.ravel()))}\n{options}"""
 
     def run(self, **options):
         (self.folder / "par").write_text(self.text)

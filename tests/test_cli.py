@@ -138,3 +138,15 @@ def test_a_run_says_once_that_it_compiles(capsys, monkeypatch):
         assert capsys.readouterr().err == ""
         assert numba.njit(lambda: 1)() + numba.njit(lambda: 2)() == 3
     assert capsys.readouterr().err.count("Compiling") == 1
+
+
+def test_bench_compares_dense_and_sparse(run, herd, tmp_path, monkeypatch):
+    herd.records.write_csv(tmp_path / "r.csv"), herd.pedigree.write_csv(tmp_path / "p.csv")
+    arguments = ("bench", tmp_path / "r.csv", "y1 ~ age + (1|hys) + (1|ped(id))", "--pedigree", tmp_path / "p.csv")
+    assert run(*arguments, "--group-years", 20, "--out", tmp_path).status == 0
+    table = pl.read_csv(tmp_path / "bench.csv")
+    assert table["seconds"].count() == 9
+    assert table.filter(routine="direct")["difference"].max() < 1e-5
+    assert 0 < table.filter(routine="pcg", task="blup")["difference"].item() < 1e-3
+    monkeypatch.setattr("mme.dense.comparison.available_bytes", lambda: 1e6)
+    assert run(*arguments).out.count("too large for dense, so not tried") == 3

@@ -114,7 +114,7 @@ def test_single_step(genes, solver, traits, options):
 
 @pytest.mark.parametrize("solver", ["direct", "pcg"])
 def test_apy(genes, solver):
-    (ids, values), a = dosages(genes), relationship(genes.pedigree)
+    (ids, values), a = dosages(genes, gaps=0.02 * (solver == "pcg")), relationship(genes.pedigree)
     options = {"pedigree": genes.pedigree, "genotypes": (ids, values), "core": 50, **UNCHECKED}
     structure = mme.Model("y1 ~ (1|single_step(id))", genes.records, **options)._layout.terms[0].structure
     g, core = blended(genomic(values), a[np.ix_(ids - 1, ids - 1)]), structure.blended.core

@@ -49,7 +49,7 @@ class Model:
     """
 
     def __init__(self, formula: str | Sequence[str], records: Any, **options: Any) -> None:
-        own, rest = _split(options)
+        own, rest = split_options(options)
         with working(Options.checked(rest, (*MODEL_OPTIONS, "threads", "quiet"))) as journal:
             self._set_up(*FormulaSource.read(formula, records, ModelOptions(**own)), journal)
         self._pandas, self._records = is_pandas(records), records
@@ -184,7 +184,7 @@ def _given(options: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in options.items() if value is not None}
 
 
-def _split(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the options of the model, and those of the run."""
     own = {name: value for name, value in options.items() if name in MODEL_OPTIONS and value is not None}
     return own, {name: value for name, value in options.items() if name not in MODEL_OPTIONS}
@@ -194,7 +194,7 @@ def _run_once(
     method: Callable[..., Any], formula: Any, records: Any, options: dict[str, Any], only: Sequence[str] | None
 ) -> Any:
     """Check the run's options before the model is built, then build it and run."""
-    own, rest = _split(options)
+    own, rest = split_options(options)
     checked = Options.checked(rest, only)
     checked_out(checked, input_files({"records": records, **own}))
     return method(Model(formula, records, threads=checked.threads, quiet=checked.quiet, **own), **rest)

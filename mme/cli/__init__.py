@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from mme import __version__
-from mme.cli import batch, blupf90, compare, evaluate, info, mpi, pedigree, predict, report, simulate, validate
+from mme.cli import batch, bench, blupf90, compare, evaluate, info, mpi, pedigree, predict, report, simulate, validate
 from mme.errors import MMEError, MMEWarning
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -19,6 +19,7 @@ for command in (
     batch.batch,
     validate.validate,
     compare.compare,
+    bench.bench,
     pedigree.pedigree,
     report.report,
     simulate.simulate,

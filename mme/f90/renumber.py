@@ -141,12 +141,11 @@ def _with_effect(stated: Stated, own: _Instruction, data: Columns, file: Paramet
         columns[f"dam.{number}"] = np.append(animals.mother, -1)[animals.recorded] + 1
     elif texts:
         codes, labels = factorise(pl.concat(texts.values()))
-    columns |= {
-        f"V{c}.{number}": row + 1 for c, row in zip(texts, codes.reshape(len(texts), -1) if texts else (), strict=True)
-    }
+    names = {c: f"{'id' if animals else f'V{c}'}.{number}" for c in texts}
+    columns |= {names[c]: row + 1 for c, row in zip(texts, codes.reshape(len(texts), -1) if texts else (), strict=True)}
 
     def effects(maternal: bool) -> list[Effect]:
-        classes = tuple(f"{'dam' if maternal else f'V{c}'}.{number}" if c else None for c in own.classes)
+        classes = tuple((f"dam.{number}" if maternal else names[c]) if c else None for c in own.classes)
         each = [[slope * bool(c) for c in own.classes] for slope in own.slopes] or [own.covariates]
         size = 1 if labels is None else len(labels)
         return [Effect(size, classes, tuple(f"x{c}" if c else None for c in covariates), labels) for covariates in each]

@@ -27,18 +27,14 @@ class Apy:
         self._rest = np.setdiff1d(np.arange(self.size), core)
         factor = factored(blend.matrix(core))
         self.logdet, self._whitener = factor_logdet(factor), inverted_factor(factor)  # L⁻¹
-        self._w = np.empty((len(self._rest), len(core)), np.float32)
-        # W = M_n·(M_c'L⁻ᵀ) + …: the bracket is small, and spares a triangular solve for every animal.
-        with all_threads():
-            whitener = self._whitener.astype(np.float32)
-            loads = blas.strmm(blend.shares[0], whitener, markers.rows(core, np.float32).T, 1, 1, 1, overwrite_b=True)
-            del whitener
-            for part in self._parts:
-                progress(f"APY: animal {len(core) + part.start + 1:,} of {self.size:,}")
-                np.matmul(markers.rows(self._rest[part], np.float32), loads, out=self._w[part])
-        del loads
-        self._w += (blend.shares[3] * self._whitener.sum(axis=1)).astype(np.float32)
-        blend.pedigree.add_to(self._w, blend.shares[1], self._rest, core, self._whitener.T)
+        self._w = np.full((len(self._rest), len(core)), blend.shares[3], np.float32)
+        blend.pedigree.add_to(self._w, blend.shares[1], self._rest, core)
+        whitener, blocks = self._whitener.astype(np.float32), markers.across((self._rest[p] for p in self._parts), core)
+        for part, block in zip(self._parts, blocks, strict=True):
+            progress(f"APY: animal {len(core) + part.start + 1:,} of {self.size:,}")
+            self._w[part] += np.float32(blend.shares[0]) * block
+            with all_threads():
+                blas.strmm(1.0, whitener, self._w[part].T, lower=True, overwrite_b=True)
         own = self.diagonal[self._rest]
         self._own = np.maximum(own - column_squares(self._w.T), _LEAST_OWN * own)
         self.logdet += float(np.log(self._own).sum())

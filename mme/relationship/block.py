@@ -5,11 +5,13 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from mme.kernels import Codes, Matrix, Sparse, Vector, in_parallel
+from mme.kernels import Codes, Matrix, Sparse, Vector, in_parallel, kernel, shares
 from mme.linalg.cholesky import Cholesky
 from mme.linalg.ginverse import column_blocks
-from mme.relationship.lineage import with_ancestors
+from mme.relationship.lineage import gather_up, pass_down, with_ancestors
 from mme.relationship.structures import Additive
+
+_COLUMNS = 32
 
 
 class PedigreeBlock:
@@ -18,20 +20,30 @@ class PedigreeBlock:
         self._pedigree, self._own = additive.subset(kept), (np.cumsum(kept) - 1)[animals]
         self.size = len(animals)
 
-    def times(self, values: Matrix, columns: Codes | slice = slice(None)) -> Matrix:
-        """Return A₂₂[:, columns]·values."""
+    def times(self, values: Matrix) -> Matrix:
         spread = np.zeros((self._pedigree.size, values.shape[1]))
-        spread[self._own[columns]] = values
+        spread[self._own] = values
         return self._pedigree.times(spread)[self._own]
 
-    def add_to(self, target: Matrix, share: float, rows: Codes, columns: Codes, right: Matrix | None = None) -> None:
-        """Add share·A₂₂[rows, columns]·right to a matrix, a few columns at a time."""
+    def add_to(self, target: Matrix, share: float, rows: Codes, columns: Codes) -> None:
+        """Add share·A₂₂[rows, columns] to a matrix, a few columns at a time."""
+        block = PedigreeBlock(self._pedigree, self._own[np.append(rows, columns)])
+        own, (rows, columns) = block._pedigree, np.split(block._own, [len(rows)])
+        # On the way up only the columns' ancestors have anything to pass on.
+        passing = with_ancestors(own.sire, own.dam, np.bincount(columns, minlength=own.size) > 0)
+        sire, dam = (np.where(passing, parents, np.int32(-1)) for parents in (own.sire, own.dam))
 
-        def add(part: slice) -> None:
-            values = np.eye(len(columns), part.stop - part.start, -part.start) if right is None else right[:, part]
-            target[:, part] += self.times(share * values, columns)[rows]
+        def add(mine: slice) -> None:
+            work = np.empty((own.size, _COLUMNS))
+            for start in range(mine.start, mine.stop, _COLUMNS):
+                part = slice(start, min(start + _COLUMNS, mine.stop))
+                work.fill(0)
+                work[columns[part], np.arange(len(columns[part]))] = share
+                gather_up(sire, dam, own.share, work)
+                pass_down(own.sire, own.dam, own.share, own.mendelian, work)
+                _add_rows(work, rows, target[:, part])
 
-        in_parallel(add, column_blocks(target.shape[1], self._pedigree.size) if share else ())
+        in_parallel(add, shares(target.shape[1], 256) if share else ())
 
     @cached_property
     def diagonal(self) -> Vector:
@@ -67,3 +79,10 @@ class PedigreeBlock:
     @property
     def logdet(self) -> float:
         return self._pedigree.logdet + (self._cholesky.logdet if self._blocks[0].shape[0] else 0.0)
+
+
+@kernel
+def _add_rows(source: Matrix, rows: Codes, target: Matrix) -> None:
+    for i in range(len(rows)):
+        for k in range(target.shape[1]):
+            target[i, k] += source[rows[i], k]

@@ -1,5 +1,6 @@
 """The genomic relationship matrix G = MM'/k, with M the dosages less 2p and k = 2Σp(1 - p) (VanRaden 2008)."""
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,12 +11,12 @@ from scipy.linalg import blas, lapack
 from mme.io.genotypes import Genotypes
 from mme.journal import stage
 from mme.kernels import Codes, Matrix, Vector, all_threads
+from mme.linalg import ternary
 from mme.linalg.dense import row_blocks
 from mme.memory import available_bytes
 from mme.relationship.factored import Factored
 
 _THIN = 8  # columns, up to which a product works on the packed calls
-_WHOLE = 1 << 24  # single precision holds whole numbers up to this
 _RANK = 1e-10  # of the largest variance
 
 
@@ -67,27 +68,42 @@ class Markers(Factored):
             return super().root_transposed(values, power)
         return np.column_stack([(self.genotypes.by_marker(own) * self._values**power).sum(axis=1) for own in values.T])
 
-    def relationship(self, animals: Codes | None = None) -> Matrix:
-        """Return the lower triangle of G, or of its block for some animals, in Fortran's order.
+    @cached_property
+    def _shifts(self) -> Vector | None:
+        """With X the dosages less 1, kG = XX' + s1' + 1s'. Return s, if X has nothing but -1, 0 and 1."""
+        genotypes, means = self.genotypes, 1 - 2 * self.frequencies
+        if genotypes.dosages is not None or genotypes.call_rates(np.ones(self.draws, bool)).min() < 1:
+            return None
+        return genotypes.by_animal(np.outer(means, [-1, 0, 1, 0])) + means @ means / 2
 
-        Where no call is missing, the dosages less 1 are multiplied in single precision, which is exact and twice as
-        fast, and the centring follows.
-        """
-        rows, calls = np.arange(self.size) if animals is None else animals, self.genotypes
-        whole = calls.dosages is None and self.draws < _WHOLE and calls.call_rates(np.ones(self.draws))[rows].min() == 1
-        dtype, syrk = (np.float32, blas.ssyrk) if whole else (float, blas.dsyrk)
-        total, centres = np.zeros((len(rows),) * 2, dtype, "F"), np.ones(self.draws) if whole else 2 * self.frequencies
-        with all_threads():
-            for part in row_blocks(self.draws, len(rows), least=2048):
-                syrk(1.0, calls.block(rows, part, centres, dtype).T, 1.0, total, True, True, overwrite_c=True)
-        total = total.astype(float, copy=False)
-        shift = centres - 2 * self.frequencies
-        own = (
-            calls.by_animal(np.outer(shift, [-1, 0, 1, 0]))[rows] + shift @ shift / 2 if whole else np.zeros(len(rows))
-        )
+    def relationship(self, animals: Codes | None = None) -> Matrix:
+        """Return the lower triangle of G, or of its block for some animals, in Fortran's order."""
+        rows = np.arange(self.size) if animals is None else animals
+        total = np.zeros((len(rows),) * 2, order="F")
+        if self._shifts is None:
+            with all_threads():
+                for part in row_blocks(self.draws, len(rows), least=2048):
+                    blas.dsyrk(1.0, self.rows(rows, float, part).T, 1.0, total, True, True, overwrite_c=True)
+            return total
+        bits, shifts = ternary.planes(self.genotypes.calls[rows]), self._shifts[rows]
+        ternary.add_products(bits, bits, total.T, upper=True)
         for j, column in enumerate(total.T):
-            column[j:] = (column[j:] + own[j:] + own[j]) * self.scale**2
+            column[:j], column[j:] = 0, (column[j:] + shifts[j:] + shifts[j]) * self.scale**2
         return total
+
+    def across(self, blocks: Iterable[Codes], columns: Codes) -> Iterator[Matrix]:
+        """Yield G[rows, columns] in single precision, for each block of rows."""
+        calls, shifts = self.genotypes.calls, self._shifts
+        right = self.rows(columns, np.float32).T if shifts is None else ternary.planes(calls[columns])
+        for rows in blocks:
+            if shifts is None:
+                with all_threads():
+                    block = self.rows(rows, np.float32) @ right
+            else:
+                block = np.add.outer(shifts[rows], shifts[columns])
+                ternary.add_products(ternary.planes(calls[rows]), right, block)
+                block *= self.scale**2
+            yield block.astype(np.float32, copy=False)
 
 
 class AnimalRoot(Factored):

@@ -1,0 +1,62 @@
+"""Products of matrices of -1, 0 and 1 by counting bits, which is exact and several times as fast as BLAS.
+
+A row is two planes of bits: where it is not 0, and where it is 1.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from mme.kernels import Codes, Matrix, in_parallel, inlined, kernel
+
+_TILE, _WORDS = 32, 512  # rows and words of the left matrix that stay in the cache
+
+
+def _count(_: Any, word: Any) -> Any:
+    return types.int64(types.uint64), lambda context, builder, signature, values: builder.ctpop(values[0])
+
+
+_ones: Callable[[Any], int] = intrinsic(_count)
+
+
+def planes(pairs: Codes) -> Codes:
+    """Return (rows, 2, words) from rows of two-bit codes: 0 for -1, 2 for 1, and 1 or 3 for 0."""
+    words = np.pad(pairs, ((0, -len(pairs) % 2), (0, -pairs.shape[1] % 256)), constant_values=255).view(np.uint64)
+    even, (first, second) = np.uint64(0x5555555555555555), np.split(words, 2, axis=1)
+    return np.stack([~(first & even | (second & even) << 1), first >> 1 & even | second & ~even], axis=1)
+
+
+def add_products(left: Codes, right: Codes, target: Matrix, upper: bool = False) -> None:
+    """Add left·right' to a matrix; with `upper`, at least its upper triangle."""
+    starts = range(0, len(target), _TILE)
+    in_parallel(lambda i: _add(left[i : i + _TILE], right, i * upper, target[i : i + _TILE]), starts)
+
+
+@inlined
+def _product(set_a: int, sign_a: int, set_b: int, sign_b: int) -> int:
+    return _ones(set_a & set_b) - 2 * _ones(set_a & set_b & (sign_a ^ sign_b))
+
+
+@kernel
+def _add(left: Codes, right: Codes, first: int, target: Matrix) -> None:
+    for start in range(0, left.shape[2], _WORDS):
+        own = slice(start, start + _WORDS)
+        for j in range(first, target.shape[1]):
+            set_b, sign_b = right[j, 0, own], right[j, 1, own]
+            for i in range(0, len(target), 2):
+                set_a, sign_a, set_c, sign_c = (
+                    left[i, 0, own],
+                    left[i, 1, own],
+                    left[i + 1, 0, own],
+                    left[i + 1, 1, own],
+                )
+                one = other = 0
+                for k in range(len(set_b)):
+                    one += _product(set_a[k], sign_a[k], set_b[k], sign_b[k])
+                    other += _product(set_c[k], sign_c[k], set_b[k], sign_b[k])
+                target[i, j] += one
+                if i + 1 < len(target):
+                    target[i + 1, j] += other
