@@ -18,7 +18,7 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 
 bench: $(VENV)/.dev
-	$(BIN)/pytest benchmarks -q --benchmark-columns=min,rounds $(ARGS)
+	$(BIN)/pytest benchmarks -q $(ARGS)
 
 bench-full:
 	$(MAKE) bench ARGS=--full

@@ -1,16 +1,19 @@
-"""Benchmarks assert that answers agree. Their speeds are ratios within one run, printed beside the targets."""
+"""Benchmarks assert that answers agree. Their speeds are ratios within one run, and go to docs/benchmarks.md."""
 
 from functools import cache
 
 import pytest
 
 import mme
+from benchmarks.measure import Runner
+from benchmarks.page import Page, rounded
+from mme.io.genotype_files import write_bed
 
-FIGURES = []
+PAGE = Page()
 
 
 def pytest_addoption(parser):
-    parser.addoption("--full", action="store_true", help="also the benchmarks that take minutes and 10 GB")
+    parser.addoption("--full", action="store_true", help="also the benchmarks that take minutes and 12 GB")
 
 
 def pytest_configure(config):
@@ -24,38 +27,64 @@ def pytest_runtest_setup(item):
 
 def pytest_terminal_summary(terminalreporter):
     terminalreporter.section("figures")
-    for line in FIGURES:
-        terminalreporter.write_line(line)
+    for cells in PAGE.measured:
+        terminalreporter.write_line("  ".join(cells))
 
 
 @pytest.fixture(scope="session")
-def population(tmp_path_factory):
+def scratch(tmp_path_factory):
+    return tmp_path_factory.mktemp("runs")
+
+
+@pytest.fixture(scope="session")
+def runner(scratch):
+    runner = Runner(scratch)
+    yield runner
+    runner.clear()
+
+
+@pytest.fixture(scope="session")
+def population(scratch):
     """Return the folder of a simulated population."""
 
     @cache
     def population(animals, **options):
-        folder, made = tmp_path_factory.mktemp("population"), mme.simulate(animals, **options)
+        folder, made = scratch / "-".join(map(str, [animals, *options.values()])), mme.simulate(animals, **options)
+        folder.mkdir()
         made.pedigree.write_csv(folder / "pedigree.csv")
         made.records.write_csv(folder / "records.csv")
+        if made.genotypes:
+            write_bed(made.genotypes, folder / "genotypes")
         return folder
 
     return population
 
 
 @pytest.fixture
-def once(benchmark):
-    """Time one call with pytest-benchmark, and return its result."""
-    return lambda call: benchmark.pedantic(call, rounds=1)
+def page():
+    """The page, which is saved after each benchmark so that a long run can be cut short."""
+    yield PAGE
+    PAGE.save()
 
 
 @pytest.fixture
-def figure(benchmark):
-    """Record a figure, with its target and what it was made from."""
+def figure(page, request):
+    """Record a figure in the table that is named after the benchmark's file."""
 
-    def figure(name, value, least=None, most=None, detail=""):
-        benchmark.extra_info[name] = value
-        target = f">= {least:g}" if least else f"<= {most:g}" if most else ""
-        missed = (least and value < least) or (most and value > most)
-        FIGURES.append(f"{name:<72}{value:>8.3g}  {target:<8}{'MISSED' if missed else '':<7}{detail}")
+    def figure(name, value, least=None, most=None, detail="", table=None):
+        target = f"at least {least:g}" if least else f"at most {most:g}" if most else ""
+        target += ", **not met**" * bool((least and value < least) or (most and value > most))
+        table = table or request.path.stem.removeprefix("test_")
+        page.put(table, ("figure", "value", "target", "from"), (name, rounded(value), target, detail))
 
     return figure
+
+
+@pytest.fixture
+def ratio(figure):
+    """Record one measure over another."""
+
+    def ratio(name, above, below, unit="s", **rest):
+        figure(name, above / below, detail=f"{rounded(above)} {unit} / {rounded(below)} {unit}", **rest)
+
+    return ratio

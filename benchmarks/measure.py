@@ -2,6 +2,7 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -11,9 +12,15 @@ from pathlib import Path
 
 import numpy as np
 import polars as pl
+import pytest
 
+import mme
+
+ROOT = Path(__file__).parent.parent
 MODEL = "y1 ~ C(hys) + age + (1|ped(id))"
 GIVEN = ("--var", "ped(id)=30", "--var", "residual=70")
+FAR = ("--var", "ped(id)=50", "--var", "residual=50")  # the default start happens to be the simulated heritability
+PCG, DIRECT = (("--solver", solver, "--reliability", "none") for solver in ("pcg", "direct"))
 
 
 @dataclass(frozen=True)
@@ -39,35 +46,55 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 """
 
 
-def process(scratch, arguments, rounds=1):
-    """Run Python with the arguments that a function makes of a fresh folder, and return the fastest round."""
-    runs = []
-    for _ in range(rounds):
-        folder = Path(tempfile.mkdtemp(dir=scratch))
-        if hasattr(os, "sync"):
+class Runner:
+    """Runs Python in a process of its own. A run that several benchmarks need is made once."""
+
+    def __init__(self, scratch):
+        self._scratch, self._runs, self._compiled = scratch, {}, set()
+
+    def clear(self):
+        shutil.rmtree(self._scratch)
+
+    def python(self, *arguments, rounds=1, launcher=()):
+        """Return the fastest round. A fresh folder is the last argument."""
+        key = tuple(map(str, (*launcher, sys.executable, *arguments)))
+        while len(runs := self._runs.setdefault(key, [])) < rounds:
+            folder = Path(tempfile.mkdtemp(dir=self._scratch))
             os.sync()  # the last run's files are not written out on this one's time
-        command = [sys.executable, "-c", _LAUNCHER, sys.executable, *map(str, arguments(folder))]
-        seconds, peak = map(float, subprocess.check_output(command).split())
-        runs.append(Run(seconds, peak * (1e-9 if sys.platform == "darwin" else 1.024e-6), folder))
-    return min(runs, key=lambda run: run.seconds)
+            kernels = _kernels()
+            seconds, peak = map(float, subprocess.check_output([sys.executable, "-c", _LAUNCHER, *key, folder]).split())
+            # A run that had to compile does not count, unless that was a small part of it.
+            if _kernels() == kernels or seconds > 120 or key in self._compiled:
+                runs.append(Run(seconds, peak * (1e-9 if sys.platform == "darwin" else 1.024e-6), folder))
+            self._compiled.add(key)
+        return min(runs, key=lambda run: run.seconds)
+
+    def mme(self, command, data, formula, *options, **rest):
+        """Run `mme fit` or `mme blup` from files to files."""
+        files = ["--pedigree", data / "pedigree.csv"] * ("ped(" in formula or "single_step(" in formula)
+        files += ["--genotypes", data / "genotypes.bed"] * ("single_step(" in formula)
+        return self.python(
+            "-m", "mme", command, data / "records.csv", formula, *files, *options, "--quiet", "--out", **rest
+        )
+
+    def baseline(self, task, routine, data, **rest):
+        return self.python(Path(__file__).with_name("baseline.py"), task, routine, data, **rest)
 
 
-def mme_run(scratch, command, data, formula, *options, rounds=1):
-    """Run `mme fit` or `mme blup` from files to files."""
-    pedigree = ("--pedigree", data / "pedigree.csv") if "ped(" in formula else ()
-    arguments = ("-m", "mme", command, data / "records.csv", formula, *pedigree, *options, "--quiet", "--out")
-    return process(scratch, lambda folder: (*arguments, folder), rounds)
+def _kernels():
+    return len(list((ROOT / "mme").rglob("*.nbc")))
 
 
-def baseline_run(scratch, solver, data, rounds=1):
-    script = Path(__file__).with_name("baseline.py")
-    return process(scratch, lambda folder: (script, solver, data, folder / "solutions.csv"), rounds)
+def loaded(data, **options):
+    return mme.Model(MODEL, data / "records.csv", pedigree=data / "pedigree.csv", quiet=True, **options)
 
 
-def assert_same_ranking(ours, baseline):
-    """The baseline ignores inbreeding, so its breeding values are close to ours, not equal."""
-    values = ours.column("random")
-    assert np.corrcoef(values, baseline.column("solutions")[-len(values) :])[0, 1] > 0.999
+def assert_same_values(data, baseline):
+    """The baseline ignores inbreeding, so it is checked against mme doing the same."""
+    values = (
+        loaded(data, inbreeding=False).blup([30, 70], solver="pcg", reliability="none", quiet=True)._estimates("random")
+    )
+    assert np.abs(values - baseline.column("random")[-len(values) :]).max() < 5e-3
 
 
 def timed(call, rounds=1):
@@ -77,3 +104,7 @@ def timed(call, rounds=1):
         start, result = time.perf_counter(), call()
         seconds.append(time.perf_counter() - start)
     return min(seconds), result
+
+
+def full(*values):
+    return pytest.param(*values, marks=pytest.mark.full)

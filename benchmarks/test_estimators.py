@@ -3,7 +3,7 @@ import polars as pl
 import pytest
 
 import mme
-from benchmarks.measure import mme_run, timed
+from benchmarks.measure import timed
 
 METHODS = {
     "anova": (),
@@ -14,34 +14,28 @@ METHODS = {
 }
 
 
-def test_a_million_records(once, figure, tmp_path):
+def test_a_million_records(ratio, figure, runner, tmp_path):
     rng, count = np.random.default_rng(0), 1_000_000
     unit, period, x = rng.integers(100_000, size=count), rng.integers(12, size=count), rng.normal(size=count).round(3)
     y = rng.normal(0, 2**0.5, 100_000)[unit] + period / 5 + x + rng.normal(0, 2, count)
     pl.DataFrame({"unit": unit, "period": period, "x": x, "y": y.round(3)}).write_csv(tmp_path / "records.csv")
     formula = "y ~ C(period) + x + (1|unit)"
-    reml = once(lambda: mme_run(tmp_path, "fit", tmp_path, formula, rounds=2))
+    reml, peaks = runner.mme("fit", tmp_path, formula), []
     for method, options in METHODS.items():
-        run = mme_run(tmp_path, "fit", tmp_path, formula, "--method", method, *options, rounds=2)
+        run = runner.mme("fit", tmp_path, formula, "--method", method, *options)
         assert run.column("variances") == pytest.approx(reml.column("variances"), rel=0.01)
         assert run.summary["traces"] != "stochastic"
-        figure(
-            f"1 million records: {method} / REML",
-            run.seconds / reml.seconds,
-            most=2,
-            detail=f"{run.seconds:.1f} s / {reml.seconds:.1f} s",
-        )
-        figure(f"1 million records: {method}, GB", run.gigabytes, most=2)
+        ratio(f"{'restricted ' * ('--restrict' in options)}`{method}` / REML", run.seconds, reml.seconds, most=2)
+        peaks.append(run.gigabytes)
+    figure("the most that any of them holds: GB", max(peaks), most=2)
 
 
 @pytest.mark.full
-def test_baique_of_two_thousand_levels(once, figure):
+def test_baique_of_two_thousand_levels(figure):
     rng, count = np.random.default_rng(0), 200_000
     a, b = rng.integers(1500, size=count), rng.integers(500, size=count)
     records = {"a": a, "b": b, "y": rng.normal(size=1500)[a] + rng.normal(size=500)[b] + rng.normal(size=count)}
     model = mme.Model("y ~ 1 + (1|a) + (1|b)", records)
-    seconds, fit = once(
-        lambda: timed(lambda: model.fit("baique", variances=[1, 1, 1], prior_covariance=np.eye(3) / 2, quiet=True))
-    )
+    seconds, fit = timed(lambda: model.fit("baique", variances=[1, 1, 1], prior_covariance=np.eye(3) / 2, quiet=True))
     assert list(fit.variances.values()) == pytest.approx(list(model.fit().variances.values()), rel=0.01)
-    figure("baique, unbalanced, 2,000 levels and 200,000 records: seconds", seconds)
+    figure("`baique`, unbalanced, 2,000 levels and 200,000 records, in process: seconds", seconds)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.measure import MODEL, mme_run
+from benchmarks.measure import MODEL, PCG
 
 REPEATED = "~ C(hys) + C(lact) + age + (1|id) + (1|ped(id))"
 
@@ -14,28 +14,19 @@ def given(traits):
 
 
 @pytest.mark.full
-def test_blup_of_three_traits(once, figure, population, tmp_path):
-    data, options = population(1_000_000, traits=3, lactations=3), ("--solver", "pcg", "--reliability", "none")
-    three = once(lambda: mme_run(tmp_path, "blup", data, f"y1 + y2 + y3 {REPEATED}", *given(3), *options, rounds=2))
-    one = mme_run(tmp_path, "blup", data, f"y1 {REPEATED}", *given(1), *options, rounds=2)
+def test_blup_of_three_traits(ratio, figure, runner, population):
+    data = population(1_000_000, traits=3, lactations=3)
+    three = runner.mme("blup", data, f"y1 + y2 + y3 {REPEATED}", *given(3), *PCG)
+    one = runner.mme("blup", data, f"y1 {REPEATED}", *given(1), *PCG)
     assert np.corrcoef(three.column("random")[::3], one.column("random"))[0, 1] > 0.9
-    figure(
-        "BLUP, 1 million animals: 3 traits / 1",
-        three.seconds / one.seconds,
-        most=5,
-        detail=f"{three.seconds:.1f} s / {one.seconds:.1f} s",
-    )
-    figure("BLUP, 1 million animals, 3 traits: GB", three.gigabytes, most=4)
+    ratio("BLUP on pcg, 1 million animals with up to 3 records: 3 traits / 1", three.seconds, one.seconds, most=5)
+    figure("the same with 3 traits: GB", three.gigabytes, most=4)
 
 
-def test_reml_of_two_traits(once, figure, population, tmp_path):
+def test_reml_of_two_traits(ratio, runner, population):
     data = population(100_000, traits=2)
-    two = once(lambda: mme_run(tmp_path, "fit", data, MODEL.replace("y1", "y1 + y2"), "--traces", "exact", rounds=2))
-    one = mme_run(tmp_path, "fit", data, MODEL, "--traces", "exact", rounds=2)
-    assert (abs(two.column("variances") - [30, 15, 30, 70, 14, 70]) < 4 * two.column("variances", "se")).all()
-    figure(
-        "Exact REML, 100,000 animals: 2 traits / 1",
-        two.seconds / one.seconds,
-        most=12,
-        detail=f"{two.seconds:.1f} s / {one.seconds:.1f} s",
+    two, one = (
+        runner.mme("fit", data, MODEL.replace("y1", traits), "--traces", "exact") for traits in ("y1 + y2", "y1")
     )
+    assert (abs(two.column("variances") - [30, 15, 30, 70, 14, 70]) < 4 * two.column("variances", "se")).all()
+    ratio("exact REML, 100,000 animals: 2 traits / 1", two.seconds, one.seconds, most=12)

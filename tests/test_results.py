@@ -68,7 +68,7 @@ def test_every_saved_format_still_opens(sample):
     assert_allclose(np.sqrt(np.abs(np.diag(fit.vcov()))), column(fit.fixef(), "se"), atol=1e-7)
     assert abs(fit.resid().sum()) < 1e-7
     if "genotypes" in fit.info:
-        new = fit.predict_genotypes(fit._content.source.genomics.markers.genotypes)
+        new = fit.predict_genotypes(DATA / "snp.txt")
         assert new.join(fit.ranef(), "level").select(pl.corr("estimate", "estimate_right")).item() > 0.9
 
 
