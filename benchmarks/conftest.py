@@ -1,11 +1,12 @@
 """Benchmarks assert that answers agree. Their speeds are ratios within one run, and go to docs/benchmarks.md."""
 
+import compileall
 from functools import cache
 
 import pytest
 
 import mme
-from benchmarks.measure import Runner
+from benchmarks.measure import ROOT, Runner
 from benchmarks.page import Page, rounded
 from mme.io.genotype_files import write_bed
 
@@ -38,6 +39,7 @@ def scratch(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def runner(scratch):
+    compileall.compile_dir(ROOT / "mme", quiet=1)  # as for an installed wheel
     runner = Runner(scratch)
     yield runner
     runner.clear()

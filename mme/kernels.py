@@ -5,11 +5,12 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from typing import Any, TypeAlias, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core.runtime import rtsys
 from numpy.typing import NDArray
 from threadpoolctl import ThreadpoolController
 
@@ -21,6 +22,7 @@ Codes: TypeAlias = NDArray[Any]  # integers of either width; -1 stands for none
 Mask: TypeAlias = NDArray[np.bool_]
 Sparse: TypeAlias = Any  # a SciPy sparse array, for which SciPy ships no types
 
+_NUMBA_CHECKED = (0, 68)  # the latest whose private cache `_load` is known to suit
 _F = TypeVar("_F", bound=Callable[..., Any])
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
@@ -29,9 +31,21 @@ def kernel(function: _F) -> _F:
     """Compile with numba. Kernels release the GIL, so plain threads run them side by side."""
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
     try:
-        return cast(_F, numba.njit(cache=True, **options)(function))
+        compiled = numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no folder can hold the cache
         return cast(_F, numba.njit(**options)(function))
+    if numba.version_info.short <= _NUMBA_CHECKED:
+        compiled._cache.load_overload = partial(_load, compiled._cache)
+    return cast(_F, compiled)
+
+
+def _load(store: Any, signature: Any, context: Any) -> Any:
+    """Load a cached kernel without first importing all that numba compiles with, which takes a third of a second."""
+    rtsys.initialize(context)
+    try:
+        return store._load_overload(signature, context)
+    except OSError:
+        return None
 
 
 def inlined(function: _F) -> _F:

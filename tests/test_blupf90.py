@@ -237,6 +237,10 @@ def test_single_step_by_its_options(tmp_path, kind, current, tau, omega):
     g = 0.8 * tuned(g) + 0.2 * a + 0.01 * np.eye(8) if current else tuned(0.8 * g + 0.2 * a + 0.01 * np.eye(8))
     case.inverse[np.ix_(levels - 1, levels - 1)] += tau * np.linalg.inv(g) - omega * np.linalg.inv(a)
     assert_allclose(case.run(defaults="current" if current else None)[:, 3], case.iterated(), atol=1e-4)
+    if kind == "add_animal":
+        table = case.fit.ranef().filter(trait="y1").sort(pl.col("level").cast(int))
+        variances = column(table, "pev") / (1 - column(table, "reliability"))
+        assert_allclose(variances, 2 * np.diag(np.linalg.inv(case.inverse)))
 
 
 @pytest.mark.parametrize(

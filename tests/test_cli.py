@@ -150,3 +150,10 @@ def test_bench_compares_dense_and_sparse(run, herd, tmp_path, monkeypatch):
     assert 0 < table.filter(routine="pcg", task="blup")["difference"].item() < 1e-3
     monkeypatch.setattr("mme.dense.comparison.available_bytes", lambda: 1e6)
     assert run(*arguments).out.count("too large for dense, so not tried") == 3
+
+
+def test_a_switch_that_turns_something_off(run, tmp_path):
+    for inbreeding in (True, False):
+        expected = mme.blup(ANIMAL, HERD[0], [50, 15, 30, 55], pedigree=HERD[3], inbreeding=inbreeding, out=tmp_path)
+        outcome = run("blup", *HERD, "--variances", tmp_path / "variances.csv", *["--no-inbreeding"] * (not inbreeding))
+        assert expected.summary() in outcome.out

@@ -323,3 +323,35 @@ def test_any_text_gives_genotypes_or_an_error(tmp_path_factory, pieces):
         assert min(read_genotypes(path).shape) > 0
     except mme.MMEError as error:
         assert "snp" in str(error)
+
+
+def test_duplicates_are_found_despite_missing_calls(genes):
+    ids, values = dosages(genes)
+    values = np.vstack([values, values[:30]])
+    values[np.random.default_rng(0).random(values.shape) < 0.06] = np.nan
+    options = {"genotypes": (np.append(ids, 1000 + np.arange(30)), values), "duplicates": "drop", "call_rate": 0.85}
+    found = evaluated(genes.records, "geno(id)", 1, **options).table("quality").filter(cause="duplicate")
+    assert found["other"].to_list() == list(map(str, ids[:30]))
+
+
+def test_markers_that_do_not_correspond_are_noticed(genes, tmp_path):
+    ids, values = dosages(genes)
+    names, order = np.array([".", ".", *(f"m{i}" for i in range(2, values.shape[1]))]), np.arange(values.shape[1])[::-1]
+    bed_reader.to_bed(tmp_path / "old.bed", values, {"iid": ids, "sid": names})
+    bed_reader.to_bed(tmp_path / "new.bed", values[:, order].copy(), {"iid": ids, "sid": names[order]})
+    fit = evaluated(genes.records, "geno(id)", 1, genotypes=tmp_path / "old", **UNCHECKED)
+    rest = centred(values)[0][:, 2:] @ column(fit.markers())[2:]
+    assert_allclose(column(fit.predict_genotypes(tmp_path / "new")), rest, atol=1e-9)
+    with pytest.warns(mme.MMEWarning, match="frequencies follow"):
+        fit.predict_genotypes((ids, np.where(order % 3, values, 2 - values)))
+    with pytest.raises(mme.InputError, match="slope of -1"):
+        fit.predict_genotypes((ids, 2 - values))
+
+
+def test_a_batch_sees_a_change_in_any_plink_file(genes, tmp_path):
+    ids, values = dosages(genes, 40)
+    genes.records.write_csv(tmp_path / "r.csv")
+    job = {"name": "g", "command": "fit", "method": "ml", "formula": "y1 ~ (1|geno(id))", "records": tmp_path / "r.csv"}
+    for animals, status in ((ids, "done"), (ids, "skipped"), (ids[::-1], "done")):
+        bed_reader.to_bed(tmp_path / "g.bed", values, {"iid": animals})
+        assert mme.batch({"job": [job | {"genotypes": tmp_path / "g"}]}, tmp_path / "out")["status"][0] == status

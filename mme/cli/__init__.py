@@ -1,8 +1,10 @@
 """The `mme` command. Commands import the numerical libraries only when they run."""
 
+import os
 import sys
 import warnings
-from typing import Annotated
+from contextlib import suppress
+from typing import Annotated, Any
 
 import typer
 
@@ -51,8 +53,16 @@ def _show_warning(message: Warning | str, category: type[Warning], *_: object) -
     print(f"{'Note' if category is MMEWarning else category.__name__}: {message}", file=sys.stderr)
 
 
+def _leave(status: Any) -> None:
+    """End without taking the libraries and arrays apart, which is a tenth of a small run. All files are closed."""
+    with suppress(OSError, ValueError):
+        sys.stdout.flush()
+        sys.stderr.flush()
+        os._exit(status or 0)
+
+
 def main(arguments: list[str] | None = None) -> None:
-    arguments = sys.argv[1:] if arguments is None else arguments
+    arguments, own_process = sys.argv[1:] if arguments is None else arguments, arguments is None
     for stream in (sys.stdout, sys.stderr):  # a terminal that is not UTF-8 must not cost a finished run
         getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
     with warnings.catch_warnings():
@@ -64,6 +74,8 @@ def main(arguments: list[str] | None = None) -> None:
                     app(plain, prog_name="mme")
                 except SystemExit as stop:  # Typer always ends so, and all ranks must first agree that they are done
                     status = stop.code
+            if own_process and plain[:1] in (["fit"], ["blup"]) and "mpi4py" not in sys.modules:
+                _leave(status)
             sys.exit(status)
         except Exception as error:
             if "--debug" in arguments:

@@ -36,6 +36,7 @@ def blup(records: flags.Records, formula: flags.Formulas, **options: Any) -> Non
 def _evaluate(command: str, formula: list[str], records: str, options: dict[str, Any]) -> None:
     if (options["threads"] or 0) > 0:
         os.environ.setdefault("POLARS_MAX_THREADS", str(options["threads"]))  # read once, when Polars loads
+    os.environ.setdefault("POLARS_THP", "1")  # huge pages, which make large files quicker to read
     gc.disable()  # the libraries make a great many objects, none of them garbage
     from mme import api, ranks
 

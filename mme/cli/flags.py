@@ -95,7 +95,10 @@ def _parameter(name: str) -> Parameter:
     if name in CHOICES:
         text += f": {CHOICES[name][0]} (default), {', '.join(CHOICES[name][1:])}."
     if kind is bool:
-        flag, default = (f" /--no-{name}", True) if getattr(ModelOptions, name, False) else (flag, False)
+        default = False
+    if getattr(ModelOptions, name, None) is True:  # a switch that turns something off
+        option = Option(f"--no-{name}", help=text, callback=lambda given: not given)
+        return Parameter(name, Parameter.KEYWORD_ONLY, default=False, annotation=Annotated[bool, option])
     option = Option(flag, metavar=metavar or None, help=text + " Repeats." * (kind == list[str]), show_default=False)
     return Parameter(
         name,

@@ -15,7 +15,7 @@ def simulate(
     seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same population.")] = 1,
     traits: Annotated[int, typer.Option(metavar="N", help="Traits y1, y2, ...")] = 1,
     lactations: Annotated[int, typer.Option(metavar="N", help="A cow has from 1 to N records.")] = 1,
-    markers: Annotated[int, typer.Option(metavar="N", help="Drop genes at N markers, and write genotypes.bed.")] = 0,
+    markers: Annotated[int, typer.Option(metavar="N", help="100 or more: drop genes, and write genotypes.bed.")] = 0,
     genotyped: Annotated[int | None, typer.Option(metavar="N", help="Of so many animals. Default: a tenth.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace files of those names in DIR.")] = False,
     **options: Any,

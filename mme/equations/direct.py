@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from mme.equations.layout import Layout
 from mme.equations.locality import Locality
-from mme.errors import ModelError, NotPositiveDefiniteError
+from mme.errors import NotPositiveDefiniteError
 from mme.journal import stage
 from mme.kernels import Codes, Matrix, Sparse, Vector, kernel
 from mme.linalg.cholesky import Cholesky, find_entry
@@ -91,7 +91,7 @@ class DirectSolver:
             if self._block == 1:
                 sizes = [layout.basis.rank, *(term.structure.size for term in layout.terms)]
                 scale = np.repeat([1.0, *(factor[0, 0] for factor in self._roots)], sizes)
-                self._rotation = sp.diags_array(scale)
+                self._rotation = compact(sp.diags_array(scale))
             else:
                 blocks = [
                     sp.kron(sp.eye_array(t.structure.size), r) for t, r in zip(layout.terms, self._roots, strict=True)
@@ -110,7 +110,7 @@ class DirectSolver:
             try:
                 self.cholesky.factor(values)
             except NotPositiveDefiniteError:
-                raise ModelError(
+                raise NotPositiveDefiniteError(
                     "The equations are singular to working precision at these variances. Check that the residual "
                     "variance is not vanishingly small, and that no covariate nearly repeats another."
                 ) from None

@@ -14,7 +14,7 @@ from mme.equations.solver import FINE
 from mme.journal import progress, stage
 from mme.kernels import Codes, Matrix, Sparse, in_parallel, kernel, shares, thread_count
 from mme.linalg.lanes import LANES
-from mme.linalg.pcg import conjugate_gradients
+from mme.linalg.pcg import conjugate_gradients, staggered
 from mme.model.parameters import root
 
 DEFAULT_TOLERANCE = 1e-4
@@ -78,7 +78,7 @@ class IterativeSolver:
 
     def _solve(self, rhs: Matrix, guess: Matrix | None, accuracy: float | None) -> Matrix:
         operator, lanes = self._operator, next(count for count in LANES if count >= rhs.shape[1])
-        x, r, reported = np.zeros((operator.rows, lanes)), np.zeros((operator.rows, lanes)), time.perf_counter()
+        x, r, reported = staggered((operator.rows, lanes), 0), staggered((operator.rows, lanes), 1), time.perf_counter()
         _renumber(operator.place, rhs, r, True)
         folding = operator if isinstance(operator, MatrixFree) and self._layout.is_factored else None
         if folding:

@@ -13,7 +13,7 @@ from mme.equations import sweeps
 from mme.equations.layout import Layout
 from mme.equations.locality import Locality
 from mme.equations.preconditioner import preconditioner
-from mme.kernels import Codes, Matrix, Sparse, Vector, in_parallel, inlined, kernel
+from mme.kernels import Codes, Matrix, Sparse, Vector, in_parallel, kernel
 from mme.linalg.divided import add_rows
 from mme.linalg.lanes import Lanes
 from mme.linalg.pcg import Segment
@@ -96,7 +96,7 @@ class MatrixFree:
         # Only the pages of these that ghosts touch are ever allocated.
         ghost_of, originals = np.zeros(size, np.int32), np.zeros(size + blank, np.int32)
         originals[:blank] = -1  # a gap from the last thread's ghosts, and then the zeros that unknown parents read
-        book = (self.place, starts[0], starts[-1], ghost_of, originals, np.array([blank]))
+        book = (starts[0], starts[-1], ghost_of, originals)
         rows = records if len(self._firsts) - 1 == len(self._layout.design.y) else _rows_of(records, self._firsts)
         longest = sum(np.diff(matrix.indptr).max() for matrix in self._matrices)
         counts = np.zeros((len(rows), 2), np.uint8 if longest < 256 else np.uint32)
@@ -106,21 +106,27 @@ class MatrixFree:
             _count_entries(slot, matrix.indptr, matrix.data, counts)
         cursors = _cursors(counts)
         unknowns, values = np.empty(cursors[-1, 0], np.uint32), np.empty(cursors[-1, 2])
-        for matrix, offset, width in zip(self._matrices, self._offsets, self._widths, strict=True):
-            _fill_entries(slot, *csr_parts(matrix), offset, width, cursors, unknowns, values, book)
-        parents = {}
+        for matrix, offset in zip(self._matrices, self._offsets, strict=True):
+            _fill_entries(slot, *csr_parts(matrix), self.place[offset:], cursors, unknowns, values)
+        parents, count = {}, blank
         for i, term in enumerate(self._layout.terms):
             if own := pedigree_of(term.structure):
-                parents[i] = _parents(
-                    levels[i + 1], own.sire, own.dam, own.mendelian, self._offsets[i + 1], term.width, book
+                pairs, place = (
+                    np.empty((len(levels[i + 1]), 2), np.uint32),
+                    self.place[self._offsets[i + 1] :: term.width],
                 )
+                for role, parent in enumerate((own.sire, own.dam)):
+                    _parents(levels[i + 1], parent, place, size + _CACHE_LINE, pairs[:, role])
+                count, parents[i] = (
+                    _to_ghosts(pairs.ravel(), term.width, *book, count),
+                    (pairs, 1 / own.mendelian[levels[i + 1]]),
+                )
+        count = _to_ghosts(unknowns, 1, *book, count)
         alike = (
             len(rows) > _MANY_ROWS and counts[0].sum() < 16 and np.array_equal(counts[1:].ravel(), counts[:-1].ravel())
         )
         shape = ((0,) * int(counts[0, 0]), (0,) * int(counts[0, 1])) if alike else None
-        return _Part(
-            records, starts, levels, (counts, unknowns, values), parents, originals[: book[-1][0]].copy(), shape
-        )
+        return _Part(records, starts, levels, (counts, unknowns, values), parents, originals[:count].copy(), shape)
 
     def update(self, covariances: Sequence[Matrix], precision: Sparse) -> None:
         """Move to these G₀ and this R⁻¹."""
@@ -225,19 +231,19 @@ def _cursors(counts: Codes) -> Codes:
     return cursors
 
 
-@inlined
-def _local(unknown: int, width: int, book: tuple) -> int:
-    """Return where this part reads and writes a level's first slot: at the unknown itself, or at its ghost."""
-    place, low, high, ghost_of, originals, count = book
-    found = place[unknown]
-    if not low <= found < high:
-        if ghost_of[found] == 0:
-            ghost_of[found] = count[0]
-            for slot in range(width):
-                originals[count[0] + slot] = found + slot
-            count[0] += width
-        found = len(place) + ghost_of[found]
-    return found
+@kernel
+def _to_ghosts(unknowns: Codes, width: int, low: int, high: int, ghost_of: Codes, originals: Codes, count: int) -> int:
+    """Point the unknowns outside a part's range at ghosts, with `width` slots side by side. Return the ghosts so
+    far."""
+    for i in range(len(unknowns)):
+        found = np.int64(unknowns[i])
+        if found < len(ghost_of) and not low <= found < high:
+            if ghost_of[found] == 0:
+                for slot in range(width):
+                    ghost_of[found + slot], originals[count + slot] = count + slot, found + slot
+                count += width
+            unknowns[i] = len(ghost_of) + ghost_of[found]
+    return count
 
 
 @kernel
@@ -246,33 +252,27 @@ def _fill_entries(
     indptr: Codes,
     indices: Codes,
     data: Vector,
-    offset: int,
-    width: int,
+    place: Codes,
     cursors: Codes,
     unknowns: Codes,
     values: Vector,
-    book: tuple,
 ) -> None:
     for row in range(len(slot)):
-        if slot[row] >= 0:
+        own = slot[row]
+        if own >= 0:
             for entry in range(indptr[row], indptr[row + 1]):
-                own, within = int(data[entry] != 1.0), 0 if width == 1 else indices[entry] % width
-                unknowns[cursors[slot[row], own]] = _local(offset + indices[entry] - within, width, book) + within
-                cursors[slot[row], own] += 1
-                if own:
-                    values[cursors[slot[row], 2]] = data[entry]
-                    cursors[slot[row], 2] += 1
+                kind = int(data[entry] != 1.0)
+                unknowns[cursors[own, kind]] = place[indices[entry]]
+                cursors[own, kind] += 1
+                if kind:
+                    values[cursors[own, 2]] = data[entry]
+                    cursors[own, 2] += 1
 
 
 @kernel
-def _parents(
-    levels: Codes, sire: Codes, dam: Codes, mendelian: Vector, offset: int, width: int, book: tuple
-) -> tuple[Codes, Vector]:
-    parents, weights = np.empty((len(levels), 2), np.uint32), np.empty(len(levels))
+def _parents(levels: Codes, parent: Codes, place: Codes, unknown: int, result: Codes) -> None:
+    """Two loops, so that each has many reads from memory in flight."""
     for i in range(len(levels)):
-        weights[i] = 1 / mendelian[levels[i]]
-        for role, parent in enumerate((sire[levels[i]], dam[levels[i]])):
-            parents[i, role] = (
-                len(book[0]) + _CACHE_LINE if parent < 0 else _local(offset + parent * width, width, book)
-            )
-    return parents, weights
+        result[i] = parent[levels[i]] + 1
+    for i in range(len(levels)):
+        result[i] = place[np.int64(result[i]) - 1] if result[i] else unknown

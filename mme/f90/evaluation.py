@@ -12,7 +12,7 @@ import numpy as np
 from mme.api.evaluation import Built, checked_out, evaluate
 from mme.equations.choice import Solvers
 from mme.equations.layout import Layout
-from mme.errors import InputError
+from mme.errors import InputError, ModelError, NotPositiveDefiniteError
 from mme.f90 import residuals, solutions
 from mme.f90.application import Stated, read_application
 from mme.f90.genotypes import check_agreement
@@ -93,7 +93,20 @@ def blupf90(
                 solutions.write_residuals(layout, content, folder)
 
         built = Built(translation.source, Solvers(layout), inputs=tuple(map(str, file.inputs)), beside=beside)
-        return evaluate(built, checked, fit and not found, journal, found)
+        try:
+            return evaluate(built, checked, fit and not found, journal, found)
+        except NotPositiveDefiniteError:
+            if not any(isinstance(t.structure, SingleStep) and not _is_definite(t.structure) for t in layout.terms):
+                raise
+            raise ModelError(
+                "BLUPF90's H-inverse is not positive definite for these data, nor are the equations, so their solution "
+                "is no BLUP. That comes of groups or no inbreeding in A-inverse, or of OPTION TauOmega. Change those, "
+                "give OPTION TauOmega 1 0.7, or use single_step() with --groups."
+            ) from None
+
+
+def _is_definite(structure: SingleStep) -> bool:
+    return not isinstance(structure.marginal, Dense) or structure.marginal.is_definite
 
 
 def _check_estimation(settings: Settings, fit: bool, options: Options) -> None:
@@ -144,8 +157,7 @@ def _for_single_step(translation: Translation, settings: Settings, options: Opti
         if isinstance(structure, SingleStep):
             check_agreement(structure, settings)
             grouped = structure.additive.mendelian.max() > 1e3
-            assert isinstance(structure.marginal, Dense)
-            if options.reliability == "auto" and (grouped or not structure.marginal.is_definite):
+            if options.reliability == "auto" and (grouped or not _is_definite(structure)):
                 cause = "groups in A-inverse alone" if grouped else "an H-inverse that is not positive definite"
                 note(f"With {cause}, an animal's variance has no meaning, so there are no reliabilities.")
                 return replace(options, reliability="none")

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from scipy import special
+import scipy  # scipy.special loads on first use
 
 from mme.equations.system import Equations
 from mme.errors import InputError
@@ -72,7 +72,7 @@ class Tester:
         statistic, margin = estimate / np.where(se > 0, se, np.nan), quantile(freedom, level) * se
         numbers = {"estimate": estimate, "se": se, "df": freedom, "statistic": statistic}
         numbers |= {
-            "p": 2 * special.stdtr(freedom, -abs(statistic)),
+            "p": 2 * scipy.special.stdtr(freedom, -abs(statistic)),
             "lower": estimate - margin,
             "upper": estimate + margin,
         }
@@ -102,4 +102,6 @@ def quantile(freedom: Vector | float, level: float) -> Vector:
     """Return the multiple of a standard error that gives an interval of this level."""
     if not 0 < level < 1:
         raise InputError(f"The level of an interval is {level}. Give one between 0 and 1, such as 0.95.")
-    return np.where(np.isinf(freedom), special.ndtri((1 + level) / 2), special.stdtrit(freedom, (1 + level) / 2))
+    return np.where(
+        np.isinf(freedom), scipy.special.ndtri((1 + level) / 2), scipy.special.stdtrit(freedom, (1 + level) / 2)
+    )

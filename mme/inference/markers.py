@@ -8,7 +8,7 @@ from mme.errors import InputError, counted
 from mme.io.genotypes import Genotypes
 from mme.io.labels import lookup
 from mme.journal import note
-from mme.kernels import Codes, Mask
+from mme.kernels import Codes, Mask, Vector
 from mme.linalg.dense import row_blocks
 from mme.model.genomics import Genomics
 from mme.relationship.apy import Apy
@@ -54,6 +54,7 @@ def predicted(genomics: Genomics, effects: pl.DataFrame, random: pl.DataFrame, n
     centres, weights = np.zeros(new.shape[1]), np.zeros((new.shape[1], len(slots)))
     centres[places[found]] = 2 * np.where(flipped, 1 - markers.frequencies, markers.frequencies)[found]
     weights[places[found]] = np.where(flipped[:, None], -values, values)[found]
+    _check_frequencies(new, places[found], centres[places[found]] / 2)
     totals = np.vstack([new.block(part, slice(None), centres) @ weights for part in row_blocks(*new.shape)])
     means = markers.root_transposed(np.ones((markers.size, 1)))[:, 0] @ values / markers.scale / markers.size
     for i, slot in enumerate(slots.rows(named=True)):
@@ -71,24 +72,41 @@ def predicted(genomics: Genomics, effects: pl.DataFrame, random: pl.DataFrame, n
     return table.select("term", "level", "trait", "effect", "estimate", "call_rate")
 
 
+def _check_frequencies(new: Genotypes, places: Codes, expected: Vector) -> None:
+    """Markers that are out of order, or count other alleles than their names say, show in their frequencies."""
+    rates, found = (own[places] for own in new.frequencies(np.ones(new.shape[0], bool)))
+    x, y = expected[rates > 0] - 0.5, found[rates > 0] - 0.5
+    noise = (
+        4 * np.sqrt(x**2 @ (0.25 - x**2 + 1e-3) / (2 * min(new.shape[0], 5))) if len(x) else 0
+    )  # relatives are alike
+    slope = f"{new.name}: the allele frequencies follow the fit's with a slope of {x @ y / (x @ x or 1):.2f}, not 1."
+    advice = "Check that both files have the same markers, strand and counted alleles."
+    if x @ y < -noise:
+        raise InputError(f"{slope} {advice}")
+    if x @ y < 0.9 * (x @ x) - noise:
+        note(f"{slope} {advice}")
+
+
 def _matched(genomics: Genomics, new: Genotypes) -> tuple[Codes, Mask]:
     """Return the place of each of the fit's markers among the new ones or -1, and whether its other allele is
     counted."""
     old, theirs = genomics.markers.genotypes.markers, new.markers
-    named = [own["marker"].null_count() == 0 and own["marker"].n_unique() == len(own) for own in (old, theirs)]
-    if not all(named) and len(theirs) != genomics.read[1]:
+    named, places = not old["marker"].null_count() + theirs["marker"].null_count(), old["place"].to_numpy()
+    if not named and len(theirs) != genomics.read[1]:
         raise InputError(
-            f"{new.name} has {len(theirs):,} markers, and the fit read {genomics.read[1]:,}. Without a name of its own "
-            "for each marker in both, give the same markers in the same order."
+            f"{new.name} has {len(theirs):,} markers, and the fit read {genomics.read[1]:,}. Without names in both "
+            "files, give the same markers in the same order."
         )
-    places = lookup(old["marker"], theirs["marker"]) if all(named) else old["place"].to_numpy()
+    if named and not (len(theirs) == genomics.read[1] and (theirs["marker"].gather(places) == old["marker"]).all()):
+        places = lookup(old["marker"], theirs["marker"])
+        places[old["marker"].is_duplicated().to_numpy() | theirs["marker"].is_duplicated().to_numpy()[places]] = -1
     if 2 * np.count_nonzero(places >= 0) < len(old):
         raise InputError(
             f"{new.name} lacks most of the fit's markers, such as {old['marker'][int(places.argmin())]}. Check their "
             "names, or impute them first."
         )
     if absent := np.count_nonzero(places < 0):
-        note(f"{new.name} lacks {absent:,} of the fit's {len(old):,} markers, which add 0.")
+        note(f"{new.name} lacks {absent:,} of the fit's {len(old):,} markers, or repeats their names. They add 0.")
     theirs, allele, other = theirs[places.clip(0)], old["allele"], old["other"]
     # PLINK writes 0 for an allele that no animal of a file has.
     flipped = (theirs["allele"] != allele) & ((theirs["allele"] != "0") | (theirs["other"] == allele).fill_null(True))

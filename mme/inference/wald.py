@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import polars as pl
+import scipy  # scipy.special loads on first use
 import scipy.sparse as sp
-from scipy import special
 
 from mme.equations.choice import equations_like
 from mme.equations.system import Equations
@@ -96,5 +96,5 @@ def _table(rows: list[_Row]) -> pl.DataFrame:
     table = pl.DataFrame(rows, _SCHEMA, orient="row")
     count, freedom, wald = (table[name].cast(pl.Float64).to_numpy() for name in ("df", "denominator_df", "statistic"))
     ratio = wald / np.maximum(count, 1)
-    p = np.where(np.isinf(freedom), special.chdtrc(count, wald), special.fdtrc(count, freedom, ratio))
+    p = np.where(np.isinf(freedom), scipy.special.chdtrc(count, wald), scipy.special.fdtrc(count, freedom, ratio))
     return table.with_columns(statistic=ratio, p=p).fill_nan(None)

@@ -12,11 +12,12 @@ from typing import IO, Any
 import numpy as np
 import polars as pl
 
-from mme.errors import InputError
+from mme.errors import InputError, listing
 from mme.io.genotypes import NO_CALL, Genotypes, packed, transposed
 from mme.io.labels import as_labels
-from mme.io.pedigrees import column_of
+from mme.io.pedigrees import column_of, role_of
 from mme.io.tables import Table, is_pandas
+from mme.journal import note
 from mme.kernels import Codes, Matrix
 from mme.memory import available_bytes, outgrow_share
 from mme.options import genotype_files
@@ -224,16 +225,28 @@ def _from_table(table: Table) -> Genotypes:
     key = column_of(table, "id") or table.names[0]
     plink = set(_PLINK_COLUMNS) if "IID" in table.names else set()
     names, ids = [name for name in table.names if name and name != key and name not in plink], table.labels(key)
+    if others := [name for name in names if role_of(name)]:
+        note(f"{table.name}: {listing(others)} left out, since the heading is not that of a marker.")
+        names = [name for name in names if name not in others]
+    named = table.names != [f"V{i + 1}" for i in range(len(table.names))]
 
     def block(chosen: list[str]) -> Matrix:
         table.release()
         table.load(chosen)
+        if len(chosen) == 1 and table.column(chosen[0]).cast(pl.String).str.contains("^[0125]{10,}$").any():
+            raise InputError(f"{table.name} has strings of calls. Save it with no header, and blanks after the IDs.")
         for name in (name for name in chosen if not table.is_numeric(name)):
             raise InputError(f"{table.name}: the marker {name} holds text. {_REMEDY}, after a column of IDs.")
         return np.column_stack([table.numbers(name) for name in chosen])
 
     blocks = (block(names[part]) for part in _steps(len(ids), len(names)))
-    return _from_columns(table.name, ids, names, blocks, "or declare a code for no call with --missing")
+    return _from_columns(
+        table.name,
+        ids,
+        [name if named else None for name in names],
+        blocks,
+        "or declare a code for no call with --missing",
+    )
 
 
 def _from_array(ids: Any, values: Any) -> Genotypes:

@@ -13,6 +13,7 @@ from mme.linalg.lanes import Lanes, largest, load, store, zeros
 
 _WINDOW = 4  # steps from which the shape of the remaining error is judged
 _ROUNDING = 1e-15
+_PAGE, _STAGGER = 512, 104  # numbers
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,14 @@ class Outcome:
     converged: bool
 
 
+def staggered(shape: tuple[int, ...], index: int) -> Matrix:
+    """Return zeros that start at their own place in a page. Vectors that all start alike evict each other from the
+    cache."""
+    count, skipped = shape[0] * shape[1], _STAGGER * (index + 1)
+    room = np.zeros(count + skipped + _PAGE)
+    return room[-room.ctypes.data // 8 % _PAGE + skipped :][:count].reshape(shape)
+
+
 def conjugate_gradients(
     operator: Operator,
     x: Matrix,
@@ -63,7 +72,7 @@ def conjugate_gradients(
     of any unknown, in its units, must: it is taken to be as large beside the energy norm as in the last few steps.
     """
     count = x.shape[1]
-    lanes, p, y = (0,) * count, np.zeros(x.shape), np.zeros(x.shape)
+    lanes, p, y = (0,) * count, staggered(x.shape, 2), staggered(x.shape, 3)
 
     def over_parts(step: Callable[[Segment], Vector]) -> Matrix:
         return np.concatenate(in_parallel(lambda part: np.array([step(s) for s in part]), operator.parts))

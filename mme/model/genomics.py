@@ -22,6 +22,7 @@ from mme.relationship.single_step import SingleStep
 from mme.relationship.structures import Additive
 
 MOST_EXACT, DEFAULT_CORE = 15_000, 10_000  # genotyped animals
+_FEW = 20
 # Designs of one model share a matrix while any of them lives. A result, which holds only the genotypes, does not keep
 # it.
 _made: "WeakValueDictionary[tuple[Any, ...], Any]" = WeakValueDictionary()
@@ -36,7 +37,7 @@ class Genomics:
 
     @classmethod
     def of(cls, options: ModelOptions, pedigree: Pedigree | None, single_step: bool) -> "Genomics":
-        _check(options)
+        _check(options, single_step)
         with stage("read", "Reading the genotypes"):
             screen = Screen(genotypes := read_genotypes(options.genotypes, texts(options.missing)))
         with stage("quality control", "Checking the genotypes"):
@@ -54,6 +55,11 @@ class Genomics:
             markers = screen.passed()
         if markers.size < 2 or not markers.frequencies @ (1 - markers.frequencies) or not markers.diagonal.any():
             raise ModelError(f"{genotypes.name}: the animals that are left do not differ at any marker. Add more.")
+        if markers.size > _FEW and not markers.genotypes.by_marker(np.ones(markers.size))[:, 2].any():
+            note(
+                f"{genotypes.name}: no dosage is near 2. They are taken as copies of an allele, not as shares from 0 "
+                f"to 1."
+            )
         core = DEFAULT_CORE * (markers.size > MOST_EXACT) if options.core is None else int(options.core)
         core *= single_step and core < markers.size
         if core and options.core is None:
@@ -81,9 +87,13 @@ class Genomics:
         }
 
 
-def _check(options: ModelOptions) -> None:
+def _check(options: ModelOptions, single_step: bool) -> None:
     if options.genotypes is None:
         raise InputError("A genomic term needs genotypes. Give them with --genotypes (genotypes= in Python).")
+    if single_step and not options.inbreeding:
+        raise InputError("Single step needs A-inverse and A22 to agree. Leave out --no-inbreeding, or use mme blupf90.")
+    if not single_step and (options.blend, options.tuning, options.core) != (ModelOptions.blend, True, None):
+        note("geno() takes G as it is, so --blend, --no-tuning and --core are not used.")
     for name, most in (("blend", 1), ("call_rate", 1), ("min_maf", 0.5), ("max_conflicts", 1)):
         if not (isinstance(value := getattr(options, name), Real) and 0 <= float(value) <= most):
             raise InputError(f"{name} is {value!r}. Give a share from 0 to {most}.")

@@ -20,7 +20,7 @@ from mme import __version__
 from mme.errors import InputError
 from mme.io.folders import check_spared, check_writable, staged, write_table
 from mme.journal import progress
-from mme.options import Options
+from mme.options import Options, genotype_files
 from mme.parallel import executors
 from mme.parallel.jobs import Job, read_jobs
 from mme.parallel.worker import Order, Outcome, earlier_status
@@ -99,6 +99,8 @@ class _State:
         settings = json.dumps(asdict(replace(job, run=run)), sort_keys=True, default=_plain)
         for path in sorted(job.inputs, key=len, reverse=True):  # what counts is a file's content, not its place
             settings = settings.replace(json.dumps(path), self._digest(path))
+        plink = genotype_files(job.model["genotypes"]) if "genotypes" in job.model else ()  # not all are named above
+        settings += "".join(self._digest(str(path)) for path in plink)
         return hashlib.sha256(f"{__version__}{settings}".encode()).hexdigest()
 
     def record(self, job: Job, outcome: Outcome) -> None:

@@ -111,6 +111,8 @@ def _jobs(
         for own in model[name].values()
     ):
         raise InputError("Validation runs as a batch, so a matrix must be given as a file.")
+    if not isinstance(model.get("genotypes", ""), str | os.PathLike):
+        raise InputError("Validation runs as a batch, so genotypes must be given as a file.")
     with staged(out / "splits") as scratch:
         for name, left_out in {"whole": np.zeros(len(source.records), bool), **splits}.items():
             write_table(source.records.filter(~left_out), scratch, name, "parquet")

@@ -39,12 +39,14 @@ def simulate(
     missing from 30% of the records. With `markers`, genes are dropped through the pedigree and make the breeding
     values, and `genotyped` animals, by default a tenth, have their genotypes.
     """
+    if genotyped and not markers:
+        raise InputError("genotyped needs markers. Give their number too, 100 or more.")
     for name, value, least in (
         ("animals", animals, 200),
         ("seed", seed, 0),
         ("traits", traits, 1),
         ("lactations", lactations, 1),
-        ("markers", markers, 100 if markers or genotyped else 0),
+        ("markers", markers, 100 if markers else 0),
         ("genotyped", 2 if genotyped is None else genotyped, 2),
     ):
         if not isinstance(value, Integral) or not least <= value < 2**31:

@@ -121,14 +121,23 @@ class Apy:
 @kernel
 def _errors(w: Matrix, own: Vector, z: Matrix, values: Matrix) -> Matrix:
     """Replace values by (values - Wz)/m, and return W' times them, reading W once. z is (columns, core)."""
-    sums = np.zeros(z.shape)
-    for i in range(len(w)):
-        row = w[i]
+    sums, last = np.zeros(z.shape), len(w) - 1
+    for i in range(0, len(w), 4):  # four rows share each read of z and each write of the sums
+        a, b, c, d = w[i], w[min(i + 1, last)], w[min(i + 2, last)], w[min(i + 3, last)]
         for k in range(len(z)):
-            fitted, column, target = 0.0, z[k], sums[k]
-            for j in range(len(row)):
-                fitted += row[j] * column[j]
-            values[i, k] = error = (values[i, k] - fitted) / own[i]
-            for j in range(len(row)):
-                target[j] += error * row[j]
+            column, target, p, q, r, s = z[k], sums[k], 0.0, 0.0, 0.0, 0.0
+            for j in range(len(a)):
+                p, q, r, s = p + a[j] * column[j], q + b[j] * column[j], r + c[j] * column[j], s + d[j] * column[j]
+            p, q = _error(values, own, i, k, p), _error(values, own, i + 1, k, q)
+            r, s = _error(values, own, i + 2, k, r), _error(values, own, i + 3, k, s)
+            for j in range(len(a)):
+                target[j] += p * a[j] + q * b[j] + r * c[j] + s * d[j]
     return sums
+
+
+@kernel
+def _error(values: Matrix, own: Vector, i: int, k: int, fitted: float) -> float:
+    if i >= len(own):
+        return 0.0
+    values[i, k] = (values[i, k] - fitted) / own[i]
+    return values[i, k]

@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
-from mme.errors import listing
+from mme.errors import counted, listing
 from mme.io.parentage import MOST_FAULTS, Fault, Parentage
 from mme.io.pedigrees import column_of
 from mme.io.tables import Table
@@ -101,6 +101,7 @@ def sexes(parentage: Parentage, table: Table) -> Iterator[Fault]:
                 "sex",
                 str(ids[animal]),
                 f"{parentage.name}, {parentage.where(animal)}: animal {ids[animal]} is "
-                f"{'male' if role == 'dam' else 'female'}, but is the {role} of {offspring[animal]:,}. "
+                f"{'male' if role == 'dam' else 'female'}, but is the {role} of "
+                f"{counted(offspring[animal], 'animal')}. "
                 f"Correct its sex, or their {role}.",
             )

@@ -12,7 +12,8 @@ from mme.relationship.genomic import Markers
 _ROUNDING = 1e-9
 _FEWEST_MARKERS = 100  # for telling that two genotypes are one
 _SAME = 0.01  # of the markers, at which two such genotypes may differ
-_BANDS, _BAND_BYTES = 24, 16
+_SAMPLE = 512  # markers, from which bands of 16 are drawn
+_MEETINGS, _MOST_BANDS = 12, 400  # how often two copies should share a band
 _FEWEST_OFFSPRING = 3  # whose conflicts are blamed on their parent
 _SCHEMA = {"kind": pl.String, "name": pl.String, "cause": pl.String, "value": pl.Float64, "other": pl.String}
 
@@ -101,14 +102,21 @@ class Screen:
             np.full(len(self.animals), -1),
             np.zeros(len(self.animals)),
         )
-        for _ in range(_BANDS):
-            band = genotypes.calls[np.ix_(animals, rng.choice(genotypes.calls.shape[1], _BAND_BYTES, replace=False))]
-            keys = band.astype(np.uint64) @ rng.integers(1 << 62, size=_BAND_BYTES, dtype=np.uint64)
-            leader = animals[(found := np.unique(keys, return_index=True, return_inverse=True))[1][found[2]]]
-            later, leader = animals[leader != animals], leader[leader != animals]
-            called, different, _ = genotypes.compared(later, leader)
-            same = (different <= _SAME * called) & (called >= _FEWEST_MARKERS)
-            first[later[same]], rates[later[same]] = leader[same], 1 - different[same] / called[same]
+        sample = genotypes.taken(
+            np.arange(len(first)),
+            np.sort(rng.choice(genotypes.shape[1], min(genotypes.shape[1], _SAMPLE), replace=False)),
+        )
+        # A pair meets in a band only if neither lacks a call there, so missing calls take more bands.
+        agreeing = (1 - _SAME) * genotypes.call_rates(self.markers)[animals].min() ** 2
+        for _ in range(int(min(_MEETINGS / max(agreeing, 0.1) ** 16, _MOST_BANDS))):
+            band = sample.calls[np.ix_(animals, rng.choice(sample.calls.shape[1], 4, replace=False))]
+            _, leaders, bucket = np.unique(np.ascontiguousarray(band).view(np.uint32).ravel(), True, True)
+            pairs = np.array([animals, animals[leaders[bucket]]])[:, leaders[bucket] != np.arange(len(animals))]
+            called, different, _ = sample.compared(*pairs)
+            pairs = pairs[:, different <= 4 * _SAME * called]
+            called, different, _ = genotypes.compared(*pairs)
+            later, leader = pairs[:, same := (different <= _SAME * called) & (called >= _FEWEST_MARKERS)]
+            first[later], rates[later] = leader, 1 - different[same] / called[same]
             animals = animals[first[animals] < 0]
         if drop:
             self._drop("animal", first >= 0, "duplicate", "for repeating another animal's", rates, first)

@@ -21,7 +21,7 @@ from mme.relationship.apy import Apy
 from mme.relationship.blending import Blend, Recipe
 from mme.relationship.block import PedigreeBlock
 from mme.relationship.genomic import Markers
-from mme.relationship.structures import Additive, Structure
+from mme.relationship.structures import Additive, GivenInverse, Structure
 
 _PROVEN = 5  # offspring
 
@@ -198,7 +198,9 @@ class SingleStep:
     @cached_property
     def diagonal(self) -> Vector:
         """It takes two sweeps of the pedigree for each genotyped animal."""
-        total, count = self.additive.diagonal, len(self.genotyped)
+        count, additive = len(self.genotyped), self.additive
+        # An A⁻¹ that ignores inbreeding is not the inverse of a matrix with 1 on its diagonal.
+        total = additive.diagonal if self._related is None else GivenInverse(additive.inverse, "A").diagonal
         for part in column_blocks(count, self.size):
             columns = np.eye(count, part.stop - part.start, -part.start)
             total += np.einsum("ij,ij->i", self._spread(columns), self._moved(self.block.inverse_times(columns)))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
-from scipy import special
+import scipy  # scipy.special loads on first use
 
 from mme.equations.layout import Layout
 from mme.errors import ModelError
@@ -50,7 +50,7 @@ def likelihood_ratio(first: Fit, second: Fit) -> LikelihoodRatio:
     if not freedom or statistic < -0.01 or not (_effects(a) <= _effects(b) and _spans(large, a)):
         raise ModelError("Neither model is a special case of the other, so the ratio has no χ² distribution.")
     statistic = max(statistic, 0.0)
-    p, fewer = special.chdtrc([freedom, max(freedom - 1, 1)], statistic)
+    p, fewer = scipy.special.chdtrc([freedom, max(freedom - 1, 1)], statistic)
     added = sum(map(len, (t.covariance for t in b.terms))) - sum(map(len, (t.covariance for t in a.terms)))
     mixture = (p + (fewer if freedom > 1 else statistic == 0)) / 2
     return LikelihoodRatio(statistic, freedom, float(p), float(mixture) if added == 1 else None)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-from scipy import special
+import scipy  # scipy.special loads on first use
 
 from mme.inference import prediction
 from mme.inference.reparameterised import original
@@ -106,7 +106,7 @@ class Facts:
             far = np.flatnonzero(np.abs(errors) >= np.sort(np.abs(ordered[places]))[-5:][0])
             far = far[np.argsort(-np.abs(errors[far]), kind="stable")[:5]]
             outliers = [(int(rows[i]) + 1, y[i], own[i], errors[i]) for i in far]
-            quantiles = np.array([special.ndtri((places + 0.5) / len(y)), ordered[places]])
+            quantiles = np.array([scipy.special.ndtri((places + 0.5) / len(y)), ordered[places]])
             moments = (y.mean(), y.std(), y.min(), y.max())
             found.append(Residuals(trait, len(y), moments, own[sample], errors[sample], quantiles, outliers))
         return found
@@ -143,4 +143,6 @@ def interval(
         return tuple(estimate * np.exp(np.clip(steps / estimate, -700, 700)))
     width = limits[1] - limits[0]
     share = (estimate - limits[0]) / width
-    return tuple(limits[0] + width * special.expit(special.logit(share) + steps / width / (share * (1 - share))))
+    return tuple(
+        limits[0] + width * scipy.special.expit(scipy.special.logit(share) + steps / width / (share * (1 - share)))
+    )
