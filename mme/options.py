@@ -169,3 +169,9 @@ def genotype_files(source: str | os.PathLike[str]) -> list[Path]:
 def texts(value: Any) -> list[Any]:
     """Return an option that repeats as a list."""
     return [] if value is None else [value] if isinstance(value, str | Real) else list(value)
+
+
+def as_texts(value: Any) -> list[str] | None:
+    """Return an option that takes text, texts or numbers as a list of texts; None if it holds numbers."""
+    found = texts(value) if value is None or isinstance(value, str | list | tuple) else [value]
+    return found if all(isinstance(text, str) for text in found) else None

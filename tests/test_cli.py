@@ -120,9 +120,11 @@ def test_info(run, backend):
 def test_every_help_has_an_example_and_loads_no_numerical_library():
     script = """
 import sys
-from mme.cli import app
-for command in app.registered_commands:
-    app([command.callback.__name__, "--help"], prog_name="mme", standalone_mode=False)
+from contextlib import suppress
+from mme.cli import COMMANDS, main
+for command in COMMANDS:
+    with suppress(SystemExit):
+        main([command.__name__, "--help"])
 print(sorted({"numpy", "scipy", "numba", "polars", "matplotlib"} & set(sys.modules)))
 """
     printed = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout
@@ -143,13 +145,28 @@ def test_a_run_says_once_that_it_compiles(capsys, monkeypatch):
 def test_bench_compares_dense_and_sparse(run, herd, tmp_path, monkeypatch):
     herd.records.write_csv(tmp_path / "r.csv"), herd.pedigree.write_csv(tmp_path / "p.csv")
     arguments = ("bench", tmp_path / "r.csv", "y1 ~ age + (1|hys) + (1|ped(id))", "--pedigree", tmp_path / "p.csv")
-    assert run(*arguments, "--group-years", 20, "--out", tmp_path).status == 0
+    assert (
+        run(
+            *arguments,
+            "--group-years",
+            20,
+            "--var",
+            "hys=50",
+            "--var",
+            "ped(id)=30",
+            "--var",
+            "residual=70",
+            "--out",
+            tmp_path,
+        ).status
+        == 0
+    )
     table = pl.read_csv(tmp_path / "bench.csv")
     assert table["seconds"].count() == 9
     assert table.filter(routine="direct")["difference"].max() < 1e-5
     assert 0 < table.filter(routine="pcg", task="blup")["difference"].item() < 1e-3
     monkeypatch.setattr("mme.dense.comparison.available_bytes", lambda: 1e6)
-    assert run(*arguments).out.count("too large for dense, so not tried") == 3
+    assert run(*arguments[:2], "y1 ~ (1|hys)").out.count("too large for dense, so not tried") == 3
 
 
 def test_a_switch_that_turns_something_off(run, tmp_path):

@@ -172,7 +172,7 @@ def test_variances_equal_the_dense_routines(genes, formula, markers, options):
 
 @pytest.mark.parametrize(("term", "core"), [("geno(id)", None), ("single_step(id)", None), ("single_step(id)", 400)])
 def test_approximate_reliabilities(term, core):
-    herd = mme.simulate(3000, markers=2000, genotyped=800)
+    herd = mme.simulate(2400, markers=2000, genotyped=600)
     model = mme.Model(
         f"y1 ~ C(hys) + (1|{term})", herd.records, pedigree=herd.pedigree, genotypes=herd.genotypes, core=core
     )

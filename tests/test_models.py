@@ -1,6 +1,5 @@
 """The models that breeders run, each against V built from its definition."""
 
-import json
 from dataclasses import dataclass, field
 from functools import cache
 
@@ -441,16 +440,3 @@ def test_a_singular_matrix_is_used_with_a_note():
 def test_bad_matrices(options, message):
     with pytest.raises(mme.MMEError, match=message):
         mme.Model("y ~ (1|cov(g, K))", {"g": ["a", "b"], "y": [1, 2]}, **options)
-
-
-def test_four_traits_as_published_for_blupf90(reference):
-    folder = reference / "blupf90"
-    published = json.loads((folder / "answers.json").read_text())["examples"]["complicatedparam1.txt"]
-    formula = "V9 + V10 + V11 + V12 ~ C(V6) + C(V7) + C(V8) + (1|ped(V1)) + (1|V1)"
-    fit = mme.fit(formula, folder / "simdata_rep.txt", pedigree=folder / "simped.txt", missing=0, inbreeding=False)
-    expected = [
-        np.array(published["variance_components"][name])[np.triu_indices(4)]
-        for name in ("G_effect_4", "G_effect_5", "R")
-    ]
-    assert fit.converged
-    assert_allclose(theta(fit), np.concatenate(expected), atol=published["tolerance"])

@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Annotated, Any
 
@@ -12,8 +13,7 @@ from mme import __version__
 from mme.cli import batch, bench, blupf90, compare, evaluate, info, mpi, pedigree, predict, report, simulate, validate
 from mme.errors import MMEError, MMEWarning
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-for command in (
+COMMANDS: tuple[Callable[..., None], ...] = (
     evaluate.fit,
     evaluate.blup,
     predict.predict,
@@ -26,8 +26,7 @@ for command in (
     report.report,
     simulate.simulate,
     info.info,
-):
-    app.command()(command)
+)
 
 
 def _print_version(wanted: bool) -> None:
@@ -36,7 +35,6 @@ def _print_version(wanted: bool) -> None:
         raise typer.Exit
 
 
-@app.callback()
 def _top(
     version: Annotated[
         bool, typer.Option("--version", help="Print the version.", callback=_print_version, is_eager=True)
@@ -47,6 +45,15 @@ def _top(
     Exit status: 0 done, 2 a fault in the call or the input, 3 no convergence. Add --debug to any command for a
     traceback.
     """
+
+
+def _app(arguments: list[str]) -> typer.Typer:
+    """Build only the command that is called: all of them take a tenth of a second."""
+    app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+    app.callback()(_top)
+    for command in [own for own in COMMANDS if [own.__name__] == arguments[:1]] or COMMANDS:
+        app.command()(command)
+    return app
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: object) -> None:
@@ -71,7 +78,7 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             with mpi.joined(plain := [argument for argument in arguments if argument != "--debug"]):
                 try:
-                    app(plain, prog_name="mme")
+                    _app(plain)(plain, prog_name="mme")
                 except SystemExit as stop:  # Typer always ends so, and all ranks must first agree that they are done
                     status = stop.code
             if own_process and plain[:1] in (["fit"], ["blup"]) and "mpi4py" not in sys.modules:

@@ -10,6 +10,8 @@ import typer
 from mme.cli import flags, mpi
 from mme.options import BLUP_OPTIONS, FIT_OPTIONS, MANY_OPTIONS, MODEL_OPTIONS
 
+_LARGE_BYTES = 10**7
+
 
 @flags.takes(*MODEL_OPTIONS, *FIT_OPTIONS)
 def fit(records: flags.Records, formula: flags.Formulas, **options: Any) -> None:
@@ -36,7 +38,8 @@ def blup(records: flags.Records, formula: flags.Formulas, **options: Any) -> Non
 def _evaluate(command: str, formula: list[str], records: str, options: dict[str, Any]) -> None:
     if (options["threads"] or 0) > 0:
         os.environ.setdefault("POLARS_MAX_THREADS", str(options["threads"]))  # read once, when Polars loads
-    os.environ.setdefault("POLARS_THP", "1")  # huge pages, which make large files quicker to read
+    if os.path.isfile(records) and os.path.getsize(records) > _LARGE_BYTES:
+        os.environ.setdefault("POLARS_THP", "1")  # huge pages
     gc.disable()  # the libraries make a great many objects, none of them garbage
     from mme import api, ranks
 

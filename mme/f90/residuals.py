@@ -13,9 +13,9 @@ from mme.journal import Journal, note, progress
 from mme.kernels import Matrix, Vector
 from mme.model.numbered import NumberedSource
 from mme.options import Options
+from mme.variance.bounds import lifted
 from mme.variance.estimate import Estimate
 from mme.variance.forms import directions
-from mme.variance.iteration import lifted
 from mme.variance.methods import Task
 from mme.variance.restrictions import restricted_inverse
 

@@ -15,9 +15,9 @@ from mme.kernels import Matrix, Sparse, Vector
 from mme.linalg.ginverse import column_blocks
 from mme.model.parameters import deviations
 from mme.variance import exact
+from mme.variance.bounds import lifted
 from mme.variance.estimate import Estimate
 from mme.variance.forms import information, quadratic_forms
-from mme.variance.iteration import lifted
 
 
 def parameter_covariance(equations: Equations, estimate: Estimate) -> Matrix:

@@ -15,6 +15,7 @@ from mme.linalg.products import compact
 from mme.model.design import Design
 from mme.model.linear import Names, parse_linear
 from mme.model.tokens import pointed
+from mme.options import as_texts
 
 
 @dataclass(frozen=True)
@@ -42,10 +43,10 @@ class Functions:
 
 def read_functions(design: Design, given: Any, letter: str = "K") -> Functions:
     """Read text, a list of texts, a vector, or a matrix with a column for each function. Text applies to each trait."""
-    given, columns = [] if given is None else [given] if isinstance(given, str) else given, len(design.fixed_names)
-    if isinstance(given, list | tuple) and all(isinstance(text, str) for text in given):
-        reader = _Reader(design) if given else None
-        return Functions.joined([reader.read(text) for text in given if reader], columns)
+    columns = len(design.fixed_names)
+    if (written := as_texts(given)) is not None:
+        reader = _Reader(design) if written else None
+        return Functions.joined([reader.read(text) for text in written if reader], columns)
     rows = function_rows(given, letter, columns)
     starts = [own.start for own in design.fixed_slices]
     involved = [set(np.searchsorted(starts, own, "right") - 1) for own in np.split(rows.indices, rows.indptr[1:-1])]

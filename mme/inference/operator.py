@@ -15,6 +15,7 @@ from mme.io.labels import as_labels, lookup
 from mme.kernels import Matrix, Sparse, Vector
 from mme.linalg.ginverse import Constraints, GInverse
 from mme.model.groups import group_map
+from mme.options import as_texts
 
 
 class ModelInverse(GInverse):
@@ -53,7 +54,7 @@ class ModelInverse(GInverse):
 
     def sandwich(self, functions: Any) -> Matrix:
         """Return K'C₁₁K, for functions of the fixed effects as text or as columns; or K'C⁻K for a K of full length."""
-        if isinstance(functions, str) or (isinstance(functions, list | tuple) and isinstance(functions[0], str)):
+        if as_texts(functions):
             functions = read_functions(self._equations.design, functions).rows.T
         return super().sandwich(functions)
 

@@ -19,6 +19,7 @@ from mme.linalg.symbolic import inverse_permutation
 _THREADED_FLOPS = 5e9  # below this BLAS gains little from threads, and loses much if a core is busy
 
 
+_THREADED_WIDTH = 1_000  # unless most of the work is one dense block
 _KEPT_ANALYSES = 8
 _analyses: ContextVar[dict[bytes, Any] | None] = ContextVar("analyses", default=None)
 
@@ -104,7 +105,8 @@ class Cholesky:
     def factor(self, values: Vector) -> None:
         self.lower.data, self.logdet = values, 0.0
         if len(self.order):
-            with library_threads(thread_count() if self.flops > _THREADED_FLOPS else 1), without_openmp():
+            threaded = self.flops > _THREADED_FLOPS or self._widest > _THREADED_WIDTH
+            with library_threads(thread_count() if threaded else 1), without_openmp():
                 self.logdet = self._backend.factor(self.lower)
 
     def pivots(self) -> Vector:

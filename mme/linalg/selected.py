@@ -15,7 +15,7 @@ from mme.linalg.symbolic import group_by
 
 _THIN = 3  # up to this many columns, plain loops beat the calls to BLAS
 _THREADED_WORK = 1e7
-_THREADED_BLAS = 2e9  # of one supernode
+_THREADED_BLAS = 5e8  # of one supernode
 
 
 class Fronts:

@@ -12,12 +12,13 @@ import numpy as np
 from scipy.linalg import eigh
 
 from mme.equations.system import Equations
-from mme.errors import ModelError, listing
+from mme.errors import listing
 from mme.journal import note, progress, stage
-from mme.kernels import Mask, Matrix, Vector
+from mme.kernels import Matrix, Vector
 from mme.model.parameters import Parameters, clipped, deviations
 from mme.variance import exact
-from mme.variance.estimate import LEAST_RESIDUAL, Estimate
+from mme.variance.bounds import feasible, lifted, lower_bounds
+from mme.variance.estimate import Estimate
 from mme.variance.forms import information, quadratic_forms
 from mme.variance.restrictions import Restrictions, restricted_inverse
 from mme.variance.separable import Unseen
@@ -27,7 +28,7 @@ from mme.variance.stochastic import Probes
 _TOLERANCE = 1e-6  # of a component plus its standard error
 _SCORING_STEPS = 15
 _NOISE = 1e-7  # of a log-likelihood
-_FLOOR = 1e-8
+_COSTLY = 2e8  # flops
 _MONTE_CARLO_TARGET = 0.25  # of a standard error
 _MAX_PROBES = 256
 _MANY_LEVELS = 20_000
@@ -68,7 +69,7 @@ class _Point:
 
 def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
     parameters, restrictions = equations.parameters, settings.restrictions
-    theta = _feasible(parameters, start.theta, restrictions)
+    theta = feasible(parameters, start.theta, restrictions)
     equations.set(lifted(parameters, theta))
     with stage("estimate"):
         Unseen.of(equations).within(restrictions).refuse(parameters.names)
@@ -91,7 +92,7 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
                 theta, gain, correction = last.theta + 0.4 * (theta - last.theta), 0.4 * gain, 0 * correction
                 continue
             correction = _secant(correction, last, point)
-            lower, final = _lower_bounds(parameters, point, bound)
+            lower, final = lower_bounds(parameters, point.theta, point.t, bound)
             step = bounded_step(
                 parameters, point.theta, point.gradient, point.information + correction, lower, restrictions
             )
@@ -117,7 +118,7 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
             ):
                 last, converged = None, False
         # The last, tiny step is left out only where it would cost a large factorisation.
-        if not converged or step.bound.any() or not equations.direct or equations.direct.flops < 1e9:
+        if not converged or step.bound.any() or not equations.direct or equations.direct.flops < _COSTLY:
             theta = step.theta
         if settings.checkpoint and not converged:
             settings.checkpoint(State(theta, iteration, settings.probes.count if settings.probes else None))
@@ -174,35 +175,6 @@ def _settled(
     sizes = parameters.vector([np.outer(*[np.sqrt(np.abs(np.diag(m)))] * 2) for m in parameters.matrices(theta)])
     small = (np.abs(change) <= _TOLERANCE * (sizes + np.sqrt(np.abs(np.diag(covariance))))).all()
     return (small and gain < 1e-7) or gain < 1e-14 or before / 2 < gain < 1e-8
-
-
-def _feasible(parameters: Parameters, start: Vector, restrictions: Restrictions) -> Vector:
-    """Return the valid θ nearest to the start that keeps to the restrictions."""
-    if not len(restrictions.values):
-        return start
-    scales = parameters.scales(parameters.trait_variances(start)[0])
-    weights = np.diag(parameters.vector([np.outer(scale, scale) for scale in scales]) ** -2)
-    for random, residual in ((0.1, 0.1), (0, 0.1), (0, 1e-3), (0, 1e-5), (0, 1e-8)):
-        pairs = zip(parameters.blocks, parameters.matrices(start), strict=True)
-        lower = [matrix * (residual if block.is_residual else random) for block, matrix in pairs]
-        step = bounded_step(parameters, start, 0 * start, weights, lower, restrictions)
-        if step.feasible and np.allclose(
-            restrictions.matrix @ step.theta, restrictions.values, 1e-6, 1e-9 * abs(start).max()
-        ):
-            return step.theta
-    raise ModelError(
-        "No valid variances keep to the restrictions: they force a negative variance, a correlation beyond ±1 or a "
-        "residual variance of zero. Change them, or use --method minque, which allows such values."
-    )
-
-
-def lifted(parameters: Parameters, theta: Vector) -> Vector:
-    """Return θ with each singular G₀ moved just inside the parameter space, where exact traces exist."""
-    scales, matrices = parameters.scales(np.sqrt(np.prod(parameters.trait_variances(theta), axis=0))), []
-    for block, matrix, scale in zip(parameters.blocks, parameters.matrices(theta), scales, strict=True):
-        own = np.maximum(scale, np.sqrt(np.abs(np.diag(matrix))))
-        matrices.append(matrix if block.is_residual else clipped(matrix, own, _FLOOR))
-    return parameters.vector(matrices)
 
 
 def _profiled(equations: Equations, marginal: Equations, free: bool) -> tuple[float, float | None]:
@@ -268,33 +240,6 @@ def _secant(correction: Matrix, last: _Point | None, point: _Point) -> Matrix:
     metric = point.information / unit
     ratios, vectors = eigh(correction / unit, metric)
     return metric @ vectors * np.clip(ratios, -0.9, 1e3) @ vectors.T @ metric * unit
-
-
-def _lower_bounds(parameters: Parameters, point: _Point, bound: Mask) -> tuple[list[Matrix], Mask]:
-    """Return how far each matrix may shrink in this step, and whether that is the edge of the parameter space.
-
-    A first overshoot only cuts a matrix to a tenth: steps from far above a variance often pass it.
-    """
-    scales, lower, final = parameters.scales(parameters.trait_variances(point.theta)[0]), [], []
-    for block, part, matrix, scale, again in zip(
-        parameters.blocks, parameters.slices, parameters.matrices(point.theta), scales, bound, strict=True
-    ):
-        values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-        if block.is_residual:
-            # A residual variance that is merely tiny, unlike one at zero, keeps its degrees of freedom, θt.
-            t = block.matrix(point.t[part] / (2 - parameters.is_variance[part])) * np.outer(scale, scale)
-            real = values * np.diag(vectors.T @ t @ vectors) > 0.3
-            if (real & (values < 1e-13)).any():
-                raise ModelError(
-                    "The model fits the records exactly, with no residual variance. Check for copied records."
-                )
-            limits = np.maximum(values * (0.01 if again else 0.1), np.minimum(values, LEAST_RESIDUAL) * ~real)
-            final.append((~real & (values < 2 * LEAST_RESIDUAL)).any())
-        else:
-            final.append(again or values[0] < 1e-4)
-            limits = np.maximum(values, 0) * (0 if final[-1] else 0.1)
-        lower.append((vectors * limits) @ vectors.T * np.outer(scale, scale))
-    return lower, np.array(final)
 
 
 def _probes_for_s(equations: Equations) -> int:

@@ -16,6 +16,7 @@ from mme.journal import stage
 from mme.kernels import Matrix, Vector
 from mme.model.design import Design
 from mme.model.parameters import Parameters
+from mme.options import as_texts
 from mme.variance import exact, projections
 from mme.variance.estimate import Estimate, admissible
 from mme.variance.forms import covariance_times, directions, quadratic_forms, side_by_side
@@ -80,11 +81,9 @@ class MinqueSolution(Mapping[str, float]):
 
     def estimate(self, functions: Any = None) -> Any:
         """Return a table of linear functions f'θ, by default the components: estimable, estimate, variance and se."""
-        functions = list(self) if functions is None else [functions] if isinstance(functions, str) else functions
-        if isinstance(functions, list | tuple) and all(isinstance(text, str) for text in functions):
-            read = [linear_function(self._system._parameters, text) for text in functions]
-            names, rows, constants = (
-                list(functions),
+        if (names := list(self) if functions is None else as_texts(functions)) is not None:
+            read = [linear_function(self._system._parameters, text) for text in names]
+            rows, constants = (
                 np.array([f for f, _ in read]).reshape(-1, len(self)),
                 np.array([c for _, c in read]),
             )

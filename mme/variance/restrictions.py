@@ -10,6 +10,7 @@ from mme.errors import InputError, ModelError, listing
 from mme.kernels import Matrix, Vector
 from mme.model.linear import Names, compact_name, parse_linear
 from mme.model.parameters import Parameters, deviations
+from mme.options import as_texts
 from mme.variance.given import element_names
 
 
@@ -33,9 +34,9 @@ class Restrictions:
     @classmethod
     def read(cls, parameters: Parameters, given: Any = None) -> "Restrictions":
         """Read text, a list of texts, or the pair (R, c). One that follows from the others is left out."""
-        given = [] if given is None else [given] if isinstance(given, str) else given
-        if isinstance(given, list | tuple) and all(isinstance(text, str) for text in given):
-            names, read = [f"'{text}'" for text in given], [linear_function(parameters, text, True) for text in given]
+        if (written := as_texts(given)) is not None:
+            names = [f"'{text}'" for text in written]
+            read = [linear_function(parameters, text, True) for text in written]
             matrix, values = (
                 np.array([f for f, _ in read]).reshape(-1, len(parameters)),
                 -np.array([c for _, c in read]),
