@@ -3,14 +3,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench bench-full setup
+.PHONY: demo test lint kernels bench bench-full setup
 
 demo: setup
 	$(BIN)/mme fit data/records.csv "y1 ~ C(hys) + C(lact) + age + (1|id) + (1|ped(id))" \
 		--pedigree data/pedigree.csv --out demo
 
-test: lint
-	$(BIN)/pytest -q -n 2 --dist loadgroup
+test: setup
+	$(MAKE) -j 2 lint kernels
+	$(BIN)/pytest -q -n 2 --dist loadfile
+
+# Compile the common kernels while the linters run, so that the two test processes do not each do it.
+kernels: setup
+	$(BIN)/python -m tests.kernels
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

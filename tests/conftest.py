@@ -7,9 +7,17 @@ from hypothesis import settings
 
 import mme
 from mme.cli import main
+from mme.kernels import threads
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    """Tests run side by side, and BLAS's threads would spin on each other's cores. A test of threads asks for more."""
+    with threads(1):
+        yield
 
 
 @pytest.fixture

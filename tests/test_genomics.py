@@ -68,7 +68,9 @@ def textbook(records, levels, k, traits):
 
 def evaluated(records, term, traits, **options):
     variances = {"hys": 40 * np.eye(traits), term: G0[:traits, :traits], "residual": R0[:traits, :traits]}
-    return mme.blup(f"{' + '.join(['y1', 'y2'][:traits])} ~ age + (1|hys) + (1|{term})", records, variances, **options)
+    return mme.blup(
+        f"{' + '.join(['y1', 'y2'][:traits])} ~ age + (1|hys) + (1|{term})", records, variances, threads=2, **options
+    )
 
 
 def assert_matches(fit, term, expected, solver):
@@ -172,13 +174,15 @@ def test_variances_equal_the_dense_routines(genes, formula, markers, options):
 
 @pytest.mark.parametrize(("term", "core"), [("geno(id)", None), ("single_step(id)", None), ("single_step(id)", 400)])
 def test_approximate_reliabilities(term, core):
-    herd = mme.simulate(2400, markers=2000, genotyped=600)
+    herd = mme.simulate(3000, markers=2000, genotyped=800)
     model = mme.Model(
         f"y1 ~ C(hys) + (1|{term})", herd.records, pedigree=herd.pedigree, genotypes=herd.genotypes, core=core
     )
     exact, rough = (column(model.blup([30, 70], solver=solver).ranef(), "reliability") for solver in ("direct", "pcg"))
     assert np.corrcoef(exact, rough)[0, 1] > 0.95
     assert np.abs(exact - rough).mean() < 0.04
+    genotyped = herd.genotypes.ids.to_numpy() - 1 if term != "geno(id)" else slice(None)
+    assert np.abs(exact - rough)[genotyped].mean() < 0.02
 
 
 def test_a_saved_fit_predicts_new_animals_as_a_joint_run_would(genes, run, tmp_path, monkeypatch):

@@ -113,7 +113,6 @@ def outcomes(folder, name):
     return [json.loads((folder / f"rank-{rank}.json").read_text())[name] for rank in range(3)]
 
 
-@pytest.mark.xdist_group("mpi")
 @pytest.mark.parametrize("name", RUNS)
 def test_results_equal_one_process(folder, name, run, monkeypatch):
     monkeypatch.chdir(folder)
@@ -137,7 +136,6 @@ def test_results_equal_one_process(folder, name, run, monkeypatch):
     np.testing.assert_allclose(divided.resid(), single.resid(), atol=1e-2)
 
 
-@pytest.mark.xdist_group("mpi")
 @pytest.mark.parametrize("name", FAULTS)
 def test_a_fault_ends_all_ranks_with_one_message(folder, name):
     (status, out, err), *others = outcomes(folder, name)
@@ -147,7 +145,6 @@ def test_a_fault_ends_all_ranks_with_one_message(folder, name):
     assert not (folder / name).exists()
 
 
-@pytest.mark.xdist_group("mpi")
 def test_the_exit_status_of_mpiexec(folder):
     command = [MPIEXEC, "-n", "2", sys.executable, "-m", "mme", *FAULTS["one rank"][0], "--quiet"]
     outcome = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=200)
