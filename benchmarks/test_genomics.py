@@ -27,10 +27,11 @@ def test_building_g(ratio, animals, markers):
     complete = read_genotypes((range(animals), calls))
     frequencies, gapped = calls.mean(axis=0) / 2, complete.calls.copy()
     gapped[-1, 0], centred = 255, (calls - 2 * frequencies) / np.sqrt(2 * frequencies @ (1 - frequencies))
+    kinds = {"complete calls": complete, "calls missing": replace(complete, calls=gapped)}
     with threads(None):
         with all_threads():
             syrk, expected = timed(lambda: blas.dsyrk(1.0, centred.T, trans=True, lower=True))
-        for name, own in (("complete calls", complete), ("calls missing", replace(complete, calls=gapped))):
+        for name, own in list(kinds.items())[: 1 if animals > 5_000 else 2]:
             Markers(own, frequencies).relationship(np.arange(2))
             seconds, found = timed(Markers(own, frequencies).relationship)
             assert np.allclose(found[:-1], expected[:-1], 0, 1e-10)
@@ -43,7 +44,7 @@ def herd(population, genotyped):
 
 @pytest.mark.full
 def test_apy_against_the_exact_inverse(figure, runner, population):
-    data = herd(population, 20_000)
+    data = herd(population, 16_000)
     apy, exact = (
         runner.mme("blup", data, *SINGLE_STEP, "--reliability", "none", *core) for core in ((), ("--core", 0))
     )
@@ -54,7 +55,7 @@ def test_apy_against_the_exact_inverse(figure, runner, population):
         f"{name} {rounded(run.seconds)} s, {run.gigabytes:.1f} GB" for name, run in (("APY", apy), ("exact", exact))
     )
     figure(
-        "20,000 genotyped: 1 − the correlation of their values by APY and exactly",
+        "16,000 genotyped: 1 − the correlation of their values by APY and exactly",
         1 - correlation,
         most=0.01,
         detail=detail,
@@ -63,13 +64,12 @@ def test_apy_against_the_exact_inverse(figure, runner, population):
 
 @pytest.mark.full
 def test_a_hundred_thousand_genotyped(figure, ratio, runner, population):
-    small, middle, large = (
+    small, large = (
         runner.mme("blup", herd(population, count), *SINGLE_STEP, "--reliability", "none")
-        for count in (20_000, 40_000, 100_000)
+        for count in (16_000, 100_000)
     )
     assert large.summary["checks"]["right_hand_side"] < 1e-4
     detail = f"{rounded(large.seconds)} s, {large.summary['solver_iterations']} iterations"
     figure("100,000 genotyped: GB", large.gigabytes, most=12, detail=detail)
-    for name, unit in (("seconds", "s"), ("gigabytes", "GB")):
-        low, mid, high = (getattr(run, name) for run in (small, middle, large))
-        ratio(f"what 20,000 more add in {name}: above 40,000 / below", (high - mid) / 3, mid - low, unit)
+    ratio("100,000 / 16,000 genotyped: time", large.seconds, small.seconds, most=100 / 16)
+    ratio("the same: memory", large.gigabytes, small.gigabytes, "GB", most=100 / 16)

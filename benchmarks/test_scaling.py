@@ -18,36 +18,11 @@ REACH = {
 }
 CASES = [
     pytest.param(task, routine, animals, marks=[pytest.mark.full] * (i >= short))
+    for i, animals in enumerate(SIZES)
     for task, reaches in REACH.items()
     for routine, (short, most) in zip(ROUTINES, reaches, strict=True)
-    for i, animals in enumerate(SIZES[:most])
+    if i < most
 ]
-
-
-@pytest.mark.parametrize(("task", "routine", "animals"), CASES)
-def test_size(page, runner, population, task, routine, animals):
-    data, (command, *options), how = population(animals), COMMANDS[task], ROUTINES[routine]
-    if how == "cholmod":
-        pytest.importorskip("sksparse.cholmod")
-    run = (
-        runner.baseline(task.lower(), how, data)
-        if isinstance(how, str)
-        else runner.mme(command, data, MODEL, *options, *how)
-    )
-    if isinstance(how, str) and task == "BLUP":
-        assert_same_values(data, run)
-    elif isinstance(how, str):
-        expected = loaded(data, inbreeding=False).fit(quiet=True, reliability="none").variances
-        assert run.column("variances") == pytest.approx(list(expected.values()), rel=1e-3)
-    elif animals == SIZES[-1]:  # no other routine of mme's reaches it
-        assert run.summary["checks"]["right_hand_side"] < 1e-4
-        assert task == "BLUP" or (abs(run.column("variances") - [30, 70]) < 4 * run.column("variances", "se")).all()
-    elif how == PCG:
-        table, exact = "random" if task == "BLUP" else "variances", runner.mme(command, data, MODEL, *options, *DIRECT)
-        limit = 2e-3 if task == "BLUP" else 4 * run.column(table, "mc_se")
-        assert (abs(run.column(table) - exact.column(table)) < limit).all()
-    cells = [f"{rounded(run.seconds)} s; {run.gigabytes:.2f} GB" if size == animals else None for size in SIZES]
-    page.put("scaling", ["animals", *(f"{size:,}" for size in SIZES)], [f"{task}, {routine}", *cells])
 
 
 @pytest.mark.parametrize("animals", [200, 500, 1_000, 2_000])
@@ -75,3 +50,29 @@ def test_error_against_time(page, population):
         assert error < 2.5 * reported
         values = (np.median([own for own, _ in runs]), error / exact["se"], reported / exact["se"])
         page.put("traces", heading, (str(probes), *map(rounded, values)))
+
+
+@pytest.mark.parametrize(("task", "routine", "animals"), CASES)
+def test_size(page, runner, population, task, routine, animals):
+    data, (command, *options), how = population(animals), COMMANDS[task], ROUTINES[routine]
+    if how == "cholmod":
+        pytest.importorskip("sksparse.cholmod")
+    run = (
+        runner.baseline(task.lower(), how, data)
+        if isinstance(how, str)
+        else runner.mme(command, data, MODEL, *options, *how)
+    )
+    if isinstance(how, str) and task == "BLUP":
+        assert_same_values(data, run)
+    elif isinstance(how, str):
+        expected = loaded(data, inbreeding=False).fit(quiet=True, reliability="none").variances
+        assert run.column("variances") == pytest.approx(list(expected.values()), rel=1e-3)
+    elif animals == SIZES[-1]:  # no other routine of mme's reaches it
+        assert run.summary["checks"]["right_hand_side"] < 1e-4
+        assert task == "BLUP" or (abs(run.column("variances") - [30, 70]) < 4 * run.column("variances", "se")).all()
+    elif how == PCG:
+        table, exact = "random" if task == "BLUP" else "variances", runner.mme(command, data, MODEL, *options, *DIRECT)
+        limit = 2e-3 if task == "BLUP" else 4 * run.column(table, "mc_se")
+        assert (abs(run.column(table) - exact.column(table)) < limit).all()
+    cells = [f"{rounded(run.seconds)} s; {run.gigabytes:.2f} GB" if size == animals else None for size in SIZES]
+    page.put("scaling", ["animals", *(f"{size:,}" for size in SIZES)], [f"{task}, {routine}", *cells])

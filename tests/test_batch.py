@@ -25,6 +25,11 @@ FORMULA = "y1 ~ C(hys) + (1|ped(id))"
 DEFAULTS = f'[defaults]\ncommand = "blup"\nrecords = "records.csv"\npedigree = "pedigree.csv"\nformula = "{FORMULA}"\n'
 
 
+@pytest.fixture
+def one_thread():
+    """Batches share out all the cores."""
+
+
 def job(name, additive=30, more=""):
     return f'[[job]]\nname = "{name}"\nvar = {{ "ped(id)" = {additive}, residual = 70 }}\n{more}\n'
 

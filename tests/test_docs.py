@@ -62,8 +62,9 @@ def test_examples_and_links(page, run, tmp_path, monkeypatch):
 def test_imports_run_one_way():
     for path in (ROOT / "mme").rglob("*.py"):
         layer = path.relative_to(ROOT / "mme").parts[0].removesuffix(".py")
-        modules = (
-            node.module or "" for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)
-        )
-        used = {module.split(".")[1] for module in modules if module.startswith("mme.")}
+        nodes = [
+            node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Import | ast.ImportFrom)
+        ]
+        names = (f"{getattr(node, 'module', '')}.{own.name}".lstrip(".") for node in nodes for own in node.names)
+        used = {name.split(".")[1] for name in names if name.startswith("mme.")} - {"__version__"}
         assert layer == "__init__" or used <= set(LAYERS[: LAYERS.index(layer) + 1]), path

@@ -261,5 +261,6 @@ def test_resume_after_a_kill(run, tmp_path):
 
 def test_threaded_inbreeding(monkeypatch):
     monkeypatch.setattr(inbreeding, "_THREADED", 10)
+    monkeypatch.setattr(inbreeding, "thread_count", lambda: 3)
     pedigree = mme.Pedigree(mme.simulate(1_500).pedigree)
     assert_allclose(pedigree.inbreeding, np.diag(mme.dense.relationship(pedigree)) - 1, atol=1e-14)

@@ -25,7 +25,19 @@ class Population:
     pedigree: pl.DataFrame  # id, sire, dam, year
     records: pl.DataFrame  # id, hys, age, lact, y1, y2, …
     truth: pl.DataFrame  # id, a1, a2, …: the true breeding values
-    genotypes: Genotypes | None = None
+
+    @property
+    def genotypes(self) -> Genotypes | None:
+        return None
+
+
+@dataclass(frozen=True)
+class GenotypedPopulation(Population):
+    _genotypes: Genotypes
+
+    @property
+    def genotypes(self) -> Genotypes:
+        return self._genotypes
 
 
 def simulate(
@@ -84,12 +96,12 @@ def simulate(
         for role, codes, lost in (("sire", sire, 0.05), ("dam", dam, 0.03))
     }
     yields = {f"y{t + 1}": column.round(2) for t, column in enumerate(y.T)}
-    return Population(
+    tables = (
         pl.DataFrame({"id": ids, **parents, "year": FIRST_YEAR + born}).cast(pl.Int64),
         pl.DataFrame({"id": ids[cow], "hys": group, "age": age, "lact": lactation + 1, **yields}, nan_to_null=True),
         pl.DataFrame({"id": ids} | {f"a{t + 1}": column.round(3) for t, column in enumerate(breeding_values.T)}),
-        genotypes,
     )
+    return Population(*tables) if genotypes is None else GenotypedPopulation(*tables, genotypes)
 
 
 def _genotyped(rng: np.random.Generator, born: Codes, sire: Codes, count: int) -> Codes:
