@@ -81,7 +81,7 @@ def main(arguments: list[str] | None = None) -> None:
                     _app(plain)(plain, prog_name="mme")
                 except SystemExit as stop:  # Typer always ends so, and all ranks must first agree that they are done
                     status = stop.code
-            if own_process and plain[:1] in (["fit"], ["blup"]) and "mpi4py" not in sys.modules:
+            if own_process and plain[:1] in (["fit"], ["blup"], ["report"]) and "mpi4py" not in sys.modules:
                 _leave(status)
             sys.exit(status)
         except Exception as error:

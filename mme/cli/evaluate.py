@@ -35,11 +35,16 @@ def blup(records: flags.Records, formula: flags.Formulas, **options: Any) -> Non
     _evaluate("blup_many" if options["responses"] or options["scenarios"] else "blup", formula, records, options)
 
 
+def prepare_for(path: str | os.PathLike[str]) -> None:
+    """Give Polars huge pages if a file is large. It reads the setting once, when it loads."""
+    if os.path.isfile(path) and os.path.getsize(path) > _LARGE_BYTES:
+        os.environ.setdefault("POLARS_THP", "1")
+
+
 def _evaluate(command: str, formula: list[str], records: str, options: dict[str, Any]) -> None:
     if (options["threads"] or 0) > 0:
         os.environ.setdefault("POLARS_MAX_THREADS", str(options["threads"]))  # read once, when Polars loads
-    if os.path.isfile(records) and os.path.getsize(records) > _LARGE_BYTES:
-        os.environ.setdefault("POLARS_THP", "1")  # huge pages
+    prepare_for(records)
     gc.disable()  # the libraries make a great many objects, none of them garbage
     from mme import api, ranks
 

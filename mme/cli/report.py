@@ -5,6 +5,8 @@ from typing import Annotated
 
 import typer
 
+from mme.cli.evaluate import prepare_for
+
 
 def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out of a fit or blup.")]) -> None:
     """Write DIR/report.html: one page with the results and their plots.
@@ -12,6 +14,7 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out
     \b
     mme report run1
     """
+    prepare_for(folder / "model-records.parquet")
     from mme.options import Options
     from mme.results.files import REPORT
     from mme.results.fit import load
