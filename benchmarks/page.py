@@ -54,7 +54,7 @@ def machine():
 class Page:
     def __init__(self):
         blocks, self._machine, self.measured = dict(_BLOCK.findall(PATH.read_text())), machine(), []
-        self._tables = {}
+        self._tables, self._changed = {}, set()
         for name, text in blocks.items() if blocks["machine"] == self._machine else ():
             if rows := [
                 [cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines() if line[:1] == "|"
@@ -66,6 +66,7 @@ class Page:
         rows = self._tables.setdefault(table, (list(heading), {}))[1]
         before = rows.get(cells[0], [""] * len(cells))
         rows[cells[0]] = [old if new is None else new for old, new in zip(before, cells, strict=True)]
+        self._changed.add(table)
         self.measured.append([cell for cell in cells if cell])
 
     def save(self):
@@ -82,11 +83,12 @@ class Page:
 
         PATH.write_text(_BLOCK.sub(block, PATH.read_text()))
         with rc_context(_STYLE):
-            for name in {"scaling", "traces"} & set(self._tables):
+            for name in {"scaling", "traces"} & self._changed:
                 figure = {"scaling": _scaling, "traces": _traces}[name](*self._tables[name])
                 figure.savefig(
                     PATH.with_name(f"{name}.svg"), metadata=dict.fromkeys(("Date", "Creator", "Format", "Type"))
                 )
+        self._changed.clear()
 
 
 def _numbers(cell):
@@ -104,7 +106,10 @@ def _scaling(heading, rows):
             own.loglog(sizes, values, "o-", color=f"C{routines.index(routine)}", ms=3, label=routine)
     for column, task in zip(axes.T, tasks, strict=True):
         column[0].set_title(task), column[1].set_xlabel("animals")
-    axes[0, 0].set_ylabel("seconds"), axes[1, 0].set_ylabel("peak GB"), axes[0, 0].legend(frameon=False)
+    axes[0, 0].set_ylabel("seconds"), axes[1, 0].set_ylabel("peak GB")
+    figure.legend(
+        *axes[0, 0].get_legend_handles_labels(), loc="outside lower center", ncols=len(routines), frameon=False
+    )
     return figure
 
 

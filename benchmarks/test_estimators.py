@@ -14,6 +14,7 @@ METHODS = {
 }
 
 
+@pytest.mark.full
 def test_a_million_records(ratio, figure, runner, tmp_path):
     rng, count = np.random.default_rng(0), 1_000_000
     unit, period, x = rng.integers(100_000, size=count), rng.integers(12, size=count), rng.normal(size=count).round(3)

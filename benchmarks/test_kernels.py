@@ -8,6 +8,7 @@ from mme.equations.choice import Need
 from mme.kernels import all_threads, in_parallel, kernel, shares, threads
 
 
+@pytest.mark.full
 def test_the_factor_and_the_selected_inverse(ratio, population):
     model = loaded(population(1_000_000))
     model.blup([30, 70], solver="direct", quiet=True)

@@ -23,6 +23,7 @@ def test_blup_of_three_traits(ratio, figure, runner, population):
     figure("the same with 3 traits: GB", three.gigabytes, most=4)
 
 
+@pytest.mark.full
 def test_reml_of_two_traits(ratio, runner, population):
     data = population(100_000, traits=2)
     two, one = (

@@ -32,6 +32,7 @@ def test_ten_million_animals(ratio, figure, runner, population):
     figure("the same with approximate reliabilities: seconds", run.seconds, detail=f"{run.gigabytes:.1f} GB")
 
 
+@pytest.mark.full
 def test_text_ids(ratio, runner, population, tmp_path):
     for name, columns in (("pedigree", ["id", "sire", "dam"]), ("records", ["id"])):
         tags = (pl.when(pl.col(c) > 0).then("HOLDEU" + pl.col(c).cast(str).str.zfill(12)).alias(c) for c in columns)
