@@ -21,7 +21,8 @@ DRIVER = """
 import contextlib, io, json, os, sys
 from mme.cli import main
 from mme.io import pieces
-pieces._HEAD_BYTES = 4000
+from mme.inference import reliability
+pieces._HEAD_BYTES, reliability._SAMPLES = 4000, 32
 found = {}
 for name, arguments in json.loads(sys.argv[1]).items():
     with contextlib.redirect_stdout(out := io.StringIO()), contextlib.redirect_stderr(err := io.StringIO()):
@@ -116,6 +117,7 @@ def outcomes(folder, name):
 @pytest.mark.parametrize("name", RUNS)
 def test_results_equal_one_process(folder, name, run, monkeypatch):
     monkeypatch.chdir(folder)
+    monkeypatch.setattr("mme.inference.reliability._SAMPLES", 32)
     (status, out, err), *others = outcomes(folder, name)
     assert status == 0, err
     assert others == [[0, "", ""]] * 2

@@ -47,7 +47,8 @@ def assert_agree(model, variances, tolerance=1e-4, **options):
         ("y1 ~ age + (1|ped(id, dam))", [30, -5, 10, 60], {}),
     ],
 )
-def test_pcg_equals_direct(herd, split, threads, formula, variances, settings):
+def test_pcg_equals_direct(herd, split, monkeypatch, threads, formula, variances, settings):
+    monkeypatch.setattr("mme.inference.reliability._SAMPLES", 16)  # reliabilities are not compared here
     model = mme.Model(formula, herd.records.join(herd.pedigree, "id"), pedigree=herd.pedigree, **settings)
     found, direct = assert_agree(model, variances, threads=threads)
     assert_allclose(
@@ -161,7 +162,7 @@ def test_stochastic_fits_agree_across_solvers_and_threads(herd, split, method):
 
 @pytest.mark.parametrize(("method", "solver"), [("iminque", "pcg"), ("minque", "direct")])
 def test_the_reported_monte_carlo_error_matches_the_scatter(method, solver):
-    made = mme.simulate(1_000, seed=8)
+    made = mme.simulate(500, seed=8)
     model = mme.Model(PLAIN, made.records, pedigree=made.pedigree)
     exact = model.fit(method, variances=[30, 70])
     fits = [

@@ -180,7 +180,10 @@ def test_pruning_keeps_the_ancestors_of_recorded_animals(run, tmp_path):
 @pytest.mark.parametrize("formula", ["y1 ~ age + (1|ped(id))", "y1 + y2 ~ age + (1|ped(id))", "y1 ~ (1|ped(id, dam))"])
 def test_animals_without_information_are_left_out_and_still_reported(monkeypatch, solver, formula):
     herd = mme.simulate(1500, traits=2, lactations=2)
-    records, options = herd.records.filter(pl.col("id") < 600), {"pedigree": herd.pedigree, "solver": solver}
+    records, options = (
+        herd.records.filter(pl.col("id") < 600),
+        {"pedigree": herd.pedigree, "solver": solver, "reliability": "none"},
+    )
     whole = mme.fit(formula, records, **options)
     monkeypatch.setattr(pruning, "FEWEST_ANIMALS", 0)
     used = calls(monkeypatch, pruning.Pruning, "__init__")
