@@ -1,5 +1,6 @@
 """Array types, numba's settings and the threads that kernels run on."""
 
+import mmap
 import os
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -51,6 +52,22 @@ def _load(store: Any, signature: Any, context: Any) -> Any:
 def inlined(function: _F) -> _F:
     """Compile a step of a kernel into it."""
     return cast(_F, numba.njit(inline="always", error_model="numpy")(function))
+
+
+_madvise = numba.types.ExternalFunction("madvise", numba.intc(numba.uintp, numba.uintp, numba.intc))
+_HUGE_PAGES, _PAGE = getattr(mmap, "MADV_HUGEPAGE", 0), mmap.PAGESIZE
+
+
+@inlined
+def large(shape: Any, dtype: Any) -> Any:
+    """In a kernel, return an empty array on huge pages, as NumPy's are and numba's are not.
+
+    On small pages, an array of millions takes twice as long to fill or to read at random.
+    """
+    array = np.empty(shape, dtype)
+    if _HUGE_PAGES and array.nbytes > 1 << 22:
+        _madvise(np.intp(array.ctypes.data) // _PAGE * _PAGE, array.nbytes, _HUGE_PAGES)
+    return array
 
 
 def thread_count() -> int:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mme.equations.layout import Layout
-from mme.kernels import Codes, kernel
+from mme.kernels import Codes, kernel, large
 from mme.linalg.symbolic import find_root, group_by
 from mme.relationship.single_step import pedigree_of
 
@@ -89,7 +89,8 @@ def _homes(
     firsts: Codes, indptr: Codes, indices: Codes, width: int, size: int, group: Codes, link: Codes, joins: bool
 ) -> Codes:
     """Return the group of each level's first record, or -1."""
-    home = np.full(size, -1, np.int32)
+    home = large(size, np.int32)
+    home.fill(-1)
     for record in range(len(group)):
         for entry in range(indptr[firsts[record]], indptr[firsts[record + 1]]):
             level = indices[entry] if width == 1 else indices[entry] // width

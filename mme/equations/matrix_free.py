@@ -13,7 +13,7 @@ from mme.equations import sweeps
 from mme.equations.layout import Layout
 from mme.equations.locality import Locality
 from mme.equations.preconditioner import preconditioner
-from mme.kernels import Codes, Matrix, Sparse, Vector, in_parallel, kernel
+from mme.kernels import Codes, Matrix, Sparse, Vector, in_parallel, kernel, large
 from mme.linalg.divided import add_rows
 from mme.linalg.lanes import Lanes
 from mme.linalg.pcg import Segment
@@ -24,6 +24,8 @@ from mme.relationship.structures import Additive, Independent
 
 _CACHE_LINE = 16  # numbers; threads that write within one slow each other
 _MANY_ROWS = 200_000
+_UNROLLED = 16  # entries of a row
+_TURNS, _RUN = 4, 16  # runs of records that are dealt into each other, and their length
 
 
 @dataclass
@@ -93,8 +95,11 @@ class MatrixFree:
 
     def _build(self, records: Codes, starts: list[int], levels: list[Codes]) -> _Part:
         size, blank = self._layout.size, max(self._widths) + _CACHE_LINE
+        # Neighbours that add to one unknown wait for each other, so records of a few groups take turns.
+        runs = records[: len(records) // (_TURNS * _RUN) * _TURNS * _RUN].reshape(-1, _TURNS, _RUN)
+        runs.ravel()[:] = runs.transpose(0, 2, 1).ravel()
         # Only the pages of these that ghosts touch are ever allocated.
-        ghost_of, originals = np.zeros(size, np.int32), np.zeros(size + blank, np.int32)
+        ghost_of, originals = np.zeros(size, np.int32), np.zeros(size + blank + _TURNS * _UNROLLED, np.int32)
         originals[:blank] = -1  # a gap from the last thread's ghosts, and then the zeros that unknown parents read
         book = (starts[0], starts[-1], ghost_of, originals)
         rows = records if len(self._firsts) - 1 == len(self._layout.design.y) else _rows_of(records, self._firsts)
@@ -123,9 +128,18 @@ class MatrixFree:
                 )
         count = _to_ghosts(unknowns, 1, *book, count)
         alike = (
-            len(rows) > _MANY_ROWS and counts[0].sum() < 16 and np.array_equal(counts[1:].ravel(), counts[:-1].ravel())
+            len(rows) > _MANY_ROWS
+            and counts[0].sum() < _UNROLLED
+            and np.array_equal(counts[1:].ravel(), counts[:-1].ravel())
         )
         shape = ((0,) * int(counts[0, 0]), (0,) * int(counts[0, 1])) if alike else None
+        for column in unknowns.reshape(len(rows), -1).T if alike else ():
+            # All records add to a covariate, which therefore gets a ghost for each turn.
+            if column[0] == column[-1] and (column == column[0]).all():
+                originals[count : count + _TURNS] = column[0] if column[0] < size else originals[column[0] - size]
+                for turn in range(_TURNS):
+                    column[turn::_TURNS] = size + count + turn
+                count += _TURNS
         return _Part(records, starts, levels, (counts, unknowns, values), parents, originals[:count].copy(), shape)
 
     def update(self, covariances: Sequence[Matrix], precision: Sparse) -> None:
@@ -204,7 +218,7 @@ def _rows_of(records: Codes, firsts: Codes) -> Codes:
     count = 0
     for record in records:
         count += firsts[record + 1] - firsts[record]
-    rows, count = np.empty(count, np.int32), 0
+    rows, count = large(count, np.int32), 0
     for record in records:
         for row in range(firsts[record], firsts[record + 1]):
             rows[count] = row
@@ -223,7 +237,7 @@ def _count_entries(slot: Codes, indptr: Codes, values: Vector, counts: Codes) ->
 @kernel
 def _cursors(counts: Codes) -> Codes:
     """Return where each row's ones and its other entries start among the unknowns, and where its values do."""
-    cursors, entry, value = np.empty((len(counts) + 1, 3), np.uint32), 0, 0
+    cursors, entry, value = large((len(counts) + 1, 3), np.uint32), 0, 0
     for row in range(len(counts)):
         cursors[row, 0], cursors[row, 1], cursors[row, 2] = entry, entry + counts[row, 0], value
         entry, value = entry + counts[row, 0] + counts[row, 1], value + counts[row, 1]

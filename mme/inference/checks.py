@@ -1,6 +1,7 @@
 """Henderson's checks of a solution, each as a relative misfit."""
 
 import operator
+from functools import partial
 
 import numpy as np
 
@@ -41,15 +42,25 @@ def checks(
             total[own, 0] = term.z.T @ records
         return total
 
-    def times(fixed: Matrix, random: Matrix) -> Matrix:
+    def through_records(fixed: Matrix, random: Matrix) -> Matrix:
         records = design.fixed_times(fixed[:, 0])
         for term, own, _, _ in terms:
             records += term.z @ part(random, own)[:, 0]
-        product = gathered(records)
-        del records
-        for term, own, _, inverse in terms:
-            if not isinstance(term.structure, Factored):
-                product[own] += term.slot_times(inverse.T @ inverse, term.level_solve(part(random, own)))
+        return gathered(records)
+
+    def priors(random: Matrix) -> list[tuple[slice, Matrix]]:
+        return [
+            (own, term.level_solve(term.slot_times(inverse.T @ inverse, part(random, own))))
+            for term, own, _, inverse in terms
+            if not isinstance(term.structure, Factored)
+        ]
+
+    def times(fixed: Matrix, random: Matrix) -> Matrix:
+        jobs = [partial(through_records, fixed, random), partial(priors, random)]
+        # Genomic products have threads of their own.
+        product, added = map(operator.call, jobs) if layout.dense_order else in_parallel(operator.call, jobs)
+        for own, values in added:
+            product[own] += values
         return product
 
     def misfit(fixed: Matrix, random: Matrix, rhs: Matrix) -> float:
@@ -69,31 +80,21 @@ def checks(
         sizes = ranks.total(sizes)
         return float(np.sqrt(sizes[0] / sizes[1])) if sizes[1] > 0 else 0.0
 
-    def regenerated() -> float:
-        # The mean is taken out of y and β alike, or it would dominate both sides.
-        centred = beta - equations.means @ layout.basis.constants
-        return misfit(centred[:, None], equations.solution[layout.fixed.stop :], gathered(equations.y[:, 0]))
-
-    def random_rhs() -> Matrix:
-        probe = np.random.default_rng(0).uniform(-1, 1, (layout.size + shift, 1))
-        probe[:columns, 0] /= lengths
-        for term, own, factor, _ in terms:
-            probe[own] = term.slot_times(factor, probe[own])
-        return times(probe[:columns], probe[columns:])
-
+    # The mean is taken out of y and β alike, or it would dominate both sides.
+    centred = beta - equations.means @ layout.basis.constants
+    regenerated = misfit(centred[:, None], equations.solution[layout.fixed.stop :], gathered(equations.y[:, 0]))
     if known is None:
-        jobs = [regenerated, random_rhs]  # genomic products have threads of their own
-        first, rhs = (
-            [job() for job in jobs] if layout.is_factored or layout.dense_order else in_parallel(operator.call, jobs)
-        )
+        rhs = np.random.default_rng(0).uniform(-1, 1, (layout.size + shift, 1))
+        rhs[:columns, 0] /= lengths
+        for term, own, factor, _ in terms:
+            rhs[own] = term.slot_times(factor, rhs[own])
+        rhs = times(rhs[:columns], rhs[columns:])
         back = ModelInverse(equations, equations.theta, constraints, kind, ROUGH) @ rhs
         known = misfit(back[:columns], back[columns:], rhs)
-    else:
-        first = regenerated()
     m = constraints.matrix()
     sizes = abs(m).T @ (np.abs(beta) + 1e-6 / lengths)
     return {
-        "right_hand_side": first,
+        "right_hand_side": regenerated,
         "g_inverse": known,
         "constraints": float(np.max(np.abs(m.T @ beta) / sizes, initial=0)),
     }

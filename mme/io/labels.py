@@ -10,7 +10,7 @@ import polars as pl
 
 from mme import ranks
 from mme.errors import InputError
-from mme.kernels import Codes, kernel
+from mme.kernels import Codes, kernel, large
 
 _PLAIN_INTEGER = r"^(0|-?[1-9]\d{0,17})$"
 # Text that a spreadsheet would run gets an apostrophe in CSV. So does such text after apostrophes, to be reversible.
@@ -107,7 +107,7 @@ def without_zeros(labels: pl.Series) -> pl.Series:
 
 @kernel
 def _offsets(labels: Codes, low: int, high: int) -> Codes:
-    codes = np.empty(len(labels), np.int32)
+    codes = large(len(labels), np.int32)
     for i in range(len(labels)):
         codes[i] = labels[i] - low if low <= labels[i] <= high else -1
     return codes
@@ -115,7 +115,8 @@ def _offsets(labels: Codes, low: int, high: int) -> Codes:
 
 @kernel
 def _direct_lookup(labels: Codes, levels: Codes, low: int, high: int) -> Codes:
-    table, codes = np.full(high - low + 1, -1, np.int32), np.empty(len(labels), np.int32)
+    table, codes = large(high - low + 1, np.int32), large(len(labels), np.int32)
+    table.fill(-1)
     for place in range(len(levels) - 1, -1, -1):
         table[levels[place] - low] = place
     for i in range(len(labels)):

@@ -111,8 +111,10 @@ class Table:
             columns = [_from_pandas(self._source.iloc[:, place]) for place in places]
         else:
             columns = [self._source.to_series(place) for place in places]
-        for name, column in zip(wanted, columns, strict=True):
-            self._columns[name] = self._cleaned(column.alias(name)).rechunk()  # so that NumPy can share it
+        cleaned = pl.DataFrame(
+            [self._cleaned(column.alias(name)) for name, column in zip(wanted, columns, strict=True)]
+        )
+        self._columns |= dict(zip(wanted, cleaned.rechunk(), strict=True))  # in one piece, NumPy can share a column
 
     def add(self, column: pl.Series) -> None:
         self.names, self._columns[column.name] = [*self.names, column.name], column

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mme.kernels import Codes, Sparse, kernel
+from mme.kernels import Codes, Sparse, kernel, large
 
 
 @dataclass(frozen=True)
@@ -63,7 +63,7 @@ def group_by(codes: Codes, groups: int) -> tuple[Codes, Codes]:
             start[code + 1] += 1
     for group in range(groups):
         start[group + 1] += start[group]
-    members, free = np.empty(start[groups], np.int32), start.copy()
+    members, free = large(start[groups], np.int32), start.copy()
     for i in range(len(codes)):
         if codes[i] >= 0:
             members[free[codes[i]]] = i

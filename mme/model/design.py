@@ -14,13 +14,15 @@ import scipy.sparse as sp
 
 from mme import ranks
 from mme.io.tables import Table
-from mme.kernels import Codes, Mask, Matrix, Sparse, Vector, kernel
+from mme.kernels import Codes, Mask, Matrix, Sparse, Vector, in_parallel, kernel, large, shares
 from mme.linalg.divided import DividedMatrix, local
 from mme.linalg.products import compact, parts
 from mme.model.coding import Block, TermCoder
 from mme.model.parameters import Covariance, Parameters
 from mme.model.residual import Residual
 from mme.relationship.structures import Structure
+
+_ROWS_PER_THREAD = 100_000
 
 
 @dataclass(frozen=True)
@@ -199,12 +201,17 @@ def incidence_matrix(blocks: Sequence[Block], rows: int, interleaved: bool = Fal
             count += block.codes >= 0
     indptr = np.zeros(rows + 1, np.int32 if rows * len(blocks) < 2**31 else np.int64)
     np.cumsum(count, out=indptr[1:])
-    indices, values, free, start = np.empty(indptr[-1], indptr.dtype), np.empty(indptr[-1]), indptr[:-1].copy(), 0
-    for i, block in enumerate(blocks):
-        first, step = (i, len(blocks)) if interleaved else (start, 1)
-        _append(*_arrays(block), first, step, free, indices, values)
-        start += block.size
-    return sp.csr_array((values, indices, indptr), (rows, start))
+    indices, values = np.empty(indptr[-1], indptr.dtype), np.empty(indptr[-1])
+    starts = list(accumulate((block.size for block in blocks), initial=0))
+
+    def fill(own: slice) -> None:
+        free = indptr[own].copy()
+        for i, block in enumerate(blocks):
+            first, step = (i, len(blocks)) if interleaved else (starts[i], 1)
+            _append(*(array[own] for array in _arrays(block)), first, step, free, indices, values)
+
+    in_parallel(fill, shares(rows, _ROWS_PER_THREAD))
+    return sp.csr_array((values, indices, indptr), (rows, starts[-1]))
 
 
 def _arrays(block: Block) -> tuple[Codes, Vector]:
@@ -243,7 +250,8 @@ def level_blocks(z: Sparse, width: int, precision: Sparse) -> Matrix:
 def _level_blocks(
     indptr: Codes, indices: Codes, z: Vector, r_indptr: Codes, r_indices: Codes, r: Vector, levels: int, width: int
 ) -> Matrix:
-    blocks = np.zeros((levels * width, width))
+    blocks = large((levels * width, width), np.float64)
+    blocks.fill(0.0)
     for row in range(len(r_indptr) - 1):
         for a in range(indptr[row], indptr[row + 1]):
             first = indices[a] if width == 1 else indices[a] - indices[a] % width

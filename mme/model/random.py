@@ -74,8 +74,10 @@ def random_term(
             else layer(None)
         )
 
+    codes_of = levels.recode  # the term keeps this, and not the records' codes
+
     def recode(other: Table) -> tuple[Sparse, Mask]:
-        codes = levels.recode(other)
+        codes = codes_of(other)
         return matrix(codes, values_of(other, slice(None))), np.min(codes, axis=0) < 0
 
     def covariates(other: Table) -> Matrix:

@@ -5,14 +5,14 @@
 
 import numpy as np
 
-from mme.kernels import Codes, Mask, Matrix, Vector, kernel
+from mme.kernels import Codes, Mask, Matrix, Vector, kernel, large
 
 
 @kernel
 def parents_first(sire: Codes, dam: Codes) -> Codes:
     """Return an order with parents first, as near to the given one as can be; an empty one if there is a loop."""
     n = len(sire)
-    order, path = np.empty(n, np.int32), np.empty(n, np.int32)
+    order, path = large(n, np.int32), np.empty(n, np.int32)
     state, done = np.zeros(n, np.uint8), 0  # 1 on the path, 2 placed
     for animal in range(n):
         if state[animal]:
@@ -56,8 +56,9 @@ def generations(sire: Codes, dam: Codes) -> Codes:
 @kernel
 def mendelian_variance(sire: Codes, dam: Codes, share: float, inbreeding: Vector) -> Vector:
     """Return d = 1 - (1 + F_sire)/4 - share²(1 + F_dam), without the term of an unknown parent."""
-    d = np.ones(len(sire))
+    d = large(len(sire), np.float64)
     for i in range(len(sire)):
+        d[i] = 1.0
         for parent, part in ((sire[i], 0.5), (dam[i], share)):
             if parent >= 0:
                 d[i] -= part * part * (1 + inbreeding[parent])
@@ -89,7 +90,7 @@ def inverse_times(sire: Codes, dam: Codes, share: float, mendelian: Vector, valu
 
     Reads and writes have a loop each, without branches, so that many accesses to memory are in flight at once.
     """
-    product = np.empty_like(values)
+    product = large(values.shape, values.dtype)
     for i in range(len(sire)):
         s, d, of_sire, of_dam = max(sire[i], 0), max(dam[i], 0), 0.5 * (sire[i] >= 0), share * (dam[i] >= 0)
         for k in range(values.shape[1]):
@@ -104,8 +105,9 @@ def inverse_times(sire: Codes, dam: Codes, share: float, mendelian: Vector, valu
 
 @kernel
 def inverse_diagonal(sire: Codes, dam: Codes, share: float, mendelian: Vector) -> Vector:
-    diagonal = 1 / mendelian
+    diagonal = large(len(sire), np.float64)
     for i in range(len(sire)):
+        diagonal[i] = 1 / mendelian[i]
         if sire[i] >= 0:
             diagonal[sire[i]] += (0.25 + share * (sire[i] == dam[i])) / mendelian[i]
         if dam[i] >= 0:
