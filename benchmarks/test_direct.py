@@ -1,4 +1,5 @@
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -7,7 +8,6 @@ import numpy as np
 import pytest
 
 from benchmarks.measure import DIRECT, FAR, GIVEN, MODEL, ROOT, assert_same_values, full, loaded, timed
-from mme.linalg.backends import cholmod
 
 # Additive and residual variances, then their standard errors, on the reference populations.
 REML = {
@@ -56,8 +56,11 @@ def test_reml_on_the_reference_populations(tmp_path, animals):
 
 def test_a_warm_fit(ratio, runner):
     formula = "y1 ~ C(hys) + C(lact) + age + (1|id) + (1|ped(id))"
-    libraries = "import numba, numpy, polars, scipy.linalg, scipy.sparse.linalg, scipy.special, threadpoolctl, typer"
-    imports = runner.python("-c", libraries + ", sksparse.cholmod" * bool(cholmod), rounds=7)
+    command = ["-m", "mme", "fit", ROOT / "data/records.csv", formula, "--pedigree", ROOT / "data/pedigree.csv"]
+    runner.mme("fit", ROOT / "data", formula)  # compiling imports more
+    log = subprocess.run([sys.executable, "-v", *command], capture_output=True, text=True).stderr
+    modules = [name for name in re.findall(r"^import '([\w.]+)'", log, re.M) if name.partition(".")[0] != "mme"]
+    imports = runner.python("-c", "import " + ", ".join(sorted(set(modules))), rounds=7)
     run = runner.mme("fit", ROOT / "data", formula, rounds=7)
     assert run.summary["converged"]
     ratio("a warm `mme fit` on `data/` / importing its libraries", run.seconds, imports.seconds, most=1.5)

@@ -3,7 +3,7 @@
 import mmap
 import os
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache, partial
@@ -24,6 +24,7 @@ Mask: TypeAlias = NDArray[np.bool_]
 Sparse: TypeAlias = Any  # a SciPy sparse array, for which SciPy ships no types
 
 _NUMBA_CHECKED = (0, 68)  # the latest whose private cache `_load` is known to suit
+_MOST_THREADS = 1024  # the pool starts one only when none is idle
 _F = TypeVar("_F", bound=Callable[..., Any])
 _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
@@ -120,13 +121,35 @@ def threads(count: int | None) -> Iterator[None]:
         _threads.reset(token)
 
 
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """Threads are kept, since a new one takes milliseconds to find a free core. A forked process needs its own."""
+    return ThreadPoolExecutor(_MOST_THREADS, f"mme-{process}")
+
+
 def in_parallel(work: Callable[[Any], Any], parts: Iterable[Any]) -> list[Any]:
-    """Return `work` of each part, computed on the threads in force."""
+    """Return `work` of each part, computed on the threads in force, of which the caller's is one."""
     parts = list(parts)
     if len(parts) < 2 or thread_count() == 1:
         return [work(part) for part in parts]
-    with ThreadPoolExecutor(thread_count()) as pool:
-        return list(pool.map(work, parts))
+    waiting, results = enumerate(parts), [None] * len(parts)
+
+    def drain() -> None:
+        try:
+            for index, part in waiting:
+                results[index] = work(part)
+        finally:
+            parts.clear()  # after a fault or Ctrl-C, no thread begins another
+
+    helpers = [_pool(os.getpid()).submit(drain) for _ in range(min(len(parts), thread_count()) - 1)]
+    try:
+        drain()
+    finally:
+        started = [helper for helper in helpers if not helper.cancel()]
+        wait(started)
+    for helper in started:
+        helper.result()
+    return results
 
 
 def shares(count: int, least: int = 1) -> list[slice]:

@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose
 import mme
 from mme import memory
 from mme.equations import choice, iterative, matrix_free
-from mme.relationship import inbreeding
 from tests.helpers import ANIMAL, ROOT, VARIANCES, animal_matrices, column, deficient_design, theta
 
 PLAIN = "y1 ~ C(hys) + age + (1|ped(id))"
@@ -86,6 +85,12 @@ def test_the_default_tolerance_holds_in_any_units(population, scale, shift, heri
     records = population.records.with_columns(pl.col("y1") * scale + shift, pl.col("age") * scale + shift)
     model = mme.Model(PLAIN, records, pedigree=population.pedigree)
     assert_agree(model, np.array([heritability, 1 - heritability]) * 100 * scale**2)
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_rows_that_are_all_alike(herd, split, monkeypatch, threads):
+    monkeypatch.setattr(matrix_free, "_MANY_ROWS", 10)
+    assert_agree(mme.Model(PLAIN, herd.records, pedigree=herd.pedigree), [30, 70], 1e-8, threads=threads)
 
 
 def test_a_warm_start_matches_by_id_and_saves_iterations(population, tmp_path):
@@ -258,10 +263,3 @@ def test_resume_after_a_kill(run, tmp_path):
     assert not (tmp_path / "checkpoint.json").exists()
     assert run(*arguments).status == 0
     assert (abs(theta(resumed) - theta(mme.load(tmp_path))) < 0.05 * column(resumed.varcorr(), "se")).all()
-
-
-def test_threaded_inbreeding(monkeypatch):
-    monkeypatch.setattr(inbreeding, "_THREADED", 10)
-    monkeypatch.setattr(inbreeding, "thread_count", lambda: 3)
-    pedigree = mme.Pedigree(mme.simulate(1_500).pedigree)
-    assert_allclose(pedigree.inbreeding, np.diag(mme.dense.relationship(pedigree)) - 1, atol=1e-14)

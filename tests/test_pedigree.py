@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 import mme
 from mme.equations import pruning
+from mme.kernels import threads
+from mme.relationship import inbreeding
 from tests.helpers import calls, column, relationship, theta
 
 CLEAN = "id,sire,dam\nA,0,0\nB,0,0\nC,A,B\nD,A,C\nE,D,C\n"
@@ -101,6 +103,24 @@ def test_pandas_floats_and_categories_match():
 def test_faults_are_named(tmp_path, rows, message):
     with pytest.raises(mme.InputError, match=message):
         read(tmp_path, "id,sire,dam\n" + rows)
+
+
+@pytest.mark.parametrize("count", [1, 3])
+@pytest.mark.parametrize(("size", "sires", "selfed"), [(3, 2, 0.3), (20, 20, 0.1), (60, 3, 0), (200, 90, 0)])
+def test_inbreeding_of_narrow_and_wide_pedigrees(monkeypatch, size, sires, selfed, count):
+    """The reference is the tabular method."""
+    monkeypatch.setattr(inbreeding, "_THREADED", 10)
+    rng, animals = np.random.default_rng(size), 200 if size == 3 else 800
+    born = np.arange(animals) // size
+    sire, dam = ((born - rng.integers(1, 3, animals)) * size + rng.integers(top, size=animals) for top in (sires, size))
+    dam = np.where(rng.random(animals) < selfed, sire, dam)
+    sire, dam = (np.where((own < 0) | (rng.random(animals) < 0.05), -1, own).astype(np.int32) for own in (sire, dam))
+    a = np.zeros((animals + 1, animals + 1))
+    for i in range(animals):
+        a[i, :i] = a[:i, i] = (a[sire[i], :i] + a[dam[i], :i]) / 2
+        a[i, i] = 1 + a[sire[i], dam[i]] / 2
+    with threads(count):
+        assert_allclose(inbreeding.inbreeding(sire, dam), np.diag(a)[:-1] - 1, atol=1e-14)
 
 
 def test_ten_thousand_generations():

@@ -107,12 +107,18 @@ class MatrixFree:
         counts = np.zeros((len(rows), 2), np.uint8 if longest < 256 else np.uint32)
         slot = np.full(len(self._layout.design.y), -1, np.int32)
         slot[rows] = np.arange(len(rows), dtype=np.int32)
+        # The matrices are read in their own order, and each row is written to its slot.
+        rows = np.flatnonzero(slot >= 0).astype(np.int32)
+        slot = slot[rows]
         for matrix in self._matrices:
-            _count_entries(slot, matrix.indptr, matrix.data, counts)
+            _count_entries(rows, matrix.indptr, matrix.data, counts)
+        whole = counts.view(f"u{2 * counts.itemsize}")[:, 0]
+        whole[slot] = whole.copy()
         cursors = _cursors(counts)
         unknowns, values = np.empty(cursors[-1, 0], np.uint32), np.empty(cursors[-1, 2])
+        cursors = cursors.take(slot, axis=0)
         for matrix, offset in zip(self._matrices, self._offsets, strict=True):
-            _fill_entries(slot, *csr_parts(matrix), self.place[offset:], cursors, unknowns, values)
+            _fill_entries(rows, *csr_parts(matrix), self.place[offset:], cursors, unknowns, values)
         parents, count = {}, blank
         for i, term in enumerate(self._layout.terms):
             if own := pedigree_of(term.structure):
@@ -227,11 +233,10 @@ def _rows_of(records: Codes, firsts: Codes) -> Codes:
 
 
 @kernel
-def _count_entries(slot: Codes, indptr: Codes, values: Vector, counts: Codes) -> None:
-    for row in range(len(slot)):
-        if slot[row] >= 0:
-            for entry in range(indptr[row], indptr[row + 1]):
-                counts[slot[row], int(values[entry] != 1.0)] += 1
+def _count_entries(rows: Codes, indptr: Codes, values: Vector, counts: Codes) -> None:
+    for i in range(len(rows)):
+        for entry in range(indptr[rows[i]], indptr[rows[i] + 1]):
+            counts[i, int(values[entry] != 1.0)] += 1
 
 
 @kernel
@@ -262,7 +267,7 @@ def _to_ghosts(unknowns: Codes, width: int, low: int, high: int, ghost_of: Codes
 
 @kernel
 def _fill_entries(
-    slot: Codes,
+    rows: Codes,
     indptr: Codes,
     indices: Codes,
     data: Vector,
@@ -271,16 +276,14 @@ def _fill_entries(
     unknowns: Codes,
     values: Vector,
 ) -> None:
-    for row in range(len(slot)):
-        own = slot[row]
-        if own >= 0:
-            for entry in range(indptr[row], indptr[row + 1]):
-                kind = int(data[entry] != 1.0)
-                unknowns[cursors[own, kind]] = place[indices[entry]]
-                cursors[own, kind] += 1
-                if kind:
-                    values[cursors[own, 2]] = data[entry]
-                    cursors[own, 2] += 1
+    for own in range(len(rows)):
+        for entry in range(indptr[rows[own]], indptr[rows[own] + 1]):
+            kind = int(data[entry] != 1.0)
+            unknowns[cursors[own, kind]] = place[indices[entry]]
+            cursors[own, kind] += 1
+            if kind:
+                values[cursors[own, 2]] = data[entry]
+                cursors[own, 2] += 1
 
 
 @kernel

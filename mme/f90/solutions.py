@@ -55,7 +55,7 @@ def write_solutions(
 
 def write_residuals(layout: Layout, content: Content, folder: Path) -> None:
     design, (beta, u) = layout.design, (content.tables[name]["estimate"].to_numpy() for name in ("fixed", "random"))
-    fitted = prediction.fitted(design, beta, u if (shares := group_map(design)) is None else u - shares @ beta)
+    fitted = prediction.fitted(design, beta, prediction.deviations(design, beta, u))
     columns = np.hstack([prediction.by_row(design, own) for own in (fitted, design.y - fitted)])
     write_columns(pl.DataFrame(np.nan_to_num(columns), orient="row"), folder / "yhat_residual")
 

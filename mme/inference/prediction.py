@@ -9,6 +9,12 @@ from mme.journal import note
 from mme.kernels import Matrix, Vector
 from mme.linalg.ginverse import estimable
 from mme.model.design import Design
+from mme.model.groups import group_map
+
+
+def deviations(design: Design, beta: Vector, values: Vector) -> Vector:
+    """Return u: the breeding values less their fixed groups, which X holds."""
+    return values if (shares := group_map(design)) is None else values - shares @ beta
 
 
 def fitted(design: Design, beta: Vector, u: Vector) -> Vector:

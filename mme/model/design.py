@@ -208,7 +208,8 @@ def incidence_matrix(blocks: Sequence[Block], rows: int, interleaved: bool = Fal
         free = indptr[own].copy()
         for i, block in enumerate(blocks):
             first, step = (i, len(blocks)) if interleaved else (starts[i], 1)
-            _append(*(array[own] for array in _arrays(block)), first, step, free, indices, values)
+            codes, weights = _arrays(block)
+            _append(codes[own], weights[own], first, step, free, indices, values)
 
     in_parallel(fill, shares(rows, _ROWS_PER_THREAD))
     return sp.csr_array((values, indices, indptr), (rows, starts[-1]))

@@ -1,7 +1,6 @@
 """A covariance K = LL' that may be singular, and so is known by its root and has no inverse."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import numpy as np
 from scipy.linalg import blas, lapack
@@ -25,7 +24,7 @@ class Factored(ABC):
     def diagonal(self) -> Vector: ...
 
     @abstractmethod
-    def rows(self, part: slice, dtype: Any = float) -> Matrix:
+    def rows(self, part: slice) -> Matrix:
         """Return rows of L."""
 
     @property

@@ -127,7 +127,7 @@ class AnimalRoot(Factored):
     def diagonal(self) -> Vector:
         return self.markers.diagonal
 
-    def rows(self, part: slice, dtype: Any = float) -> Matrix:
+    def rows(self, part: slice) -> Matrix:
         return self._root[part]
 
 

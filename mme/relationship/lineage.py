@@ -5,7 +5,7 @@
 
 import numpy as np
 
-from mme.kernels import Codes, Mask, Matrix, Vector, kernel, large
+from mme.kernels import Codes, Mask, Matrix, Vector, inlined, kernel, large
 
 
 @kernel
@@ -84,22 +84,29 @@ def pass_down(sire: Codes, dam: Codes, share: float, scale: Vector, values: Matr
             values[i, k] = scale[i] * values[i, k] + of_sire * values[s, k] + of_dam * values[d, k]
 
 
+@inlined
+def _inverse_times(sire: Codes, dam: Codes, share: float, mendelian: Vector, m: int, x: Vector, y: Vector) -> None:
+    """Reads and writes have a loop each, without branches, so that many accesses to memory are in flight at once."""
+    for i in range(len(sire)):
+        s, d, of_sire, of_dam = max(sire[i], 0), max(dam[i], 0), 0.5 * (sire[i] >= 0), share * (dam[i] >= 0)
+        for k in range(m):
+            y[i * m + k] = (x[i * m + k] - of_sire * x[s * m + k] - of_dam * x[d * m + k]) / mendelian[i]
+    for i in range(len(sire)):
+        s, d, of_sire, of_dam = max(sire[i], 0), max(dam[i], 0), 0.5 * (sire[i] >= 0), share * (dam[i] >= 0)
+        for k in range(m):
+            own = y[i * m + k]
+            y[s * m + k] -= of_sire * own
+            y[d * m + k] -= of_dam * own
+
+
 @kernel
 def inverse_times(sire: Codes, dam: Codes, share: float, mendelian: Vector, values: Matrix) -> Matrix:
-    """Return A⁻¹ values = (I - P)'D⁻¹(I - P) values, for (animals, m) values.
-
-    Reads and writes have a loop each, without branches, so that many accesses to memory are in flight at once.
-    """
+    """Return A⁻¹ values = (I - P)'D⁻¹(I - P) values, for (animals, m) values."""
     product = large(values.shape, values.dtype)
-    for i in range(len(sire)):
-        s, d, of_sire, of_dam = max(sire[i], 0), max(dam[i], 0), 0.5 * (sire[i] >= 0), share * (dam[i] >= 0)
-        for k in range(values.shape[1]):
-            product[i, k] = (values[i, k] - of_sire * values[s, k] - of_dam * values[d, k]) / mendelian[i]
-    for i in range(len(sire)):
-        s, d, of_sire, of_dam = max(sire[i], 0), max(dam[i], 0), 0.5 * (sire[i] >= 0), share * (dam[i] >= 0)
-        for k in range(values.shape[1]):
-            product[s, k] -= of_sire * product[i, k]
-            product[d, k] -= of_dam * product[i, k]
+    if values.shape[1] == 1:  # compiled without the inner loops
+        _inverse_times(sire, dam, share, mendelian, 1, values.ravel(), product.ravel())
+    else:
+        _inverse_times(sire, dam, share, mendelian, values.shape[1], values.ravel(), product.ravel())
     return product
 
 

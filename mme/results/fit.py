@@ -310,9 +310,7 @@ class Fit:
         return self._content.tables[table]["estimate"].to_numpy()
 
     def _deviations(self) -> Vector:
-        """Return u: the breeding values less their fixed groups, which X holds."""
-        shares = group_map(self._model.design)
-        return self._estimates("random") - (0 if shares is None else shares @ self._estimates("fixed"))
+        return prediction.deviations(self._model.design, self._estimates("fixed"), self._estimates("random"))
 
     def _combined(self, combinations: list[Combination]) -> Any:
         if not combinations:

@@ -14,7 +14,6 @@ from mme.io.labels import lookup
 from mme.journal import Journal
 from mme.kernels import Codes, Matrix, Vector
 from mme.model.design import Design
-from mme.model.groups import group_map
 from mme.model.sources import FormulaSource
 from mme.relationship.lineage import generations
 from mme.results.content import Content
@@ -91,7 +90,7 @@ class Facts:
             self._design,
             (self.content.tables[name]["estimate"].to_numpy() for name in ("variances", "fixed", "random")),
         )
-        fitted = prediction.fitted(design, beta, u if (shares := group_map(design)) is None else u - shares @ beta)
+        fitted = prediction.fitted(design, beta, prediction.deviations(design, beta, u))
         matrices = design.parameters.matrices(admissible(design.parameters, theta)[0])[len(design.terms) :]
         scaled, found = (design.y - fitted) / np.sqrt(design.residual.covariance(matrices).diagonal()), []
         for t, trait in enumerate(design.traits):
