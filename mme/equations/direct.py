@@ -197,10 +197,30 @@ def _sandwich(
     z: Vector,
 ) -> Vector:
     """Return WZW' at the entries of a pattern, for a symmetric Z given at the entries of a lower triangle."""
-    values = np.zeros(len(r_indices))
+    values, block, above, beside = np.zeros(len(r_indices)), np.empty(0), w_indices[:0], w_indices[:0]
     for row in range(len(r_indptr) - 1):
         for pair in range(r_indptr[row], r_indptr[row + 1]):
-            for a in range(w_indptr[row], w_indptr[row + 1]):
-                for b in range(w_indptr[r_indices[pair]], w_indptr[r_indices[pair] + 1]):
-                    values[pair] += w[a] * w[b] * z[find_entry(indptr, indices, w_indices[a], w_indices[b])]
+            a, b = w_indptr[row], w_indptr[r_indices[pair]]
+            left, right = w_indices[a : w_indptr[row + 1]], w_indices[b : w_indptr[r_indices[pair] + 1]]
+            # The traits of a record mostly have the same columns, so their block of Z is looked up once.
+            if not (_same(left, above) and _same(right, beside)):
+                above, beside = left, right
+                if len(block) < len(left) * len(right):
+                    block = np.empty(len(left) * len(right))
+                for i in range(len(left)):
+                    for j in range(len(right)):
+                        block[i * len(right) + j] = z[find_entry(indptr, indices, left[i], right[j])]
+            total = 0.0
+            for i in range(len(left)):
+                for j in range(len(right)):
+                    total += w[a + i] * w[b + j] * block[i * len(right) + j]
+            values[pair] = total
     return values
+
+
+@kernel
+def _same(a: Codes, b: Codes) -> bool:
+    i = 0
+    while i < len(a) == len(b) and a[i] == b[i]:
+        i += 1
+    return i == len(a) == len(b)
