@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Few modules of the test tools are ever imported, so they are compiled on first use and not by pip.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint kernels bench bench-full setup
 
@@ -35,5 +37,5 @@ $(VENV)/.installed: pyproject.toml
 	@touch $@
 
 $(VENV)/.dev: $(VENV)/.installed
-	@sh .ci/packages chromium & $(BIN)/pip install --quiet --editable ".[dev]" && wait
+	@sh .ci/packages chromium & $(BIN)/pip install --quiet --no-compile --editable ".[dev]" && wait
 	@touch $@

@@ -4,6 +4,7 @@ In a single process every function here returns what it was given. Under MPI eac
 call it, in the same order, so a branch that leads to one may depend only on values that all ranks share.
 """
 
+import os
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +15,7 @@ import numpy as np
 
 from mme.errors import InputError, MMEError
 
+_YIELDS = 300 if hasattr(os, "sched_yield") else 0  # tries before sleeping, which takes 50 µs at the least
 _world: Any = None
 _sent = 0
 
@@ -79,8 +81,13 @@ def alone() -> Iterator[None]:
 
 def _wait(request: Any) -> None:
     """MPI itself would spin, on a core that the rank it waits for may need."""
-    while not any(request.Test() for _ in range(20)):
-        time.sleep(1e-6)
+    tries = 0
+    while not request.Test():
+        tries += 1
+        if tries < _YIELDS:
+            os.sched_yield()
+        else:
+            time.sleep(1e-6)
 
 
 def _faulty(here: bool) -> bool:

@@ -83,7 +83,7 @@ def test_rank_of_many_columns():
     rng = np.random.default_rng(0)
     group = np.repeat(np.arange(100_000), 3)
     part, sire = group // 20_000, rng.integers(0, 200, len(group))
-    columns = {"group": group, "herd": group // 50, "sire": 200 * part + sire, "x": rng.normal(size=len(group))}
+    columns = {"group": group, "herd": group // 500, "sire": 200 * part + sire, "x": rng.normal(size=len(group))}
     records = pl.DataFrame(columns | {"date": 20240131 + rng.integers(0, 30, 100_000)[group], "y": columns["x"]})
     # Five disconnected parts; herd and date add nothing to the groups.
     assert mme.Model("y ~ C(herd) + C(group) + C(sire) + date + I(1e-9*x)", records).rank == 100_000 + 1000 - 5 + 1
