@@ -254,12 +254,17 @@ def _level_blocks(
     blocks = large((levels * width, width), np.float64)
     blocks.fill(0.0)
     for row in range(len(r_indptr) - 1):
-        for a in range(indptr[row], indptr[row + 1]):
-            first = indices[a] if width == 1 else indices[a] - indices[a] % width
-            for pair in range(r_indptr[row], r_indptr[row + 1]):
-                for b in range(indptr[r_indices[pair]], indptr[r_indices[pair] + 1]):
-                    if 0 <= indices[b] - first < width:
-                        blocks[indices[a], indices[b] - first] += z[a] * r[pair] * z[b]
+        for pair in range(np.uint64(r_indptr[row]), np.uint64(r_indptr[row + 1])):
+            other = np.uint32(r_indices[pair])
+            for a in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+                column = np.uint32(indices[a])
+                if width == 1 and other == row:  # a row has each column once
+                    blocks[column, 0] += z[a] * r[pair] * z[a]
+                else:
+                    first = column - column % width
+                    for b in range(indptr[other], indptr[other + 1]):
+                        if 0 <= indices[b] - first < width:
+                            blocks[column, indices[b] - first] += z[a] * r[pair] * z[b]
     return blocks.reshape(levels, width, width)
 
 
