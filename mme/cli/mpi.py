@@ -44,6 +44,7 @@ def joined(arguments: list[str]) -> Iterator[None]:
             f"mme was started on several MPI ranks, but {cause}. {remedy}; or for separate runs set MME_MPI=0."
         )
     os.environ.setdefault("POLARS_MAX_THREADS", "1")
+    os.environ.setdefault("POLARS_THP", "0")  # huge pages add a tenth to a rank's memory
     from mpi4py import MPI
 
     from mme import ranks
