@@ -10,7 +10,7 @@ from mme import ranks
 from mme.equations.conditioning import conditioned
 from mme.kernels import Codes, Mask, Sparse, Vector
 from mme.linalg.nullspace import null_space
-from mme.linalg.products import clean_product, compact, reduced_echelon, selected_columns
+from mme.linalg.products import clean_product, compact, reduced_echelon
 from mme.model.coding import Block
 from mme.model.design import Design, FixedEffects
 
@@ -87,7 +87,9 @@ def trait_basis(fixed: FixedEffects, rows: int) -> Basis:
     back = clean_product(identity - reduced.T @ identity[zeroed], change[:, kept])
     logdet = 2 * np.log(np.abs(splu(sp.csc_array(null[:, zeroed])).U.diagonal())).sum() if len(zeroed) else 0.0
     constants[zeroed] = False
-    return Basis(selected_columns(x, kept), back, reduced, zeroed, constants[None], float(logdet))
+    x = compact(x[:, kept])
+    x.sort_indices()
+    return Basis(x, back, reduced, zeroed, constants[None], float(logdet))
 
 
 def _without_rounding(null: Sparse, lengths: Vector) -> Sparse:

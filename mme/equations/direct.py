@@ -220,6 +220,7 @@ def _sandwich(
 
 @kernel
 def _same(a: Codes, b: Codes) -> bool:
+    """In a kernel, `np.array_equal` is many times slower on such short arrays."""
     i = 0
     while i < len(a) == len(b) and a[i] == b[i]:
         i += 1

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from mme import ranks
 from mme.equations.basis import Basis
 from mme.journal import stage
-from mme.kernels import Matrix, Sparse, in_parallel
+from mme.kernels import Matrix, Sparse
 from mme.linalg.products import compact
 from mme.model.design import Design
 from mme.relationship.factored import Factored
@@ -50,8 +50,7 @@ class Layout:
 
     def transposed_times(self, values: Matrix) -> Matrix:
         """Return W'·values."""
-        fixed, *random = in_parallel(lambda own: own.T @ values, [self.basis.x, *(term.z for term in self.terms)])
-        return np.concatenate([ranks.total(fixed), *random])
+        return np.concatenate([ranks.total(self.basis.x.T @ values), *(term.z.T @ values for term in self.terms)])
 
     def padded(self, functions: Sparse) -> Sparse:
         """Return functions of β, as rows, as functions of the unknowns of the equations."""

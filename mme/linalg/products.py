@@ -5,7 +5,7 @@ import heapq
 import numpy as np
 import scipy.sparse as sp
 
-from mme.kernels import Codes, Sparse, Vector, kernel, large
+from mme.kernels import Codes, Sparse, Vector, kernel
 
 _CANCELLED = 1e-10  # of the sum of the terms' sizes
 
@@ -31,15 +31,6 @@ def clean_product(left: Sparse, right: Sparse, cancelled: float = _CANCELLED) ->
     return compact(sp.csr_array((values, indices, indptr), (left.shape[0], right.shape[1])))
 
 
-def selected_columns(matrix: Sparse, columns: Codes) -> Sparse:
-    """Return matrix[:, columns], for columns that do not repeat."""
-    place = np.full(matrix.shape[1], -1, np.int32)
-    place[columns] = np.arange(len(columns))
-    selected = sp.csr_array(_selected(*parts(matrix), place), (matrix.shape[0], len(columns)))
-    selected.sort_indices()
-    return compact(selected)
-
-
 def echelon(rows: Sparse) -> tuple[Sparse, Codes]:
     """Reduce each row by those before it, and scale it to end in 1. Return the rows and their last columns.
 
@@ -53,23 +44,6 @@ def reduced_echelon(rows: Sparse) -> tuple[Sparse, Codes]:
     """Return independent rows as a basis with an identity matrix at their last columns, and those columns."""
     rows, last = echelon(rows)
     return echelon(rows[np.argsort(last)])
-
-
-@kernel
-def _selected(indptr: Codes, indices: Codes, values: Vector, place: Codes) -> tuple[Vector, Codes, Codes]:
-    count, end = 0, 0
-    for entry in range(indptr[-1]):
-        count += place[np.uint32(indices[entry])] >= 0
-    kept, columns, starts = large(count, np.float64), large(count, indices.dtype), large(len(indptr), indptr.dtype)
-    for row in range(len(indptr) - 1):
-        starts[row] = end
-        for own in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-            column = place[np.uint32(indices[own])]
-            if column >= 0:
-                kept[np.uint64(end)], columns[np.uint64(end)] = values[own], column
-                end += 1
-    starts[-1] = end
-    return kept, columns, starts
 
 
 @kernel
