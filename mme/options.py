@@ -22,18 +22,18 @@ CHOICES = {
 }
 _LEAST = {"probes": 2, "seed": 0, "threads": 1, "max_iterations": 1}
 SYSTEM_OPTIONS = ("method", "variances", "traces", "probes", "seed", "solver", "tolerance", "threads", "quiet")
-COMPARE_OPTIONS = (*SYSTEM_OPTIONS[1:], "var", "restrict", "prior_moments", "prior_covariance", "out", "format")
+COMPARE_OPTIONS = (*SYSTEM_OPTIONS[1:], "var", "restrict", "prior_moments", "prior_covariance", "out", "overwrite", "format")
 BLUP_OPTIONS = (
     *("variances", "var", "solver", "tolerance", "warm_start", "reliability"),
     *("ginverse", "constraint", "contrast", "means", "wald", "function", "index", "curve", "total"),
-    *("out", "report", "format", "threads", "quiet"),
+    *("out", "overwrite", "report", "format", "threads", "quiet"),
 )
 
 
 MANY_OPTIONS = (*(name for name in BLUP_OPTIONS if name != "warm_start"), "responses", "scenarios")
-VALIDATE_OPTIONS = (*SYSTEM_OPTIONS, "var", "restrict", "out", "format")
-BENCH_OPTIONS = ("variances", "var", "out", "format", "threads", "quiet")
-BLUPF90_OPTIONS = (*SYSTEM_OPTIONS[1:], "var", "max_iterations", "resume", "reliability", "out", "report", "format")
+VALIDATE_OPTIONS = (*SYSTEM_OPTIONS, "var", "restrict", "out", "overwrite", "format")
+BENCH_OPTIONS = ("variances", "var", "out", "overwrite", "format", "threads", "quiet")
+BLUPF90_OPTIONS = (*SYSTEM_OPTIONS[1:], "var", "max_iterations", "resume", "reliability", "out", "overwrite", "report", "format")
 # Options whose text names a file, and those of the form NAME=FILE.
 PATH_OPTIONS = (
     "records",
@@ -53,6 +53,7 @@ class ModelOptions:
     """What a model is built from, beside its formulas and records."""
 
     pedigree: Any = None
+    pedigree_columns: Any = None
     groups: str | None = None
     group_years: int | None = None
     random_groups: bool = False
@@ -108,6 +109,7 @@ class Options:
     total: Any = None
     reliability: str = "auto"
     out: str | os.PathLike[str] | None = None
+    overwrite: bool = False
     report: bool = False
     format: str = "csv"
     threads: int | None = None

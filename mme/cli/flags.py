@@ -16,6 +16,7 @@ Formulas = Annotated[
 # Each option's type, what stands for its value in the help, and the help.
 _OPTIONS: dict[str, tuple[Any, str, str]] = {
     "pedigree": (str, "FILE", "Columns id, sire and dam, for ped(id)."),
+    "pedigree_columns": (str, "ID,SIRE,DAM", "Which columns of the pedigree these are."),
     "groups": (str, "PREFIX", "Parent codes that start so are unknown-parent groups."),
     "group_years": (int, "N", "Group unknown parents by periods of N birth years."),
     "random_groups": (bool, "", "Take the groups as random, not fixed."),
@@ -68,6 +69,7 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {
     "curve": (list[str], "POINTS", "Breeding values and heritability at dim=5,105,305 or dim=5:305:50."),
     "total": (list[str], "POINTS", "The same, summed over dim=5:305."),
     "out": (str, "DIR", "Write the result files here."),
+    "overwrite": (bool, "", "Replace files in --out that mme did not write; never an input."),
     "report": (bool, "", "Write report.html in --out too."),
     "format": (str, "NAME", "The format of tables"),
     "jobs": (int, "N", "Run up to N jobs at once, as cores and memory allow."),

@@ -1,0 +1,39 @@
+"""The codes of `--missing`: for every column, as in `-99`, or for one, as in `fat=0` and `genotypes=9`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mme.options import texts
+
+GENOTYPES = "genotypes"  # the name that stands for the calls of a genotype file
+
+
+def missing_texts(option: Any) -> tuple[str, ...]:
+    """Return the option as the command line has it. Python may also give a dict of codes by column."""
+    if isinstance(option, Mapping):
+        return tuple(f"{column}={code}" for column, codes in option.items() for code in texts(codes))
+    return tuple(str(code) for code in texts(option))
+
+
+@dataclass(frozen=True)
+class MissingCodes:
+    everywhere: tuple[str, ...]
+    by_column: dict[str, tuple[str, ...]]
+
+    @classmethod
+    def read(cls, option: Any) -> "MissingCodes":
+        everywhere: list[str] = []
+        by_column: dict[str, tuple[str, ...]] = {}
+        for text in missing_texts(option):
+            column, _, code = (part.strip() for part in text.rpartition("="))
+            if column and code:
+                by_column[column] = (*by_column.get(column, ()), code)
+            else:
+                everywhere.append(text)
+        return cls(tuple(everywhere), by_column)
+
+    def only_for(self, column: str) -> tuple[str, ...]:
+        """Return the codes that were given for this column by name, in any letter case."""
+        named = [codes for name, codes in self.by_column.items() if name.casefold() == column.casefold()]
+        return tuple(code for codes in named for code in codes)
