@@ -55,6 +55,12 @@ def levels_of(grouping: Grouping, table: Table, used: Rows, relatives: Relatives
     return levels
 
 
+def known_levels(table: Table, grouping: Grouping, column: str) -> Mask:
+    """Return which records have a known level in one column of a grouping."""
+    labels = table.labels(column)
+    return (unknown_as_null(labels) if grouping.needs_pedigree else labels).is_not_null().to_numpy()
+
+
 def _independent(grouping: Grouping, table: Table, used: Rows, _: Relatives) -> Levels:
     factor, codes = Factor.learn(grouping.columns, table, used)
     cuts = ranks.even_cuts(len(factor)) if ranks.divided() else None

@@ -39,7 +39,14 @@ class DividedPedigree:
     """IDs stay divided throughout. The first rank sorts the animals and finds their inbreeding, from codes alone."""
 
     def __init__(
-        self, source: Any, missing: tuple[str, ...], prefix: str | None, span: int | None, inbred: bool, random: bool
+        self,
+        source: Any,
+        missing: tuple[str, ...],
+        prefix: str | None,
+        span: int | None,
+        inbred: bool,
+        random: bool,
+        columns: Any = None,
     ) -> None:
         def whole() -> None:
             """Find the words for a fault, which needs the IDs and lines that no one rank has."""

@@ -33,7 +33,13 @@ class Pedigree:
     """
 
     def __init__(
-        self, source: Any, *, missing: Any = None, groups: str | None = None, group_years: int | None = None
+        self,
+        source: Any,
+        *,
+        missing: Any = None,
+        groups: str | None = None,
+        group_years: int | None = None,
+        columns: Any = None,
     ) -> None:
         self._read(source, missing, groups, group_years, audited=False)
 
