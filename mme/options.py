@@ -22,7 +22,16 @@ CHOICES = {
 }
 _LEAST = {"probes": 2, "seed": 0, "threads": 1, "max_iterations": 1}
 SYSTEM_OPTIONS = ("method", "variances", "traces", "probes", "seed", "solver", "tolerance", "threads", "quiet")
-COMPARE_OPTIONS = (*SYSTEM_OPTIONS[1:], "var", "restrict", "prior_moments", "prior_covariance", "out", "overwrite", "format")
+COMPARE_OPTIONS = (
+    *SYSTEM_OPTIONS[1:],
+    "var",
+    "restrict",
+    "prior_moments",
+    "prior_covariance",
+    "out",
+    "overwrite",
+    "format",
+)
 BLUP_OPTIONS = (
     *("variances", "var", "solver", "tolerance", "warm_start", "reliability"),
     *("ginverse", "constraint", "contrast", "means", "wald", "function", "index", "curve", "total"),
@@ -33,7 +42,17 @@ BLUP_OPTIONS = (
 MANY_OPTIONS = (*(name for name in BLUP_OPTIONS if name != "warm_start"), "responses", "scenarios")
 VALIDATE_OPTIONS = (*SYSTEM_OPTIONS, "var", "restrict", "out", "overwrite", "format")
 BENCH_OPTIONS = ("variances", "var", "out", "overwrite", "format", "threads", "quiet")
-BLUPF90_OPTIONS = (*SYSTEM_OPTIONS[1:], "var", "max_iterations", "resume", "reliability", "out", "overwrite", "report", "format")
+BLUPF90_OPTIONS = (
+    *SYSTEM_OPTIONS[1:],
+    "var",
+    "max_iterations",
+    "resume",
+    "reliability",
+    "out",
+    "overwrite",
+    "report",
+    "format",
+)
 # Options whose text names a file, and those of the form NAME=FILE.
 PATH_OPTIONS = (
     "records",
@@ -46,6 +65,8 @@ PATH_OPTIONS = (
     "warm_start",
 )
 NAMED_PATH_OPTIONS = ("matrix", "inverse")
+# Options that take one value or a list: pedigrees to merge, genotypes to join, a weight for each trait.
+LISTED_OPTIONS = ("pedigree", "genotypes", "weights")
 
 
 @dataclass(frozen=True)
@@ -61,7 +82,7 @@ class ModelOptions:
     matrix: Any = None
     inverse: Any = None
     diagonal: Any = None
-    weights: str | None = None
+    weights: str | Sequence[str] | None = None
     residual_by: str | None = None
     missing: Any = None
     drop_incomplete: bool = False
@@ -74,6 +95,10 @@ class ModelOptions:
     blend: float = 0.05
     tuning: bool = True
     core: int | None = None
+
+    def __post_init__(self) -> None:
+        for name in LISTED_OPTIONS:
+            object.__setattr__(self, name, one_or_list(name, getattr(self, name)))
 
 
 PEDIGREE_OPTIONS = ("groups", "group_years")
@@ -150,11 +175,29 @@ class Options:
 FIT_OPTIONS = tuple(field.name for field in fields(Options) if field.name not in ("responses", "scenarios"))
 
 
+def one_or_list(name: str, value: Any) -> Any:
+    """Return one of LISTED_OPTIONS as a list of several values, or else bare. A file named twice counts once."""
+    if not isinstance(value, list | tuple):
+        return value
+    if all(isinstance(item, str | os.PathLike) for item in value):
+        distinct: dict[str, Any] = {}
+        for item in value:
+            distinct.setdefault(str(item) if name == "weights" else os.path.abspath(os.path.expanduser(item)), item)
+        # Weights go by place, so two of three traits may share a column.
+        value = list(value if name == "weights" and len(distinct) > 1 else distinct.values())
+    if len(value) > 1:
+        return value
+    return value[0] if value else None
+
+
 def input_files(options: Mapping[str, Any]) -> tuple[str, ...]:
     """Return the absolute paths of the files and folders that these options name."""
-    paths = [options.get(name) for name in PATH_OPTIONS]
-    if isinstance(options.get("genotypes"), str | os.PathLike):
-        paths = [own for own in paths if own is not options["genotypes"]] + genotype_files(options["genotypes"])
+    paths: list[Any] = []
+    for name in PATH_OPTIONS:
+        value = options.get(name)
+        for source in value if isinstance(value, list | tuple) else [value]:
+            if isinstance(source, str | os.PathLike):
+                paths += genotype_files(source) if name == "genotypes" else [source]
     for given in map(options.get, NAMED_PATH_OPTIONS):
         named = texts(given) if isinstance(given, str | list | tuple) else ()
         paths += given.values() if isinstance(given, Mapping) else [str(text).partition("=")[2] for text in named]

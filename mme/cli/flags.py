@@ -1,12 +1,16 @@
 """The arguments and options that commands share, under the names that the Python API gives them."""
 
 from collections.abc import Callable
+from functools import wraps
 from inspect import Parameter, Signature, signature
-from typing import Annotated, Any
+from types import NoneType
+from typing import Annotated, Any, get_args, get_origin
 
 from typer import Argument, Option
+from typer.models import OptionInfo
 
-from mme.options import CHOICES, ModelOptions
+from mme.errors import InputError
+from mme.options import CHOICES, LISTED_OPTIONS, ModelOptions, one_or_list
 
 Records = Annotated[str, Argument(metavar="RECORDS", help="A table of records: CSV or other text, Parquet or .xlsx.")]
 Formulas = Annotated[
@@ -15,13 +19,13 @@ Formulas = Annotated[
 
 # Each option's type, what stands for its value in the help, and the help.
 _OPTIONS: dict[str, tuple[Any, str, str]] = {
-    "pedigree": (str, "FILE", "Columns id, sire and dam, for ped(id)."),
+    "pedigree": (list[str], "FILE", "Columns id, sire and dam, for ped(id); several are merged."),
     "pedigree_columns": (str, "ID,SIRE,DAM", "Which columns of the pedigree these are."),
     "groups": (str, "PREFIX", "Parent codes that start so are unknown-parent groups."),
     "group_years": (int, "N", "Group unknown parents by periods of N birth years."),
     "random_groups": (bool, "", "Take the groups as random, not fixed."),
     "inbreeding": (bool, "", "Build A-inverse as if no animal were inbred."),
-    "genotypes": (str, "FILE", "PLINK .bed or .raw, BLUPF90 text or a table, for geno(id) and single_step(id)."),
+    "genotypes": (list[str], "FILE", "PLINK .bed or .raw, BLUPF90 text or a table; several are joined."),
     "qc": (bool, "", "Drop only repeated IDs and markers with one allele."),
     "call_rate": (float, "X", "Drop animals and markers with fewer calls. Default 0.9."),
     "min_maf": (float, "X", "Drop markers with a rarer minor allele. Default 0.01."),
@@ -34,9 +38,9 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {
     "matrix": (list[str], "NAME=FILE", "A covariance matrix, for cov(id, NAME)."),
     "inverse": (list[str], "NAME=FILE", "The inverse of such a matrix."),
     "diagonal": (list[str], "TERM", "No covariances within this term, or the residual."),
-    "weights": (str, "COLUMN", "A record's residual variance is divided by its weight."),
+    "weights": (list[str], "COLUMN", "Divides a record's residual variance: one column, or one for each trait."),
     "residual_by": (str, "COLUMN", "A residual variance for each level of COLUMN."),
-    "missing": (list[str], "CODE", "A further code for a missing value or unknown parent."),
+    "missing": (list[str], "[COLUMN=]CODE", "A further code for a missing value or unknown parent."),
     "drop_incomplete": (bool, "", "Drop records that lack a random term's level."),
     "var": (list[str], "TERM=VALUE", "A variance: given (blup), or a start or prior (fit)."),
     "variances": (str, "FILE", "The same, from the variances.csv of an earlier run."),
@@ -80,16 +84,65 @@ _OPTIONS: dict[str, tuple[Any, str, str]] = {
 
 
 def takes(*names: str) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command these options, which it receives as `**options`."""
+    """Give a command these options, which it receives as `**options`.
+
+    The parser would keep the last of a repeated option. So every option with a value, the command's own too, is
+    parsed as a list, and one that takes a single value is refused if its values differ.
+    """
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         parameters = [own for own in signature(command).parameters.values() if own.kind != Parameter.VAR_KEYWORD]
         parameters += [_parameter(name) for name in _OPTIONS if name in names]
-        vars(command)["__signature__"] = Signature(parameters)
-        command.__annotations__ = {own.name: own.annotation for own in parameters}
-        return command
+        single = {parameter.name: _flag(parameter) for parameter in parameters if _takes_one_value(parameter)}
+
+        @wraps(command)
+        def checked(**given: Any) -> None:
+            for name, values in given.items():
+                if name in single:
+                    given[name] = _only_value(single[name], values)
+                elif name in LISTED_OPTIONS:
+                    given[name] = one_or_list(name, values)
+            command(**given)
+
+        parsed = [_as_list(parameter) if parameter.name in single else parameter for parameter in parameters]
+        vars(checked)["__signature__"] = Signature(parsed)
+        checked.__annotations__ = {parameter.name: parameter.annotation for parameter in parsed}
+        return checked
 
     return decorate
+
+
+def _value_type(parameter: Parameter) -> Any:
+    """Return the T of Annotated[T, ...] or Annotated[T | None, ...]."""
+    kind = get_args(parameter.annotation)[0]
+    return get_args(kind)[0] if NoneType in get_args(kind) else kind
+
+
+def _takes_one_value(parameter: Parameter) -> bool:
+    if get_origin(parameter.annotation) is not Annotated:
+        return False
+    kind, declaration = _value_type(parameter), get_args(parameter.annotation)[1]
+    return isinstance(declaration, OptionInfo) and kind is not bool and get_origin(kind) is not list
+
+
+def _flag(parameter: Parameter) -> str:
+    declared = get_args(parameter.annotation)[1].default  # inside Annotated, Typer holds the flag there
+    return declared if isinstance(declared, str) else f"--{parameter.name.replace('_', '-')}"
+
+
+def _as_list(parameter: Parameter) -> Parameter:
+    kind: Any = list.__class_getitem__(_value_type(parameter))
+    default = parameter.default if parameter.default in (None, Parameter.empty) else [parameter.default]
+    return parameter.replace(annotation=Annotated[kind | None, get_args(parameter.annotation)[1]], default=default)
+
+
+def _only_value(flag: str, values: list[Any] | None) -> Any:
+    distinct = list(dict.fromkeys(values or ()))
+    if len(distinct) > 1:
+        raise InputError(
+            f"{flag} is given twice, as {distinct[0]} and as {distinct[1]}, but takes one value. Give one."
+        )
+    return distinct[0] if distinct else None
 
 
 def _parameter(name: str) -> Parameter:

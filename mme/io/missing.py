@@ -1,8 +1,10 @@
 """The codes of `--missing`: for every column, as in `-99`, or for one, as in `fat=0` and `genotypes=9`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+
+import polars as pl
 
 from mme.options import texts
 
@@ -14,6 +16,22 @@ def missing_texts(option: Any) -> tuple[str, ...]:
     if isinstance(option, Mapping):
         return tuple(f"{column}={code}" for column, codes in option.items() for code in texts(codes))
     return tuple(str(code) for code in texts(option))
+
+
+def holds_code(column: pl.Series, codes: Sequence[str]) -> pl.Series:
+    """Return which cells hold one of the codes. A code that is a number matches however it is spelled."""
+    numbers = _as_numbers(pl.Series(codes, dtype=pl.String)).drop_nulls().drop_nans().to_list()
+    if column.dtype.is_numeric():
+        return column.cast(pl.Float64).is_in(numbers).fill_null(False)
+    text = column.cast(pl.String)
+    matches = text.is_in(list(codes))
+    if numbers:
+        matches |= _as_numbers(text).is_in(numbers).fill_null(False)
+    return matches.fill_null(False)
+
+
+def _as_numbers(text: pl.Series) -> pl.Series:
+    return text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
 
 
 @dataclass(frozen=True)
@@ -30,10 +48,13 @@ class MissingCodes:
             if column and code:
                 by_column[column] = (*by_column.get(column, ()), code)
             else:
-                everywhere.append(text)
+                everywhere.append(text.strip())
         return cls(tuple(everywhere), by_column)
+
+    def for_column(self, column: str) -> tuple[str, ...]:
+        return (*self.everywhere, *self.only_for(column))
 
     def only_for(self, column: str) -> tuple[str, ...]:
         """Return the codes that were given for this column by name, in any letter case."""
-        named = [codes for name, codes in self.by_column.items() if name.casefold() == column.casefold()]
+        named = [codes for name, codes in self.by_column.items() if name.casefold() == column.strip().casefold()]
         return tuple(code for codes in named for code in codes)

@@ -18,6 +18,7 @@ from mme import ranks
 from mme.errors import InputError, counted, suggestion
 from mme.io.delimited import MAX_COLUMNS, MAX_ROWS, MISSING, Delimited, HeaderTest, looks_like_header, read_bytes
 from mme.io.labels import as_labels, factorise, unshielded
+from mme.io.missing import MissingCodes, holds_code
 from mme.io.pieces import head_of, is_divisible, own_lines
 from mme.kernels import Vector
 
@@ -42,12 +43,13 @@ class Table:
         self,
         source: Any,
         role: str,
-        missing: Iterable[object] = (),
+        missing: Any = (),
         is_header: HeaderTest = looks_like_header,
         divided: bool = False,
     ) -> None:
         """With `divided`, each MPI rank gets its share of the rows."""
-        self.missing = [str(code).strip() for code in missing]
+        self.missing = MissingCodes.read(missing)
+        self.id_columns: set[str] = set()  # where only the codes given by name apply; set before they are read
         self._columns: dict[str, pl.Series] = {}
         self.name, self._divided, self._own = role, divided and ranks.divided(), slice(0, None)
         if isinstance(source, str | os.PathLike):
@@ -135,19 +137,18 @@ class Table:
         return self._columns[self.resolve(name)]
 
     def _cleaned(self, column: pl.Series) -> pl.Series:
+        is_id = column.name in self.id_columns
+        codes = self.missing.only_for(column.name) if is_id else self.missing.for_column(column.name)
         if column.dtype.is_numeric():
             column = column if column.dtype.is_integer() else column.cast(pl.Float64).fill_nan(None)
-            codes = pl.Series(self.missing, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls()
-            return column.set(column.cast(pl.Float64).is_in(codes.to_list()), None) if len(codes) else column
+            return column.set(holds_code(column, codes), None) if codes else column
         if column.dtype == pl.Boolean:
             return column.cast(pl.String).str.to_uppercase()
         if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
             raise InputError(f"{self.name}: column '{column.name}' holds {column.dtype}. Give numbers or text.")
         text = column.cast(pl.String)
         text = unshielded(text) if self._text else text.str.strip_chars()
-        absent = text.is_in([*MISSING, *self.missing])
-        for code in pl.Series(self.missing, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls():
-            absent |= (text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False) == code).fill_null(False)
+        absent = holds_code(text, (*MISSING, *codes))
         text = text.set(absent, None) if absent.any() else text
         if isinstance(column.dtype, pl.Enum | pl.Categorical):
             # A categorical column is a factor even where its levels are numbers, and an Enum keeps its order.

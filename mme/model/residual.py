@@ -1,4 +1,4 @@
-"""The residual covariance R: a block R₀/weight for each record, over the traits that it has."""
+"""The residual covariance R: a block for each record, over the traits that it has, with elements R₀ᵢⱼ/√(wᵢwⱼ)."""
 
 from collections.abc import Callable, Sequence
 
@@ -11,6 +11,19 @@ from mme.kernels import Codes, Mask, Matrix, Sparse, Vector
 from mme.model.parameters import Covariance, root
 
 
+def _by_observation(weights: Vector | Matrix, observed: Mask) -> Vector:
+    if weights.ndim == 2:
+        return weights[observed]
+    return weights if observed.shape[1] == 1 else np.repeat(weights, observed.sum(axis=1))
+
+
+def _mean_reciprocals(weights: Vector | Matrix | None, observed: Mask) -> Vector:
+    """Return each trait's mean of 1/weight, which turns R₀ into the variance of an average record."""
+    if weights is None or weights.ndim == 1:
+        return np.full(observed.shape[1], 1.0 if weights is None else ranks.mean(1 / weights))
+    return np.array([ranks.mean(1 / column[has]) for column, has in zip(weights.T, observed.T, strict=True)])
+
+
 class Residual:
     """Records fall into kinds, by their class (--residual-by) and their pattern of observed traits.
 
@@ -21,7 +34,7 @@ class Residual:
         self,
         traits: Sequence[str],
         observed: Mask,  # (records, traits)
-        weights: Vector | None = None,
+        weights: Vector | Matrix | None = None,  # (records,), or (records, traits)
         classes: Codes | None = None,
         names: Sequence[str] = ("residual",),
         diagonal: bool = False,
@@ -36,10 +49,11 @@ class Residual:
         example[key] = np.arange(self.records)
         self._observed = observed[example]
         self._class = np.zeros(len(example), int) if classes is None else classes[example]
-        self.log_weights = 0.0 if weights is None else float(np.log(weights) @ observed.sum(axis=1))
+        self._observation_weights = None if weights is None else _by_observation(weights, observed)
+        self.log_weights = 0.0 if weights is None else float(np.log(self._observation_weights).sum())
         if count == 1:
             self._indptr = np.arange(self.records + 1, dtype=np.int32)
-            self._indices, self._entry, self._weights = self._indptr[:-1], key, weights
+            self._indices, self._entry, self._weights = self._indptr[:-1], key, self._observation_weights
             self.firsts = self._indptr  # each record's first observation, and the end
         else:
             record, trait = np.nonzero(observed)
@@ -51,11 +65,15 @@ class Residual:
             self._indptr, self._indices = pattern.indptr.astype(np.int32), pattern.indices.astype(np.int32)
             row = np.repeat(np.arange(len(record)), np.diff(self._indptr))
             self._entry = ((key[record[row]] * count + trait[row]) * count + trait[self._indices]).astype(np.int32)
-            self._weights = None if weights is None else weights[record[row]]
-        mean = 1.0 if weights is None else ranks.mean(1 / weights)
-        self.covariances = [self._covariance(name, i, traits, mean, diagonal) for i, name in enumerate(names)]
+            self._weights = None
+            if self._observation_weights is not None:
+                self._weights = self._observation_weights[row]
+            if weights is not None and weights.ndim == 2:
+                self._weights = np.sqrt(self._weights * self._observation_weights[self._indices])
+        means = _mean_reciprocals(weights, observed)
+        self.covariances = [self._covariance(name, i, traits, means, diagonal) for i, name in enumerate(names)]
 
-    def _covariance(self, name: str, index: int, traits: Sequence[str], mean: float, diagonal: bool) -> Covariance:
+    def _covariance(self, name: str, index: int, traits: Sequence[str], means: Vector, diagonal: bool) -> Covariance:
         patterns = self._observed[self._class == index]
         together = ranks.total(patterns.T @ patterns) > 0
         own = np.flatnonzero(np.diag(together))
@@ -71,7 +89,7 @@ class Residual:
             slots,
             np.eye(len(own), dtype=bool) if diagonal else together,
             own,
-            mean * np.eye(len(own)),
+            np.diag(means[own]),
             records,
             is_residual=True,
         )
@@ -89,12 +107,13 @@ class Residual:
             blocks.append(matrices[index][np.ix_(own, own)])
         return blocks
 
-    def _matrix(self, matrices: Sequence[Matrix], function: Callable[[Matrix], Matrix], power: float) -> Sparse:
+    def _matrix(self, matrices: Sequence[Matrix], function: Callable[[Matrix], Matrix], power: int) -> Sparse:
+        """Return a function of each record's part of R₀, times this power of √(wᵢwⱼ)."""
         table = np.zeros((*self._observed.shape, self._observed.shape[1]))
         for kind, (observed, block) in enumerate(zip(self._observed, self._blocks(matrices), strict=True)):
             table[kind][np.ix_(observed, observed)] = function(block)
         values = table.ravel()[self._entry]
-        if self._weights is not None:
+        if self._weights is not None and power:
             values *= self._weights**power
         return sp.csr_array((values, self._indices, self._indptr), (len(self._indptr) - 1,) * 2)
 
@@ -107,7 +126,10 @@ class Residual:
 
     def root(self, matrices: Sequence[Matrix]) -> Sparse:
         """Return F with F F' = R."""
-        return self._matrix(matrices, lambda block: root(block)[0], -0.5)
+        factor = self._matrix(matrices, lambda block: root(block)[0], 0)
+        if self._observation_weights is not None:
+            factor.data *= np.repeat(self._observation_weights**-0.5, np.diff(self._indptr))
+        return factor
 
     def logdet(self, matrices: Sequence[Matrix]) -> float:
         each = [np.linalg.slogdet(block)[1] for block in self._blocks(matrices)]

@@ -9,7 +9,8 @@ import polars as pl
 
 from mme import ranks
 from mme.errors import FormulaError, InputError, ModelError, counted, listing, suggestion
-from mme.io.pedigrees import role_of, unknown_as_null
+from mme.io.missing import missing_texts
+from mme.io.pedigrees import role_of
 from mme.io.tables import Table
 from mme.journal import note, stage
 from mme.kernels import Mask, Matrix
@@ -19,7 +20,7 @@ from mme.model.fixed import fixed_effects
 from mme.model.formula import Bar, Formula, Grouping, Variable, parse, quoted
 from mme.model.genomics import Genomics
 from mme.model.groups import with_group_columns
-from mme.model.levels import Relatives, add_parents, genotyped, is_parent
+from mme.model.levels import Relatives, add_parents, genotyped, is_parent, known_levels
 from mme.model.linear import compact_name
 from mme.model.random import random_term
 from mme.model.residual import Residual
@@ -38,7 +39,7 @@ class FormulaSource:
     records: pl.DataFrame  # the columns that the model uses, as read
     pedigree: Pedigree | DividedPedigree | None
     matrices: dict[str, GivenMatrix]
-    weights: str | None = None
+    weights: str | tuple[str, ...] | None = None  # a column for all traits, or one for each
     residual_by: str | None = None
     drop_incomplete: bool = False
     missing: tuple[str, ...] = ()
@@ -50,7 +51,9 @@ class FormulaSource:
     @classmethod
     def read(cls, formulas: Any, records: Any, options: ModelOptions) -> tuple["FormulaSource", Design]:
         settings = {field.name: getattr(options, field.name) for field in fields(cls)[4:-1]}
-        settings |= {name: tuple(map(str, texts(settings[name]))) for name in ("missing", "diagonal")}
+        settings |= {"missing": missing_texts(options.missing), "diagonal": tuple(map(str, texts(options.diagonal)))}
+        if isinstance(options.weights, list):
+            settings["weights"] = tuple(options.weights)
         source = cls(
             tuple(formulas) if isinstance(formulas, list | tuple) else (formulas,), pl.DataFrame(), None, {}, **settings
         )
@@ -67,7 +70,9 @@ class FormulaSource:
         if genomic:
             assert not isinstance(source.pedigree, DividedPedigree)
             single_step = any(grouping.needs_pedigree for grouping in genomic)
-            source = replace(source, genomics=Genomics.of(options, source.pedigree, single_step))
+            source = replace(
+                source, genomics=Genomics.of(replace(options, missing=source.missing), source.pedigree, single_step)
+            )
         elif options.genotypes is not None:
             note("No term uses the genotypes. Write (1|geno(id)) or (1|single_step(id)).")
         source = replace(source, matrices=given_matrices(options.matrix, options.inverse))
@@ -92,7 +97,7 @@ class FormulaSource:
         """Return the columns that the model uses other than as responses, in lower case."""
         names = [name for formula in self._parsed() for own in formula.variables for name in own.expression.names]
         names += [column for grouping in self._groupings() for column in grouping.columns]
-        return {name.casefold() for name in (*names, self.weights, self.residual_by) if name}
+        return {name.casefold() for name in (*names, *texts(self.weights), self.residual_by) if name}
 
     def _parsed(self) -> list[Formula]:
         if not self.formulas:
@@ -119,7 +124,9 @@ class FormulaSource:
         labels += [variable.expression.names[0] for variable in variables if variable.kind == "factor"]
         labels += [self.residual_by] if self.residual_by else []
         values = [name for variable in variables for name in variable.expression.names]
-        wanted = [name for name in (*values, *labels, self.weights) if name and (not partial or table.has(name))]
+        wanted = [
+            name for name in (*values, *labels, *texts(self.weights)) if name and (not partial or table.has(name))
+        ]
         table.load(wanted, set(labels) & set(wanted))
         return table
 
@@ -141,7 +148,8 @@ class FormulaSource:
         if len(set(traits)) < len(traits):
             raise FormulaError(f"A trait has two formulas, among {listing(traits)}. Give each trait one.")
         responses = [numbers(response, table, slice(None)) for response, _ in models]
-        observed = np.column_stack([self._usable(response, formula, table) for response, formula in models])
+        weighted_models = zip(models, self._weight_columns(traits), strict=True)
+        observed = np.column_stack([self._usable(*model, weight, table) for model, weight in weighted_models])
         in_use = observed.any(axis=1)
         used = slice(None) if in_use.all() else np.flatnonzero(in_use)
         if len(traits) == 1:
@@ -175,7 +183,10 @@ class FormulaSource:
             for name, own in bars.items()
         ]
         classes, names = None, ["residual"]
-        weights = table.numbers(self.weights)[used] if self.weights else None
+        if isinstance(self.weights, tuple):
+            weights = np.column_stack([table.numbers(column)[used] for column in self.weights])
+        else:
+            weights = table.numbers(self.weights)[used] if self.weights else None
         if self.residual_by:
             factor, classes = Factor.learn((self.residual_by,), table, used)
             if len(factor) > MAX_RESIDUAL_CLASSES:
@@ -189,27 +200,34 @@ class FormulaSource:
         rows_used = record if isinstance(used, slice) else used[record]
         return with_group_columns(Design(traits, y, rows_used, trait, table.height, fixed, terms, residual))
 
-    def _usable(self, response: Variable, formula: Formula, table: Table) -> Mask:
+    def _weight_columns(self, traits: Sequence[str]) -> Sequence[str | None]:
+        if not isinstance(self.weights, tuple):
+            return [self.weights] * len(traits)
+        if len(self.weights) != len(traits):
+            raise InputError(
+                f"--weights names {len(self.weights)} columns ({listing(self.weights)}), but the model has "
+                f"{counted(len(traits), 'trait')} ({listing(traits)}). Give one column, or one for each trait in "
+                "their order."
+            )
+        return self.weights
+
+    def _usable(self, response: Variable, formula: Formula, weight: str | None, table: Table) -> Mask:
         """Return the records that have all that a trait's model needs, with a note on the rest."""
         columns = [name for variable in (response, *formula.variables) for name in variable.expression.names]
-        has = {name: present([name], table) for name in (*columns, self.weights, self.residual_by) if name}
+        has = {name: present([name], table) for name in (*columns, weight, self.residual_by) if name}
         if self.drop_incomplete:
             for bar in formula.random:
                 for name in bar.grouping.columns:
-                    labels = table.labels(name)
-                    known = (
-                        (unknown_as_null(labels) if bar.grouping.needs_pedigree else labels).is_not_null().to_numpy()
-                    )
-                    has[name] = has.get(name, True) & known
+                    has[name] = has.get(name, True) & known_levels(table, bar.grouping, name)
         for grouping in (bar.grouping for bar in formula.random if bar.grouping.structure == "geno" and self.genomics):
             assert self.genomics
             has[f"the genotype of {grouping.columns[0]}"] = genotyped(table, grouping.columns[0], self.genomics)
-        if self.weights:
-            weights = table.numbers(self.weights)
+        if weight:
+            weights = table.numbers(weight)
             if (weights < 0).any():
                 row = int((weights < 0).argmax())
                 raise table.fault(row, f"the weight {weights[row]:g} is negative. Correct it or leave it empty.")
-            has[self.weights] = weights > 0
+            has[weight] = weights > 0
         usable = np.logical_and.reduce(list(has.values()))
         if dropped := ranks.total(len(usable) - np.count_nonzero(usable)):
             lacking = {name: ranks.total(np.count_nonzero(~own)) for name, own in has.items()}
@@ -226,11 +244,16 @@ def _pedigree(options: ModelOptions, missing: tuple[str, ...]) -> Pedigree | Div
     pedigree = options.pedigree
     if isinstance(pedigree, Pedigree) and (options.groups or options.group_years):
         raise InputError("The pedigree is already read. Give groups or group_years to Pedigree() itself.")
+    if isinstance(pedigree, Pedigree) and options.pedigree_columns is not None:
+        raise InputError("The pedigree is already read. Give columns to Pedigree() itself.")
+    columns = {} if options.pedigree_columns is None else {"columns": options.pedigree_columns}
     if pedigree is not None and ranks.divided():
         settings = (options.groups, options.group_years, options.inbreeding, options.random_groups)
-        pedigree = DividedPedigree(pedigree, missing, *settings)
+        pedigree = DividedPedigree(pedigree, missing, *settings, **columns)
     elif pedigree is not None and not isinstance(pedigree, Pedigree):
-        pedigree = Pedigree(pedigree, missing=missing, groups=options.groups, group_years=options.group_years)
+        pedigree = Pedigree(
+            pedigree, missing=missing, groups=options.groups, group_years=options.group_years, **columns
+        )
     if options.random_groups and pedigree is not None and not pedigree.groups:
         raise InputError("--random-groups needs groups. Name them with --groups, or make them with --group-years.")
     return pedigree
