@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from mme.results.fit import Fit, load
     from mme.results.likelihood import likelihood_ratio
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "Fit",
     "Fits",

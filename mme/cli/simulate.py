@@ -26,27 +26,26 @@ def simulate(
     mme simulate 100000 herd
     """
     from mme.errors import InputError
-    from mme.io.folders import check_writable, staged, write_table
+    from mme.io.folders import claimed, staged, write_table
     from mme.io.genotype_files import write_bed
     from mme.options import Options
     from mme.population import herd
     from mme.running import working
 
-    format = Options.checked(options).format
-    check_writable(folder)
+    format, folder = Options.checked(options).format, folder.expanduser()
     tables, plink = ("pedigree", "records", "truth"), [f"genotypes.{own}" for own in ("bed", "bim", "fam") if markers]
     for path in (folder / name for name in (*(f"{table}.{format}" for table in tables), *plink)):
         if path.exists() and not overwrite:
             raise InputError(f"{path} exists, and may hold real data. Choose another folder, or add --overwrite.")
-    with working(Options()):
+    with claimed(folder, overwrite=overwrite), working(Options()):
         made = herd.simulate(
             animals, seed=seed, traits=traits, lactations=lactations, markers=markers, genotyped=genotyped
         )
-    with staged(folder) as scratch:
-        for name in tables:
-            write_table(getattr(made, name), scratch, name, format)
-        if made.genotypes:
-            write_bed(made.genotypes, scratch / "genotypes")
+        with staged(folder) as scratch:
+            for name in tables:
+                write_table(getattr(made, name), scratch, name, format)
+            if made.genotypes:
+                write_bed(made.genotypes, scratch / "genotypes")
     repeated, term = lactations > 1, "single_step(id)" if markers else "ped(id)"
     formula = f"y1 ~ C(hys) + age{' + C(lact) + (1|id)' * repeated} + (1|{term})"
     print(f"{animals:,} animals and {len(made.records):,} records are in {folder}.")

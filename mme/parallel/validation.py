@@ -1,5 +1,6 @@
 """Forward and k-fold validation, as a batch: one run on all the records, and one without each set of them."""
 
+import json
 import os
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -124,6 +125,8 @@ def _jobs(
             table.load(table.names)
             write_table(table.loaded(), scratch, "pedigree", "parquet")
             common["pedigree"] = out / "splits/pedigree.parquet"
+        listed = sorted(path.stem for path in scratch.iterdir())
+        (scratch / "splits.json").write_text(json.dumps({"format_version": 1, "splits": listed}))
     known: dict[str, Any] = {name: given[name] for name in ("var", "variances") if name in given}
     estimating = {name: given[name] for name in ("method", "restrict", "traces", "probes", "seed") if name in given}
     whole: dict[str, Any] = {"name": "whole", "command": "blup" if known and "method" not in given else "fit", **known}

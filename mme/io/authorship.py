@@ -1,0 +1,93 @@
+"""Which files in a folder mme wrote, told from their content, so that a user's file of a like name is never lost."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import polars as pl
+
+# The first columns of each table that is no part of a saved fit. A fit lists its own in model.json.
+_FIRST_COLUMNS = {
+    "runs": ["name", "response", "scenario", "records", "converged"],
+    "jobs": ["name", "status", "seconds", "message"],
+    "compare": ["method", "parameter", "estimate", "se", "mc_se"],
+    "bench": ["task", "routine", "seconds", "megabytes"],
+    "validation": ["split", "term", "trait", "effect", "animals"],
+    "predicted": ["term", "level", "trait", "effect", "estimate"],
+    "pedigree": ["id", "sire"],
+    "ainverse": ["id1", "id2", "value"],
+    "faults": ["kind", "id", "message"],
+}
+_YEARS_COLUMNS = {"animals", "deepest"}  # its first column is the year or the generation
+_BEGINNINGS = {
+    "checkpoint.json": rb'\{\s*"format_version": \d+,\s*"run"',
+    "job.json": rb'\{\s*"format_version": \d+,\s*"fingerprint"',
+    "model.json": rb'\{\s*"format_version": \d+,\s*"format"',
+    "summary.json": rb'(?s)\{.*"mme_version"',
+    "splits.json": rb'\{\s*"format_version": \d+,\s*"splits"',
+}
+_REPORT_BEGINNING = rb'(?s).{0,200}<meta name="generator" content="mme">'
+_MODEL_FILES = ("model-records.parquet", "model-pedigree.parquet", "model-arrays.npz")
+_HEAD_BYTES = 4096
+
+
+def written_by_mme(path: Path) -> bool:
+    try:
+        return _is_recognised(path)
+    except (OSError, ValueError, KeyError, TypeError, AttributeError, pl.exceptions.PolarsError):
+        return False
+
+
+def _is_recognised(path: Path) -> bool:
+    if re.match(_BEGINNINGS.get(path.name, _REPORT_BEGINNING), _head(path)):
+        return True
+    if path.parent.name == "splits" and path.suffix == ".parquet" and _is_split(path):
+        return True
+    if path.stem in (*_FIRST_COLUMNS, "years") and path.suffix in (".csv", ".parquet"):
+        return _is_lone_table(path)
+    return _is_part_of_fit(path, json.loads((path.parent / "model.json").read_text("utf-8")))
+
+
+def _is_lone_table(path: Path) -> bool:
+    columns = _columns(path)
+    if path.stem == "years":
+        return set(columns) >= _YEARS_COLUMNS
+    # A user's own pedigree has much the same heading, but not A-inverse beside it.
+    if path.stem == "pedigree" and not ("inbreeding" in columns and written_by_mme(path.with_stem("ainverse"))):
+        return False
+    expected = _FIRST_COLUMNS[path.stem]
+    return columns[: len(expected)] == expected
+
+
+def _is_part_of_fit(path: Path, model: dict[str, Any]) -> bool:
+    tables = model["tables"]
+    if path.name in _MODEL_FILES:
+        return True
+    if path.name in model.get("beside", ()):  # BLUPF90 itself may since have written its namesake
+        size = path.stat().st_size
+        return model.get("bytes", {}).get(path.name, size) == size
+    return path.suffix == f".{model['format']}" and _columns(path) == list(tables[path.stem]["columns"])
+
+
+def _is_split(path: Path) -> bool:
+    """Validation lists its sets of records in splits.json. Version 0.1 has them only as jobs in jobs.csv."""
+    listed, jobs = path.with_name("splits.json"), path.parent.parent / "jobs.csv"
+    if listed.exists():
+        return path.stem in json.loads(listed.read_text("utf-8"))["splits"]
+    if not written_by_mme(jobs):
+        return False
+    names = pl.read_csv(jobs.read_bytes(), infer_schema=False)["name"].to_list()
+    return "whole" in names and path.stem in (*names, "pedigree")
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(_HEAD_BYTES)
+
+
+def _columns(path: Path) -> list[str]:
+    if path.suffix == ".parquet":
+        return pl.scan_parquet(path, glob=False).collect_schema().names()
+    heading = _head(path).decode("utf-8-sig", "replace").partition("\n")[0]
+    return [name.strip('"\r') for name in re.split("[,;\t]", heading)]
