@@ -1,7 +1,9 @@
 """The options of a run, under the same names in Python and on the command line."""
 
 import os
-from collections.abc import Mapping, Sequence
+import re
+import reprlib
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Integral, Real
 from pathlib import Path
@@ -99,6 +101,11 @@ class ModelOptions:
     def __post_init__(self) -> None:
         for name in LISTED_OPTIONS:
             object.__setattr__(self, name, one_or_list(name, getattr(self, name)))
+        for field in fields(self):
+            _check_type(field.name, getattr(self, field.name), field.default)
+        for name in NAMED_PATH_OPTIONS:
+            pairs = [text.split("=", 1) for text in as_texts(getattr(self, name)) or () if "=" in text]
+            _refuse_conflicts(name, pairs, os.path.abspath)
 
 
 PEDIGREE_OPTIONS = ("groups", "group_years")
@@ -152,6 +159,10 @@ class Options:
                 raise InputError(f"'{value}' is not a choice for {name}. Choose from: {', '.join(CHOICES[name])}.")
             if name in _LEAST and not (isinstance(value, Integral) and int(value) >= _LEAST[name]):
                 raise InputError(f"{name} is {value!r}. Give a whole number, {_LEAST[name]} or more.")
+            _check_type(name, value, getattr(cls, name, None))
+        for name in ("var", "function", "index"):
+            pairs = [text.rsplit("=", 1) for text in as_texts(given.get(name)) or () if "=" in text]
+            _refuse_conflicts(name, pairs, _numbers_or_text)
         if not (isinstance(tolerance := given.get("tolerance", 0.5), Real) and 0 < float(tolerance) < 1):
             raise InputError(f"tolerance is {tolerance!r}. Give a number between 0 and 1, such as 1e-4.")
         if given.get("resume") and "out" not in given:
@@ -169,10 +180,63 @@ class Options:
         for name, _, value in pairs:
             if not name.strip():
                 raise InputError(f"--var {value} has no term. Write TERM=VALUE, as in --var residual=70.")
+        pairs.sort(key=lambda pair: len(_compact(pair[0])))  # an element overrides its whole matrix, in any order
         return [self.variances, {name.strip(): value for name, _, value in pairs}]
 
 
 FIT_OPTIONS = tuple(field.name for field in fields(Options) if field.name not in ("responses", "scenarios"))
+
+
+def _check_type(name: str, value: Any, default: Any) -> None:
+    """Refuse a value of a type that the option's reader would stumble on, or would misread."""
+    if value is None or value is False:
+        return
+    is_list = isinstance(value, Iterable) and not isinstance(value, str | bytes | Mapping)
+    if isinstance(default, bool):
+        fits, wanted = not isinstance(value, Iterable) and value in (True, False), "True or False"
+    elif name == "weights":
+        fits, wanted = as_texts(value) is not None, "the name of a column, or a list with one for each trait"
+    elif name in ("residual_by", "duplicates"):
+        fits, wanted = isinstance(value, str), "one name, as text"
+    elif name == "groups":
+        fits, wanted = isinstance(value, str | Real), "one prefix, as text"
+    elif name == "out":
+        fits, wanted = isinstance(value, str | os.PathLike), "the path of one folder"
+    elif name == "missing":
+        fits, wanted = is_list or isinstance(value, str | Real | Mapping), "a code, a list, or a dict by column"
+    elif name == "index":
+        fits, wanted = is_list or isinstance(value, str | Real | Mapping), "text, a list of texts, or weights"
+    elif name in ("diagonal", "means", "function", "curve", "total"):
+        items = value if is_list and isinstance(value, Collection) else ()  # an iterator can be read only once
+        fits = (is_list or isinstance(value, str | Mapping)) and all(isinstance(item, str) for item in items)
+        wanted = "text, or a list of texts"
+    else:
+        return
+    if not fits:
+        raise InputError(f"{name} is {reprlib.repr(value)}. Give {wanted}.")
+
+
+def _compact(text: str) -> str:
+    return re.sub(r"[\s`]", "", text)
+
+
+def _numbers_or_text(value: str) -> object:
+    try:
+        return [float(number) for number in re.split(r"[\s,;]+", value.strip())]
+    except ValueError:
+        return _compact(value)
+
+
+def _refuse_conflicts(option: str, pairs: Iterable[Sequence[str]], meaning: Callable[[str], object]) -> None:
+    """Refuse NAME=VALUE texts that give one name two values. `term:a,b` is `term:b,a`, and `term:a` is `term:a,a`."""
+    earlier: dict[object, str] = {}
+    for name, value in pairs:
+        term, _, labels = _compact(name).rpartition(":")
+        first = earlier.setdefault((term, frozenset(labels.split(","))) if term else labels, value)
+        if meaning(first) != meaning(value):
+            raise InputError(
+                f"--{option} gives {name.strip()} twice, as {first.strip()} and as {value.strip()}. Give one."
+            )
 
 
 def one_or_list(name: str, value: Any) -> Any:

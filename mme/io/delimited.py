@@ -20,6 +20,10 @@ from mme.memory import available_bytes, outgrow_share
 
 MISSING = ("", "NA", "NaN", "nan", ".", "*", "NULL", "#N/A")
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")  # 6.939, which in much of Europe is 6939
+_DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+")
+# Windows-1252, with its five unused bytes kept distinct, so that no two IDs become one.
+_WINDOWS = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
 _TOTAL = re.compile(r"(grand )?totals?:?|sum|summe|mean|average", re.I)
 HeaderTest = Callable[[list[list[str]]], bool]
 
@@ -109,6 +113,7 @@ class Delimited:
                 )
         if piece:
             self._kinds: Codes = ranks.largest(self._kinds)
+        self._first_rows = [row for row in rows[first:] if len(row) == width]
         self._check_last_row([row[0] for row in rows[first:-1]])
 
     def _check_last_row(self, above: list[str]) -> None:
@@ -121,6 +126,28 @@ class Delimited:
             if all(map(NUMBER.fullmatch, above)):
                 raise InputError(f"{place}: the row '{word}' sums up the table and is no record. Remove it.")
             note(f"{place}: the row '{word}' is taken as a record. If it sums up the table, remove it.")
+
+    def check_points(self, column: int) -> None:
+        """Refuse or note numbers whose point may mark thousands, as the first rows show."""
+        if len(self.names) > _SAMPLE_ROWS:  # dosages or a matrix, of which too few rows were sampled to tell
+            return
+        pointed = [row[column] for row in self._first_rows if "." in row[column] and row[column] != "."]
+        if not pointed or not all(map(_GROUPED.fullmatch, pointed)):
+            return
+        # Beside 6.939, a bare 850 is a smaller number of the same kind, not one a hundred times larger.
+        hundreds = [int(row[column]) for row in self._first_rows if re.fullmatch(r"[1-9]\d\d", row[column])]
+        has_hundreds = len(set(hundreds)) > 1 and min(hundreds) > 3 * max(map(float, pointed))
+        place = f"{self.name}: the point in '{pointed[0]}' (column '{self.names[column]}')"
+        has_commas = self.separator == ";" and any(
+            _DECIMAL_COMMA.fullmatch(cell) for row in self._first_rows for cell in row
+        )
+        if self.separator == ";" and (has_hundreds or has_commas):
+            raise InputError(
+                f"{place} may mark decimals or thousands. Save the numbers with no separator of thousands, and with "
+                "one kind of decimal mark."
+            )
+        if self.separator == ";" or has_hundreds:
+            note(f"{place} is read as a decimal point. If it marks thousands, save the numbers without it.")
 
     def _scan(self, start: int, width: int) -> tuple[int, int] | None:
         """Classify the columns. Return the row and cell count of the first row that is ragged or blank."""
@@ -171,10 +198,19 @@ def as_utf8(content: bytes, name: str) -> bytes:
         try:
             content.decode()
         except UnicodeError:
-            note(f"{name} is not UTF-8 and was read as Windows-1252.")
-            content = content.decode("cp1252", "replace").encode()
+            content = _from_windows(content, name).encode()
         content = content.replace("\N{NO-BREAK SPACE}".encode(), b" ")
     return content if b"\n" in content else content.replace(b"\r", b"\n")
+
+
+def _from_windows(content: bytes, name: str) -> str:
+    """Decode Windows-1252. A file edited on two systems may hold UTF-8 too, which must give the same letters."""
+    if not re.search(rb"\xc3[\x80-\xbf]", content):  # an accented letter in UTF-8
+        note(f"{name} is not UTF-8 and was read as Windows-1252.")
+        return codecs.charmap_decode(content, "strict", _WINDOWS)[0]  # type: ignore[arg-type]
+    note(f"{name} is only partly UTF-8; the rest was read as Windows-1252.")
+    stray_bytes = {0xDC00 + byte: _WINDOWS[byte] for byte in range(128, 256)}
+    return content.decode(errors="surrogateescape").translate(stray_bytes)
 
 
 def _sample(content: bytes, name: str) -> tuple[str, list[list[str]], Codes]:

@@ -51,9 +51,6 @@ class MissingCodes:
                 everywhere.append(text.strip())
         return cls(tuple(everywhere), by_column)
 
-    def for_column(self, column: str) -> tuple[str, ...]:
-        return (*self.everywhere, *self.only_for(column))
-
     def only_for(self, column: str) -> tuple[str, ...]:
         """Return the codes that were given for this column by name, in any letter case."""
         named = [codes for name, codes in self.by_column.items() if name.casefold() == column.strip().casefold()]

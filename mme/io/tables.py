@@ -4,7 +4,9 @@ import copy
 import io
 import os
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -23,6 +25,20 @@ from mme.io.pieces import head_of, is_divisible, own_lines
 from mme.kernels import Vector
 
 MAX_WORKBOOK_BYTES = 1 << 32
+LOGICALS = ("TRUE", "FALSE")
+
+_headings: ContextVar[list[str] | None] = ContextVar("headings", default=None)
+
+
+@contextmanager
+def headings_read() -> Iterator[list[str]]:
+    """Collect the column names of every table that is opened within the block."""
+    names: list[str] = []
+    token = _headings.set(names)
+    try:
+        yield names
+    finally:
+        _headings.reset(token)
 
 
 def is_pandas(table: object) -> bool:
@@ -50,6 +66,7 @@ class Table:
         """With `divided`, each MPI rank gets its share of the rows."""
         self.missing = MissingCodes.read(missing)
         self.id_columns: set[str] = set()  # where only the codes given by name apply; set before they are read
+        self.erased: dict[tuple[str, str], int] = {}  # the cells that a general code made missing, by column and code
         self._columns: dict[str, pl.Series] = {}
         self.name, self._divided, self._own = role, divided and ranks.divided(), slice(0, None)
         if isinstance(source, str | os.PathLike):
@@ -79,6 +96,8 @@ class Table:
             raise InputError(f"{self.name} has several columns called '{repeated[0]}'. Rename all but one.")
         if not self.height:
             raise InputError(f"{self.name} has no rows. Check that the table is complete.")
+        if (headings := _headings.get()) is not None:
+            headings += self.names
 
     def where(self, row: int) -> str:
         row += self._own.start
@@ -121,6 +140,11 @@ class Table:
     def add(self, column: pl.Series) -> None:
         self.names, self._columns[column.name] = [*self.names, column.name], column
 
+    def erase(self, name: str, cells: pl.Series) -> None:
+        """Make these cells of a column missing."""
+        column = self.column(name)
+        self._columns[column.name] = column.clone().scatter(cells.arg_true(), None)
+
     def release(self) -> None:
         """Forget the columns read so far."""
         self._columns.clear()
@@ -137,25 +161,43 @@ class Table:
         return self._columns[self.resolve(name)]
 
     def _cleaned(self, column: pl.Series) -> pl.Series:
-        is_id = column.name in self.id_columns
-        codes = self.missing.only_for(column.name) if is_id else self.missing.for_column(column.name)
         if column.dtype.is_numeric():
             column = column if column.dtype.is_integer() else column.cast(pl.Float64).fill_nan(None)
-            return column.set(holds_code(column, codes), None) if codes else column
+            return self._without_codes(column, ())
         if column.dtype == pl.Boolean:
             return column.cast(pl.String).str.to_uppercase()
         if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary):
             raise InputError(f"{self.name}: column '{column.name}' holds {column.dtype}. Give numbers or text.")
         text = column.cast(pl.String)
         text = unshielded(text) if self._text else text.str.strip_chars()
-        absent = holds_code(text, (*MISSING, *codes))
-        text = text.set(absent, None) if absent.any() else text
+        text = self._without_codes(text, MISSING)
+        # A saved fit holds its records as Polars text, and its levels must stay as they were fitted.
+        is_logical = (self._text is not None or is_pandas(self._source)) and self._is_logical(text)
+        text = text.str.to_uppercase() if is_logical else text
         if isinstance(column.dtype, pl.Enum | pl.Categorical):
             # A categorical column is a factor even where its levels are numbers, and an Enum keeps its order.
             known = column.dtype.categories if isinstance(column.dtype, pl.Enum) else None
             levels = factorise(text)[1] if known is None else known.str.strip_chars()
+            levels = levels.str.to_uppercase() if is_logical else levels
             return text.cast(pl.Enum(levels.unique(maintain_order=True)))
         return text
+
+    def _without_codes(self, column: pl.Series, usual: tuple[str, ...]) -> pl.Series:
+        general = () if column.name in self.id_columns else self.missing.everywhere
+        if not (codes := (*usual, *general, *self.missing.only_for(column.name))):
+            return column
+        absent = holds_code(column, codes)
+        if not absent.any():
+            return column
+        for code in general:
+            if code not in (*MISSING, *self.missing.only_for(column.name)):
+                self.erased[column.name, code] = int(holds_code(column.filter(absent), [code]).sum())
+        return column.set(absent, None)
+
+    def _is_logical(self, text: pl.Series) -> bool:
+        """Tell a column of True and False, which pandas, R and Excel each write in a letter case of their own."""
+        is_logical = all(part.str.to_uppercase().is_in(LOGICALS).all() for part in (text.head(100), text))
+        return ranks.everywhere(is_logical) if self._divided else is_logical
 
     def is_numeric(self, name: str) -> bool:
         """Tell a covariate from a factor. Mostly numbers is a covariate, whose stray text `numbers` refuses."""
@@ -168,6 +210,8 @@ class Table:
     def numbers(self, name: str) -> Vector:
         """Return a column as floats, with NaN for missing values."""
         column = self.column(name)
+        if self._text and column.name in self._places and not column.dtype.is_integer():
+            self._text.check_points(self._places[column.name])
         if not column.dtype.is_numeric():
             column = self._columns[column.name] = self._parsed(column.cast(pl.String), column)
             column = column.cast(pl.String)
@@ -178,6 +222,8 @@ class Table:
 
     def _parsed(self, text: pl.Series, column: pl.Series) -> pl.Series:
         """Return the column with its numbers spelled so that they parse."""
+        if text.str.starts_with("\N{MINUS SIGN}").any():
+            column = text = text.str.replace("\N{MINUS SIGN}", "-", literal=True)
         commas = text.str.contains(r"^[+-]?\d*,\d+([eE][+-]?\d+)?$").fill_null(False)
         if commas.any():
             row = commas.arg_true()[0]

@@ -12,9 +12,10 @@ import polars as pl
 from mme import ranks
 from mme.errors import ModelError, counted
 from mme.io.labels import as_labels, factorise, lookup
-from mme.io.tables import Table
+from mme.io.tables import LOGICALS, Table
 from mme.kernels import Codes, Mask, Matrix, Vector
 from mme.model.formula import Variable
+from mme.model.suspects import note_levels_alike
 
 Rows = Codes | slice
 
@@ -55,6 +56,8 @@ class Factor:
     def learn(cls, columns: tuple[str, ...], table: Table, rows: Rows) -> tuple["Factor", Codes]:
         """Return the factor and its code for each of the rows, -1 where a column is missing."""
         coded = [_coded(table, column, rows) for column in columns]
+        for column, (_, levels) in zip(columns, coded, strict=True):
+            note_levels_alike(table.name, table.resolve(column), levels)
         codes, cells = coded[0][0], np.arange(len(coded[0][1]), dtype=np.int32)[:, None]
         for more, levels in coded[1:]:
             codes, pairs = factorise(_paired(codes, more, len(levels)))
@@ -79,7 +82,7 @@ class Factor:
     def codes(self, table: Table) -> Codes:
         """Code another table; a combination that is missing or new gets -1."""
         return self.cell_of(
-            [lookup(table.labels(c), levels) for c, levels in zip(self.columns, self.levels, strict=True)]
+            [_level_codes(table.labels(c), levels) for c, levels in zip(self.columns, self.levels, strict=True)]
         )
 
     def cell_of(self, levels: list[Codes]) -> Codes:
@@ -89,6 +92,18 @@ class Factor:
             own, pairs = factorise(_paired(own, self.cells[:, i], len(self.levels[i])))
             codes = lookup(_paired(codes, levels[i], len(self.levels[i])), pairs)
         return codes
+
+
+def _level_codes(labels: pl.Series, levels: pl.Series) -> Codes:
+    """Return each label's level, or -1. Logical levels match in any letter case, and R's T and F too."""
+    codes = lookup(labels, levels)
+    if levels.dtype == labels.dtype == pl.String and len(levels) <= 2:
+        words = levels.str.to_uppercase()
+        if words.is_in(LOGICALS).all() or set(words) == {"T", "F"}:
+            spelled_out = dict(zip("TF", LOGICALS, strict=True))
+            alike = lookup(labels.str.to_uppercase().replace(spelled_out), words.replace(spelled_out))
+            codes = np.where(codes < 0, alike, codes)
+    return codes
 
 
 def _coded(table: Table, column: str, rows: Rows) -> tuple[Codes, pl.Series]:

@@ -15,6 +15,11 @@ from mme.model.formula import Term, term_name
 
 _FACTOR_WORDS = {"herd", "hys", "hy", "cg", "flock", "farm", "sire", "dam", "id", "animal", "block", "site", "pen"}
 _FACTOR_WORDS |= {"line", "breed", "group", "batch", "litter", "family", "plot", "season", "subject", "cage"}
+_DATE = r"^(\d{4}[-/]\d\d[-/]\d\d|\d\d?[./-]\d\d?[./-]\d{4}|\d\d?[ -]\p{L}{3}[ -]\d{4})"
+_DRESSED_NUMBER = (
+    r"^[(<>\p{Sc}\u2212\u2013-]* ?\d[\d.,]*( ?[)%\p{Sc}-]| ?(kg|g|cm|mm|lbs?)| \p{L}{1,6})?$"  # 12%, 31 kg
+)
+_FEW_LEVELS = 10  # so few are doses or classes
 
 
 def fixed_effects(terms: tuple[Term, ...], table: Table, rows: Rows) -> FixedEffects:
@@ -61,11 +66,24 @@ def _as_r_keeps(coder: TermCoder, earlier: list[set]) -> tuple[Codes, Mask]:
     return np.lexsort((*cells.T, left_out)), left_out
 
 
+def _warn_of_text(name: str, levels: pl.Series) -> None:
+    """Note a column that is a factor only because of how its dates or numbers are written."""
+    if levels.str.contains(_DATE).all():
+        note(f"{name} holds dates and is fitted as a factor, with a level for each. For a trend, give a number.")
+    elif (
+        len(levels) > _FEW_LEVELS
+        and (dressed := levels.filter(levels.str.contains(_DRESSED_NUMBER))).len() > len(levels) / 2
+    ):
+        note(
+            f"{name} holds text such as '{dressed[0]}' and is fitted as a factor of {len(levels):,} levels. For a "
+            f"covariate, give plain numbers; for a factor, write C({name})."
+        )
+
+
 def _warn_of_codes(coder: TermCoder, block: Block) -> None:
     variable, values = coder.variables[0], block.values
-    dated = variable.kind == "column" and coder.factor and coder.factor.labels.dtype == pl.String
-    if dated and coder.factor and coder.factor.labels.str.contains(r"^\d{4}-\d\d-\d\d").all():
-        note(f"{coder.name} holds dates and is fitted as a factor, with a level for each. For a trend, give a number.")
+    if variable.kind == "column" and coder.factor and coder.factor.labels.dtype == pl.String:
+        _warn_of_text(coder.name, coder.factor.labels)
     named_so = variable.name.casefold().removesuffix("id").rstrip("_.") in _FACTOR_WORDS
     if named_so and values is not None and ranks.everywhere((values == np.round(values)).all()):
         note(f"{coder.name} holds numbers and is fitted as a covariate. If they are codes, write C({coder.name}).")

@@ -68,8 +68,8 @@ class Residual:
             self._weights = None
             if self._observation_weights is not None:
                 self._weights = self._observation_weights[row]
-            if weights is not None and weights.ndim == 2:
-                self._weights = np.sqrt(self._weights * self._observation_weights[self._indices])
+                if weights is not None and weights.ndim == 2:
+                    self._weights = np.sqrt(self._weights * self._observation_weights[self._indices])
         means = _mean_reciprocals(weights, observed)
         self.covariances = [self._covariance(name, i, traits, means, diagonal) for i, name in enumerate(names)]
 

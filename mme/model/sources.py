@@ -9,12 +9,12 @@ import polars as pl
 
 from mme import ranks
 from mme.errors import FormulaError, InputError, ModelError, counted, listing, suggestion
-from mme.io.missing import missing_texts
+from mme.io.missing import MissingCodes, missing_texts
 from mme.io.pedigrees import role_of
-from mme.io.tables import Table
+from mme.io.tables import Table, headings_read
 from mme.journal import note, stage
 from mme.kernels import Mask, Matrix
-from mme.model.coding import Factor, numbers, present
+from mme.model.coding import Factor, is_factor, numbers, present
 from mme.model.design import Design
 from mme.model.fixed import fixed_effects
 from mme.model.formula import Bar, Formula, Grouping, Variable, parse, quoted
@@ -22,8 +22,10 @@ from mme.model.genomics import Genomics
 from mme.model.groups import with_group_columns
 from mme.model.levels import Relatives, add_parents, genotyped, is_parent, known_levels
 from mme.model.linear import compact_name
+from mme.model.missing_codes import animal_columns, apply_to_animals, check_named_columns, note_erased_levels
 from mme.model.random import random_term
 from mme.model.residual import Residual
+from mme.model.suspects import note_codes_as_values
 from mme.options import ModelOptions, texts
 from mme.relationship.divided import DividedPedigree
 from mme.relationship.given import GivenMatrix, given_matrices
@@ -52,14 +54,29 @@ class FormulaSource:
     def read(cls, formulas: Any, records: Any, options: ModelOptions) -> tuple["FormulaSource", Design]:
         settings = {field.name: getattr(options, field.name) for field in fields(cls)[4:-1]}
         settings |= {"missing": missing_texts(options.missing), "diagonal": tuple(map(str, texts(options.diagonal)))}
-        if isinstance(options.weights, list):
-            settings["weights"] = tuple(options.weights)
+        settings["weights"] = tuple(options.weights) if isinstance(options.weights, list) else options.weights or None
+        settings["residual_by"] = options.residual_by or None
         source = cls(
             tuple(formulas) if isinstance(formulas, list | tuple) else (formulas,), pl.DataFrame(), None, {}, **settings
         )
-        groupings = source._groupings()
-        with stage("read", "Reading the records"):
-            table = source._open(records, "the table of records")
+        source._parsed()  # a fault in a formula is told before any file is read
+        with headings_read() as headings:
+            with stage("read", "Reading the records"):
+                table = source._open(records, "the table of records")
+            source = source._with_relatives(options)
+        has_unread_pedigree = options.pedigree is not None and (
+            source.pedigree is None or source.pedigree is options.pedigree
+        )
+        check_named_columns(MissingCodes.read(source.missing), headings, has_unread_pedigree)
+        with stage("design"):
+            source._complete(table)
+            source._note_suspects(table)
+            design = source._design(table)
+        return replace(source, records=table.loaded()), design
+
+    def _with_relatives(self, options: ModelOptions) -> "FormulaSource":
+        """Read the pedigree, genotypes and matrices that the terms need."""
+        source, groupings = self, self._groupings()
         genomic = [grouping for grouping in groupings if grouping.needs_genotypes]
         for grouping in (own for own in groupings if ranks.divided() and own.structure not in (None, "ped")):
             raise InputError(f"{grouping.name} cannot be divided among MPI ranks. Run without mpiexec.")
@@ -78,9 +95,27 @@ class FormulaSource:
         source = replace(source, matrices=given_matrices(options.matrix, options.inverse))
         for name in set(source.matrices) - {grouping.matrix for grouping in groupings}:
             note(f"No term uses the matrix {name}. Write (1|cov(id, {name})).")
-        with stage("design"):
-            design = source._design(source._with_parents(table))
-        return replace(source, records=table.loaded()), design
+        return source
+
+    @property
+    def _relatives(self) -> Relatives:
+        return Relatives(self.pedigree, self.matrices, self.inbreeding, self.random_groups, self.genomics)
+
+    def _note_suspects(self, table: Table) -> None:
+        """Note levels that a missing code erased, and missing codes that pass for measurements."""
+        responses = [response for formula in self._parsed() for response in formula.responses]
+        variables = [variable for formula in self._parsed() for variable in formula.variables]
+        traits = [name for response in responses for name in response.expression.names]
+        factors = [column for grouping in self._groupings() for column in grouping.columns] + texts(self.residual_by)
+        covariates = []
+        for variable in variables:
+            if is_factor(variable, table):
+                factors += variable.expression.names
+            else:
+                covariates += variable.expression.names
+        note_erased_levels(table, factors, traits[0])
+        for name in dict.fromkeys((*traits, *covariates, *texts(self.weights))):
+            note_codes_as_values(table.name, table.resolve(name), table.numbers(name), name in traits)
 
     def design(self) -> Design:
         return self._design(Table(self.records, "the table of records"))
@@ -112,7 +147,7 @@ class FormulaSource:
 
     def new_table(self, records: Any) -> Table:
         """Open records to predict, which need only the columns that are then asked for."""
-        return self._with_parents(self._open(records, "the new table", partial=True))
+        return self._complete(self._open(records, "the new table", partial=True))
 
     def _open(self, records: Any, role: str, partial: bool = False) -> Table:
         """Open a table and read, in one pass, the columns that the model names."""
@@ -127,11 +162,15 @@ class FormulaSource:
         wanted = [
             name for name in (*values, *labels, *texts(self.weights)) if name and (not partial or table.has(name))
         ]
+        # A column with a code of its own is saved too, so that the options still fit the saved records.
+        wanted += [name for name in table.names if name and table.missing.only_for(name)]
+        table.id_columns = animal_columns(table, labels, self._groupings())
         table.load(wanted, set(labels) & set(wanted))
         return table
 
-    def _with_parents(self, table: Table) -> Table:
-        """Take from the pedigree any column of parents that a random term names and the records lack."""
+    def _complete(self, table: Table) -> Table:
+        """Tell IDs from missing codes, and take from the pedigree the parents that a term needs."""
+        apply_to_animals(table, self._groupings(), self._relatives)
         named = dict.fromkeys(column for grouping in self._groupings() for column in grouping.columns)
         animals = [own.columns[0] for own in self._groupings() if own.needs_pedigree and not is_parent(own.columns[0])]
         animals = [
@@ -170,10 +209,7 @@ class FormulaSource:
                 bars.setdefault(bar.grouping.name, []).append((t, bar))
         if "residual" in bars:
             raise FormulaError("A random term cannot be called residual, which is the last term's name. Rename it.")
-        diagonal, relatives = (
-            set(map(compact_name, self.diagonal)),
-            Relatives(self.pedigree, self.matrices, self.inbreeding, self.random_groups, self.genomics),
-        )
+        diagonal, relatives = set(map(compact_name, self.diagonal)), self._relatives
         for name in diagonal - set(map(compact_name, [*bars, "residual"])):
             raise InputError(
                 f"The model has no term '{name}' to make diagonal. {suggestion(name, [*bars, 'residual'])}"
