@@ -8,6 +8,7 @@ import polars as pl
 from mme.errors import ModelError
 from mme.f90.settings import Settings
 from mme.f90.text import Columns, Line, ParameterFile
+from mme.io.delimited import as_utf8, read_bytes
 from mme.io.genotypes import Genotypes
 from mme.journal import note, stage
 from mme.kernels import Codes, Vector
@@ -15,7 +16,7 @@ from mme.model.genomics import Genomics
 from mme.model.numbered import Lineage
 from mme.relationship.blending import Recipe
 from mme.relationship.lineage import parents_first
-from mme.relationship.quality import Screen, genotyped_parents
+from mme.relationship.quality import MarkerLimit, Screen, genotyped_parents
 from mme.relationship.single_step import SingleStep
 
 _TUNINGS = {"2": "means", "0": None, "1": "identity", "3": "overall"}
@@ -27,7 +28,7 @@ def controlled(
 ) -> tuple[Genomics, Codes]:
     """Return the genotypes that pass, under their levels' labels, and those levels."""
     (least,), (rate,) = settings.numbers("minfreq", 0.05), settings.numbers("callrate", 0.9)
-    screen, checked = Screen(genotypes), "no_quality_control" not in settings
+    screen, checked = Screen(_mapped(file, settings, genotypes)), "no_quality_control" not in settings
     with stage("quality control", "Checking the genotypes"):
         if checked:
             screen.marker_calls(rate, least)
@@ -37,7 +38,12 @@ def controlled(
                 np.argsort(parents_first(pedigree.sire, pedigree.dam)),
                 settings.numbers("exclusion_threshold", 1)[0],
             )
-            screen.conflicts(genotyped_parents(pedigree.sire, pedigree.dam, levels), rank[levels], most / 100, False)
+            limit = MarkerLimit(
+                settings.numbers("exclusion_threshold_snp", 10)[0] / 100,
+                settings.numbers("number_parent_progeny_evaluations", 100)[0],
+            )
+            parents = genotyped_parents(pedigree.sire, pedigree.dam, levels)
+            screen.conflicts(parents, rank[levels], most / 100, False, limit)
         places = screen.genotypes.markers["place"].to_numpy()[screen.markers]
         markers = screen.passed(_frequencies(file, settings, genotypes)[places])
     if not markers.frequencies @ (1 - markers.frequencies):
@@ -52,6 +58,27 @@ def controlled(
     recipe = Recipe((alpha, beta, gamma, delta), tuning, first, dropped, tau, omega, omitted is None)
     markers = replace(markers, genotypes=replace(markers.genotypes, ids=labels.gather(levels[screen.animals])))
     return Genomics(markers, recipe, screen.dropped, genotypes.shape), levels[screen.animals]
+
+
+def _mapped(file: ParameterFile, settings: Settings, genotypes: Genotypes) -> Genotypes:
+    """Give the markers their chromosomes, with X for all from OPTION sex_chr on. Only that option needs the map."""
+    if (sex := settings.get("sex_chr")) is None:
+        return genotypes
+    (first,) = sex.integers(1, least=1)
+    if (line := settings.get("map_file") or settings.get("chrinfo")) is None:
+        raise sex.fault("OPTION sex_chr needs the markers' chromosomes. Add OPTION map_file.")
+    path = file.path(line)
+    rows = [row.split() for row in as_utf8(read_bytes(path), str(path)).decode().upper().splitlines() if row.strip()]
+    headed = bool(rows) and "CHR" in rows[0]
+    column, rows = (rows[0].index("CHR"), rows[1:]) if headed else (1, rows)
+    if len(rows) != genotypes.shape[1] or min(map(len, rows)) <= column:
+        raise line.fault(
+            f"{path} needs a line with a chromosome for each of {genotypes.shape[1]:,} markers. Correct it."
+        )
+    if not headed and all(row[0].isdecimal() for row in rows):  # the old map numbers the markers
+        rows.sort(key=lambda row: int(row[0]))
+    chromosomes = ["X" if row[column].isdecimal() and int(row[column]) >= first else row[column] for row in rows]
+    return replace(genotypes, markers=genotypes.markers.with_columns(chromosome=pl.Series(chromosomes)))
 
 
 def _frequencies(file: ParameterFile, settings: Settings, genotypes: Genotypes) -> Vector:

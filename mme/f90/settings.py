@@ -7,7 +7,8 @@ from mme.journal import note
 _FOLLOWED = """
 missing method solv_method sol origID residual se_covar_function hetres_pos hetres_pol hetres_int SNP_file
 no_quality_control minfreq callrate callrateAnim exclusion_threshold verify_parentage whichfreq FreqFile AlphaBeta
-GammaDelta tunedG no_tunedG_first TauOmega omit_ainv thrStopCorAG thrWarnCorAG
+GammaDelta tunedG no_tunedG_first TauOmega omit_ainv thrStopCorAG thrWarnCorAG exclusion_threshold_snp
+number_parent_progeny_evaluations map_file chrinfo sex_chr
 """.split()  # noqa: SIM905
 _SPEED = """
 solv_method conv_crit maxrounds blksize r_factor use_yams fact_once approx_loglike EM-REML alpha_size
@@ -15,7 +16,7 @@ max_string_readline max_field_readline num_threads_pcg num_threads_blas fastread
 """.split()  # noqa: SIM905
 _OUTPUT = """
 store_accuracy store_accuracy_orig store_pev_pec saveAscii saveG saveGInverse saveA22 saveA22Inverse saveGimA22i
-saveCleanSNPs outcallrate outparent_progeny map_file chrinfo cg anim pe acc_maxrounds msg
+saveCleanSNPs outcallrate outparent_progeny cg anim pe acc_maxrounds msg
 """.split()  # noqa: SIM905
 
 

@@ -5,6 +5,7 @@ import polars as pl
 
 from mme.equations.system import Equations
 from mme.errors import InputError, counted
+from mme.io.alleles import aligned, are_named, places_by_name, spelled_alike
 from mme.io.genotypes import Genotypes
 from mme.io.labels import lookup
 from mme.journal import note
@@ -91,15 +92,16 @@ def _matched(genomics: Genomics, new: Genotypes) -> tuple[Codes, Mask]:
     """Return the place of each of the fit's markers among the new ones or -1, and whether its other allele is
     counted."""
     old, theirs = genomics.markers.genotypes.markers, new.markers
-    named, places = not old["marker"].null_count() + theirs["marker"].null_count(), old["place"].to_numpy()
+    old = spelled_alike(old, theirs)
+    theirs = spelled_alike(theirs, old)
+    named, places = are_named(old) and are_named(theirs), old["place"].to_numpy()
     if not named and len(theirs) != genomics.read[1]:
         raise InputError(
             f"{new.name} has {len(theirs):,} markers, and the fit read {genomics.read[1]:,}. Without names in both "
             "files, give the same markers in the same order."
         )
     if named and not (len(theirs) == genomics.read[1] and (theirs["marker"].gather(places) == old["marker"]).all()):
-        places = lookup(old["marker"], theirs["marker"])
-        places[old["marker"].is_duplicated().to_numpy() | theirs["marker"].is_duplicated().to_numpy()[places]] = -1
+        places = places_by_name(old, theirs)
     if 2 * np.count_nonzero(places >= 0) < len(old):
         raise InputError(
             f"{new.name} lacks most of the fit's markers, such as {old['marker'][int(places.argmin())]}. Check their "
@@ -107,17 +109,6 @@ def _matched(genomics: Genomics, new: Genotypes) -> tuple[Codes, Mask]:
         )
     if absent := np.count_nonzero(places < 0):
         note(f"{new.name} lacks {absent:,} of the fit's {len(old):,} markers, or repeats their names. They add 0.")
-    theirs, allele, other = theirs[places.clip(0)], old["allele"], old["other"]
-    # PLINK writes 0 for an allele that no animal of a file has.
-    flipped = (theirs["allele"] != allele) & ((theirs["allele"] != "0") | (theirs["other"] == allele).fill_null(True))
-    foreign = [~(own == allele) & ~(own == other) & (own != "0") for own in (theirs["allele"], theirs["other"])]
-    unknown = (theirs["allele"] == "0") & theirs["other"].is_null()
-    for place in np.flatnonzero((foreign[0] | foreign[1] | unknown).fill_null(False).to_numpy() & (places >= 0))[
-        :1
-    ].tolist():
-        raise InputError(
-            f"{new.name}: marker {old['marker'][place]} counts the allele {theirs['allele'][place]}, and its alleles "
-            f"do "
-            f"not match the fit's, which counts {allele[place]}. Export both files with the same strand and alleles."
-        )
-    return places, flipped.fill_null(False).to_numpy()
+    flipped, found = np.zeros(len(old), bool), places >= 0
+    flipped[found] = aligned(theirs[places[found]], old.filter(found), new.name, "the fit")[0]
+    return places, flipped

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from mme.errors import counted
+from mme.errors import InputError, counted
 from mme.kernels import Codes, Mask, Matrix, Vector, in_parallel, kernel, shares
+from mme.memory import available_bytes, outgrow_share
 
 NO_CALL = 3
 _CALLS = (np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3).astype(np.uint8)  # of each byte
@@ -19,7 +20,8 @@ _LINE = 64  # bytes of a row that are worked on together
 class Genotypes:
     name: str
     ids: pl.Series
-    markers: pl.DataFrame  # marker, its counted allele and the other, each null if the file has none; its place there
+    # marker, its counted allele and the other, each null if the file has none; its place there; from a map, chromosome
+    markers: pl.DataFrame
     calls: Codes  # (animals, markers / 4), padded with NO_CALL
     dosages: Matrix | None = None  # (animals, markers) in single precision, if any is not whole; `calls` are rounded
 
@@ -89,6 +91,17 @@ def packed(calls: Codes) -> Codes:
     """Pack the last axis."""
     fours = np.pad(calls, [(0, 0)] * (calls.ndim - 1) + [(0, -calls.shape[-1] % 4)], constant_values=NO_CALL)
     return fours[..., ::4] | fours[..., 1::4] << 2 | fours[..., 2::4] << 4 | fours[..., 3::4] << 6
+
+
+def unpacked(rows: Codes) -> Codes:
+    """Return a byte for each call, padding included."""
+    return _CALLS.view("<u4").ravel()[rows].view(np.uint8)
+
+
+def check_room(name: object, needed: float) -> None:
+    if needed > available_bytes():
+        outgrow_share()
+        raise InputError(f"{name} needs about {needed / 1e9:.1f} GB, more than is free. Use a larger machine.")
 
 
 def transposed(rows: Codes, columns: int, recoded: tuple[int, ...]) -> Codes:

@@ -12,7 +12,7 @@ from mme.errors import InputError, ModelError
 from mme.io.genotype_files import read_genotypes
 from mme.journal import Journal, note, stage
 from mme.kernels import Codes
-from mme.options import CHOICES, ModelOptions, texts
+from mme.options import CHOICES, ModelOptions
 from mme.relationship.blending import Recipe
 from mme.relationship.factored import Factored
 from mme.relationship.genomic import Markers, smaller_root
@@ -39,7 +39,7 @@ class Genomics:
     def of(cls, options: ModelOptions, pedigree: Pedigree | None, single_step: bool) -> "Genomics":
         _check(options, single_step)
         with stage("read", "Reading the genotypes"):
-            screen = Screen(genotypes := read_genotypes(options.genotypes, texts(options.missing)))
+            screen = Screen(genotypes := read_genotypes(options.genotypes, options.missing))
         with stage("quality control", "Checking the genotypes"):
             screen.repeated_ids()
             if options.qc:
@@ -51,7 +51,8 @@ class Genomics:
                 dams = np.full(len(pedigree), -1) if pedigree._parentage.grandsires else pedigree.dam
                 screen.conflicts(genotyped_parents(pedigree.sire, dams, places), places, options.max_conflicts, True)
             if options.qc:
-                screen.duplicates(options.duplicates == "drop" or (options.duplicates == "auto" and single_step))
+                automatic = options.duplicates == "auto"
+                screen.duplicates(options.duplicates == "drop" or (automatic and single_step), spare_lines=automatic)
             markers = screen.passed()
         if markers.size < 2 or not markers.frequencies @ (1 - markers.frequencies) or not markers.diagonal.any():
             raise ModelError(f"{genotypes.name}: the animals that are left do not differ at any marker. Add more.")

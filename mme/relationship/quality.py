@@ -1,5 +1,7 @@
 """Quality control of genotypes: which animals and markers are dropped, and why."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import polars as pl
 
@@ -8,6 +10,7 @@ from mme.io.genotypes import Genotypes
 from mme.journal import note
 from mme.kernels import Codes, Mask, Vector
 from mme.relationship.genomic import Markers
+from mme.relationship.mendel import Pairs, inbred, off_autosomes, trio_shares
 
 _ROUNDING = 1e-9
 _FEWEST_MARKERS = 100  # for telling that two genotypes are one
@@ -18,12 +21,21 @@ _FEWEST_OFFSPRING = 3  # whose conflicts are blamed on their parent
 _SCHEMA = {"kind": pl.String, "name": pl.String, "cause": pl.String, "value": pl.Float64, "other": pl.String}
 
 
+@dataclass(frozen=True)
+class MarkerLimit:
+    """BLUPF90's test of a marker: the share of pairs that may conflict at it, and how many pairs the test needs."""
+
+    most: float
+    fewest_pairs: float
+
+
 class Screen:
     """Genotypes on their way through the tests, each of which sees only what the earlier ones kept."""
 
     def __init__(self, genotypes: Genotypes) -> None:
         self.genotypes, self._dropped = genotypes, [pl.DataFrame(schema=_SCHEMA)]
         self.animals, self.markers = (np.ones(count, bool) for count in genotypes.shape)
+        self._from_inbreds = np.zeros(len(self.animals), bool)  # as far as the test of parentage has found
 
     @property
     def dropped(self) -> pl.DataFrame:
@@ -54,7 +66,8 @@ class Screen:
             self._drop("animal", later, "repeated ID", "for a repeated ID", rates)
 
     def animal_calls(self, least: float) -> None:
-        rates = self.genotypes.call_rates(self.markers)
+        autosomal = self.markers & ~off_autosomes(self.genotypes)  # a female has no call on Y
+        rates = self.genotypes.call_rates(autosomal if autosomal.any() else self.markers)
         self._drop("animal", rates < least - _ROUNDING, "call rate", f"for a call rate below {least:g}", rates)
 
     def marker_calls(self, least: float, least_frequency: float) -> None:
@@ -71,15 +84,36 @@ class Screen:
         self.markers = np.ones(self.genotypes.shape[1], bool)
         return self.genotypes
 
-    def conflicts(self, parents: Codes, order: Codes, most: float, blame_parents: bool) -> None:
-        """Drop offspring with too many homozygotes opposite to a parent's.
+    def conflicts(
+        self, parents: Codes, order: Codes, most: float, blame_parents: bool, limit: MarkerLimit | None = None
+    ) -> None:
+        """Drop noisy markers, and then offspring with too many homozygotes opposite to a parent's.
 
         `parents` is (2, animals), with -1 for one without a genotype, and `order` has parents first.
         """
-        role, child = np.nonzero((parents >= 0) & self.animals & self.animals[parents])
-        parent, count = parents[role, child], len(self.animals)
-        called, _, opposite = self._kept_markers().compared(child, parent)
-        shares = opposite / np.maximum(called, 1)
+        known = (parents >= 0) & self.animals & self.animals[parents]
+        if most >= 1 or not known.any():
+            return
+        genotypes, count = self._kept_markers(), len(self.animals)
+        frequencies = genotypes.frequencies(self.animals)[1]
+        is_inbred = inbred(genotypes, frequencies)
+        # The pedigree of a line names the cross that it came from, however many generations of selfing ago.
+        self._from_inbreds = (known & is_inbred[parents]).any(axis=0)
+        is_line = is_inbred | self._from_inbreds
+        role, child = np.nonzero(known & ~is_line)
+        pairs = Pairs(genotypes, role, child, parents[role, child])
+        tested = self._sound_markers(pairs, frequencies, most, limit)
+        lines = np.flatnonzero(is_line & known.all(axis=0))
+        line_shares, line_parents = _line_conflicts(genotypes, tested, lines, parents[:, lines], ~is_inbred[lines])
+        if untested := np.count_nonzero(is_line & (known.sum(axis=0) == 1)):
+            note(
+                f"{genotypes.name}: the parentage of {counted(untested, 'genotype')} is not tested, since inbred lines "
+                "need both parents' genotypes for that."
+            )
+        selfed = line_parents[0] == line_parents[1]  # such a parent counts once
+        child = np.concatenate([pairs.child, lines, lines[~selfed]])
+        parent = np.concatenate([pairs.parent, line_parents[0], line_parents[1, ~selfed]])
+        shares = np.concatenate([pairs.shares(tested), line_shares, np.zeros(np.count_nonzero(~selfed))])
         wrong, rates, others = shares > most + _ROUNDING, np.zeros(count), np.zeros(count, int)
         offspring, against = np.bincount(parent, minlength=count), np.bincount(parent[wrong], minlength=count)
         # A parent that conflicts with most of its offspring is itself the wrong sample.
@@ -88,11 +122,29 @@ class Screen:
         for pair in np.flatnonzero(wrong)[np.argsort(order[child[wrong]], kind="stable")]:
             if not blamed[parent[pair]]:
                 blamed[child[pair]], rates[child[pair]], others[child[pair]] = True, shares[pair], parent[pair]
-        self._drop("animal", blamed, "parent conflict", "for a conflict between parent and offspring", rates, others)
+        detail = f"for a conflict between parent and offspring at over {100 * most:g}% of the markers"
+        self._drop("animal", blamed, "parent conflict", detail, rates, others)
 
-    def duplicates(self, drop: bool) -> None:
+    def _sound_markers(self, pairs: Pairs, frequencies: Vector, most: float, limit: MarkerLimit | None) -> Mask:
+        """Drop the noisy markers, and return those that can test parentage."""
+        autosomal = ~off_autosomes(self.genotypes)
+        haploid, noisy, rates = pairs.unreliable(frequencies, autosomal, most)
+        dropped = noisy
+        if limit is not None:
+            called, opposite, _ = pairs.by_marker(np.ones(len(pairs.child), bool))
+            rates = opposite / np.maximum(called, 1)
+            dropped = autosomal & (called >= limit.fewest_pairs) & (rates > limit.most + _ROUNDING)
+        self._drop("marker", dropped, "parent conflict", "for conflicts between many parents and offspring", rates)
+        if (kept := np.flatnonzero((haploid | noisy) & self.markers)).size:
+            note(
+                f"{self.genotypes.name}: {counted(len(kept), 'marker')} kept but left out of the test of parentage, "
+                f"such as {self.genotypes.marker_names[int(kept[0])]}: the calls are not inherited as on an autosome."
+            )
+        return autosomal & self.markers & ~haploid & ~noisy
+
+    def duplicates(self, drop: bool, spare_lines: bool = False) -> None:
         """Find one genotype under two IDs, in linear time: only animals that agree at some random markers are
-        compared."""
+        compared. With `spare_lines` inbred lines and their hybrids stay, since they can be truly alike."""
         genotypes, rng = self._kept_markers(), np.random.default_rng(0)
         if genotypes.shape[1] < _FEWEST_MARKERS:
             return
@@ -118,9 +170,11 @@ class Screen:
             later, leader = pairs[:, same := (different <= _SAME * called) & (called >= _FEWEST_MARKERS)]
             first[later], rates[later] = leader, 1 - different[same] / called[same]
             animals = animals[first[animals] < 0]
-        if drop:
-            self._drop("animal", first >= 0, "duplicate", "for repeating another animal's", rates, first)
-        elif len(later := np.flatnonzero(first >= 0)):
+        dropped = (first >= 0) & drop
+        if spare_lines and dropped.any():
+            dropped &= ~(self._from_inbreds | inbred(genotypes, genotypes.frequencies(self.animals)[1]))
+        self._drop("animal", dropped, "duplicate", "for repeating another animal's", rates, first)
+        if len(later := np.flatnonzero((first >= 0) & ~dropped)):
             note(
                 f"{genotypes.name}: {counted(len(later), 'genotype')} kept that repeat another animal's, such as "
                 f"{genotypes.ids[int(later[0])]} and {genotypes.ids[int(first[later[0]])]}. --duplicates drop drops "
@@ -131,6 +185,17 @@ class Screen:
         """`frequencies` are of the markers that are left; by default they are those among the animals that are."""
         kept = self.genotypes.taken(np.flatnonzero(self.animals), np.flatnonzero(self.markers))
         return Markers(kept, kept.frequencies(np.ones(kept.shape[0], bool))[1] if frequencies is None else frequencies)
+
+
+def _line_conflicts(
+    genotypes: Genotypes, markers: Mask, lines: Codes, parents: Codes, outbred: Mask
+) -> tuple[Vector, Codes]:
+    """Return each line's share of markers with an allele that neither parent has; and its parents, the less alike
+    first, since that one is the suspect."""
+    lenient = np.zeros(len(lines), bool)
+    to_sire, to_dam = (trio_shares(genotypes, markers, lines, parent, parent, lenient) for parent in parents)
+    shares = trio_shares(genotypes, markers, lines, parents[0], parents[1], outbred)
+    return shares, np.where(to_sire >= to_dam, parents, parents[::-1])
 
 
 def genotyped_parents(sire: Codes, dam: Codes, places: Codes) -> Codes:
