@@ -163,7 +163,8 @@ def test_alleles_coded_1234(case):
 )
 def test_missing_codes_spare_calls_and_ids(case, records, genotypes, missing, variances):
     case("genotypes-missing-code")
-    fit = mme.fit("y ~ C(herd) + (1|geno(id))", records, genotypes=genotypes, missing=missing)
+    formula = GBLUP if records == "rec_zero.csv" else "y ~ C(herd) + (1|geno(id))"
+    fit = mme.fit(formula, records, genotypes=genotypes, missing=missing)
     assert_allclose(theta(fit), variances, atol=2e-4)
 
 
@@ -196,6 +197,27 @@ def test_chromosomes_are_joined(case):
     assert_allclose(theta(fit), [4.7221, 1.2092], atol=2e-4)
     assert_allclose(column(mme.load("run").predict_genotypes(("chr2.csv", "chr1.csv"))), column(fit.ranef()), atol=1e-8)
     assert_array_equal(calls_of(["chr1.csv"])[1], calls_of("chr1.csv")[1])
+
+
+def test_chromosomes_are_joined_by_the_command_and_in_batches(case, run):
+    case("genotypes-joined")
+    files = ("--genotypes", "chr1.csv", "--genotypes", "chr2.csv")
+    assert run("fit", "rec_genomic.csv", GBLUP, *files, "--out", "run").status == 0
+    job = {
+        "name": "g",
+        "command": "fit",
+        "formula": GBLUP,
+        "records": "rec_genomic.csv",
+        "genotypes": list(files[1::2]),
+    }
+    assert mme.batch({"job": [job]}, "jobs")["status"][0] == "done"
+    for folder in ("run", "jobs/g"):
+        assert_allclose(theta(mme.load(folder)), [4.7221, 1.2092], atol=2e-4)
+
+
+def test_a_table_without_ids_is_refused():
+    with pytest.raises(mme.InputError, match="the first column, a, holds calls"):
+        read_genotypes({"a": [0, 1, 2, 1], "b": [1, 1, 0, 2]})
 
 
 def written(path, form, ids, names, calls, rng):

@@ -349,6 +349,9 @@ def _from_table(table: Table, no_calls: NoCalls) -> Read:
     family = next((name for name in table.names if name.casefold() in _FAMILY_HEADINGS), None)
     key = plink_id or column_of(table, "id") or next((name for name in table.names if name != family), table.names[0])
     ids = table.labels(key)
+    dosages_as_ids = ids.dtype.is_integer() and ids.is_between(0, 2).all() and ids.is_duplicated().any()
+    if dosages_as_ids and not role_of(key) and not plink_id:
+        raise InputError(f"{table.name}: the first column, {key}, holds calls. Put the animals' IDs first, headed id.")
     families = table.column(family).cast(pl.String).to_list() if family else None
     names = [name for name in table.names if name and name != key]
     others = [name for name in names if name.casefold() in _NOT_MARKERS or role_of(name)]
