@@ -39,12 +39,14 @@ class Pairs:
     def __init__(self, genotypes: Genotypes, role: Codes, child: Codes, parent: Codes) -> None:
         order = np.lexsort((child, parent))
         self.genotypes, self.role, self.child, self.parent = genotypes, role[order], child[order], parent[order]
+        self._shares: dict[bytes, Vector] = {}  # in clean data, every step asks about the same markers
 
     def shares(self, markers: Mask) -> Vector:
         """Return the share of these markers at which each pair is opposite."""
-        return trio_shares(
-            self.genotypes, markers, self.child, self.parent, self.parent, np.zeros(len(self.child), bool)
-        )
+        if (key := markers.tobytes()) not in self._shares:
+            lenient = np.zeros(len(self.child), bool)
+            self._shares[key] = trio_shares(self.genotypes, markers, self.child, self.parent, self.parent, lenient)
+        return self._shares[key]
 
     def by_marker(self, chosen: Mask) -> Codes:
         """Return (3, markers) counts: the chosen pairs that are called, those opposite, and the parents of those."""
