@@ -1,6 +1,5 @@
 """`mme pedigree`."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -10,9 +9,14 @@ from mme.cli import flags
 _TABLES = ("pedigree", "ainverse", "years", "faults")
 
 
-@flags.takes("groups", "group_years", "missing", "out", "format", "threads", "quiet")
+@flags.takes("pedigree_columns", "groups", "group_years", "missing", "out", "overwrite", "format", "threads", "quiet")
 def pedigree(
-    file: Annotated[str, typer.Argument(metavar="FILE", help="Columns id, sire and dam, and any of year and sex.")],
+    files: Annotated[
+        list[str],
+        typer.Argument(
+            metavar="FILE...", help="Columns id, sire and dam, and any of year and sex. Several are merged."
+        ),
+    ],
     prune: Annotated[
         str | None, typer.Option(metavar="RECORDS", help="Keep only these animals and their ancestors.")
     ] = None,
@@ -28,7 +32,7 @@ def pedigree(
     mme pedigree pedigree.csv --prune records.csv --out checked
     """
     from mme.errors import counted
-    from mme.io.folders import check_spared, check_writable, staged, write_table
+    from mme.io.folders import claimed, staged, write_table
     from mme.io.parentage import refusal
     from mme.io.pedigrees import recorded_animals
     from mme.options import Options, texts
@@ -36,22 +40,28 @@ def pedigree(
     from mme.results import pedigrees
     from mme.running import working
 
-    options, out = Options.checked({name: given.pop(name) for name in ("format", "threads", "quiet")}), given.pop("out")
-    if out:
-        check_writable(Path(out))
-        check_spared(Path(out), [f"{name}.{options.format}" for name in _TABLES], [file, prune])
-    with working(options):
+    options = Options.checked({name: given[name] for name in ("format", "threads", "quiet")})
+    out, missing = given["out"] or None, given["missing"]
+    names = [f"{name}.{options.format}" for name in _TABLES]
+    with working(options), claimed(out, names, [*files, prune], given["overwrite"]) as folder:
         whole = Pedigree.__new__(Pedigree)
-        if (doubts := whole._read(file, **given, audited=True)) and strict:
+        doubts = whole._read(
+            files, missing, given["groups"], given["group_years"], given["pedigree_columns"], audited=True
+        )
+        if doubts and strict:
             raise refusal(doubts)
-        kept = whole.prune(recorded_animals(prune, texts(columns), texts(given["missing"]))) if prune else whole
-        parts = [pedigrees.describe(kept, years := kept.by_year())]
-        parts += [f"{len(whole) - len(kept):,} of {len(whole):,} animals were pruned."] * bool(prune)
-        heading = f"{counted(len(doubts), 'fault')} of date or sex, which a fit passes over and --strict refuses:"
-        parts += ["\n".join([heading, *(fault.message for fault in doubts)])] * bool(doubts)
-        if out:
+        kept = whole.prune(recorded_animals(prune, texts(columns), texts(missing))) if prune else whole
+        years = kept.by_year()
+        parts = [pedigrees.describe(kept, years)]
+        if prune:
+            parts.append(f"{len(whole) - len(kept):,} of {len(whole):,} animals were pruned.")
+        if doubts:
+            heading = f"{counted(len(doubts), 'fault')} of date or sex, which a fit passes over and --strict refuses:"
+            parts.append("\n".join([heading, *(fault.message for fault in doubts)]))
+        if folder:
             tables = (kept.table(), pedigrees.inverse_table(kept), years, pedigrees.fault_table(doubts))
-            with staged(Path(out)) as scratch:
+            with staged(folder) as scratch:
                 for name, table in zip(_TABLES, tables, strict=True):
                     write_table(table, scratch, name, options.format)
-    print("\n\n".join(parts + [f"Results are in {out}."] * bool(out)))
+            parts.append(f"Results are in {out}.")
+    print("\n\n".join(parts))

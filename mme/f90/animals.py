@@ -11,6 +11,8 @@ from mme.f90.text import Columns, Line, ParameterFile
 from mme.io.genotype_files import read_genotypes
 from mme.io.labels import factorise, lookup
 from mme.io.parentage import Parentage, renumbered
+from mme.io.placeholders import note_doubtful_parents, prolific_parents
+from mme.io.spellings import note_alike
 from mme.journal import note
 from mme.kernels import Codes, Vector
 from mme.model.numbered import Lineage
@@ -120,6 +122,10 @@ class Animals:
             )
         sire, dam, foster = np.where(rows >= 0, listed[:, rows], np.int32(-1))
         sorted_or_refused(replace(Parentage(table.name, ids, sire, dam), rows=rows, line=table.where))
+        # RENUMF90 takes every ID as it is written, so what looks wrong is only named.
+        note_alike(ids, table.name)
+        prolific = prolific_parents(sire, dam, rows >= 0)
+        note_doubtful_parents(table.name, prolific, ids.gather([parent.animal for parent in prolific]), "write 0")
         if absent := np.count_nonzero(rows[: len(wanted)] < 0):
             note(f"{table.name} has no line for {counted(absent, 'recorded or genotyped animal')}, taken as founders.")
         return ids, np.array([sire, dam]), np.where(foster >= 0, foster, dam), rows

@@ -100,9 +100,32 @@ def lookup(labels: pl.Series, levels: pl.Series) -> Codes:
     return joined["place"].cast(pl.Int32).fill_null(-1).to_numpy(writable=True)
 
 
-def without_zeros(labels: pl.Series) -> pl.Series:
+def unknown_as_null(labels: pl.Series) -> pl.Series:
+    """Return IDs with 0, which means an unknown animal, as null."""
+    if labels.dtype == pl.Int64:
+        return labels.set(unknown, None) if (unknown := labels == 0).any() else labels
+    return labels.set(labels.str.strip_chars_start("0") == "", None)
+
+
+def unpadded(labels: pl.Series) -> pl.Series:
     """Return labels as text, with 02003 as 2003."""
-    return labels.cast(pl.String).str.replace(r"^0+(\d+)$", "$1")
+    text = labels.cast(pl.String)
+    return text.str.replace(r"^0+(\d+)$", "$1") if text.str.starts_with("0").any() else text
+
+
+def folded(labels: pl.Series) -> pl.Series:
+    """Return labels as text that is the same whatever their leading zeros, letter case, spacing and Unicode form."""
+    text = labels.cast(pl.String)
+    if labels.dtype == pl.Int64 or not text.str.contains(r"[^!-`]").any():  # only capitals, digits and marks
+        return unpadded(text)
+    if text.str.contains(r"[^ -~]").any():
+        text = text.str.normalize("NFKC").str.replace_all(r"[\s\p{Cf}]", "").str.replace_all(r"\p{Pd}", "-")
+    elif text.str.contains(" ", literal=True).any():
+        text = text.str.replace_all(" ", "", literal=True)
+    return unpadded(text.str.to_uppercase())
+
+
+without_zeros = folded  # the key by which a directory sends the spellings of one ID to one rank
 
 
 @kernel

@@ -1,7 +1,7 @@
 """A pedigree as integer codes: every animal once, with the places of its parents."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +9,7 @@ import polars as pl
 
 from mme.errors import InputError, PedigreeError, counted
 from mme.journal import note
-from mme.kernels import Codes
+from mme.kernels import Codes, Mask
 
 MOST_FAULTS = 100_000  # of one kind
 
@@ -19,6 +19,17 @@ class Fault:
     kind: str
     animal: str | None
     message: str
+
+
+@dataclass(frozen=True)
+class Remark:
+    """A note that ends with an example. Under MPI the rank that makes it knows only the animal's code."""
+
+    text: str
+    animal: int
+
+    def about(self, label: object) -> str:
+        return f"{self.text}, such as {label}."
 
 
 def refusal(faults: list[Fault], most: int = sys.maxsize) -> PedigreeError:
@@ -42,33 +53,79 @@ class Parentage:
     line: Callable[[int], str] = str  # where a row is in the file
     faults: tuple[Fault, ...] = ()
 
+    @property
+    def has_row(self) -> Mask:
+        listed = np.zeros(len(self.ids), bool)
+        listed[: None if self.rows is None else len(self.rows)] = True
+        return listed
+
     def where(self, animal: int) -> str:
         return self.line(animal if self.rows is None else self.rows[animal])
 
-    def merged(self, animals: Codes) -> "Parentage":
-        """Go from a parent for each row to one for each animal. `animals` numbers the rows by first appearance."""
+    def merged(self, animals: Codes, starts: Sequence[int] = (0,)) -> "Parentage":
+        """Go from a parent for each row to one for each animal.
+
+        `animals` numbers the rows by first appearance, and `starts` has the first row of each table.
+        """
         found = self
         if len(animals) and animals[-1] < len(animals) - 1:
             once = np.flatnonzero(np.diff(np.maximum.accumulate(animals), prepend=-1))
-            first = once[animals]
-            conflicts = np.flatnonzero((self.sire != self.sire[first]) | (self.dam != self.dam[first]))
+            table = np.searchsorted(starts, np.arange(len(animals)), "right")
+            sire_rows, dam_rows = (_telling_rows(parents, animals, once) for parents in (self.sire, self.dam))
+            other = np.full(len(animals), -1)  # a row that contradicts this one
+            for parents, telling in ((self.dam, dam_rows[animals]), (self.sire, sire_rows[animals])):
+                # One table may know a parent that another lists as unknown.
+                completed = (table != table[telling]) & ((parents == -1) | ((parents < 0) & (parents[telling] >= 0)))
+                other = np.where((parents != parents[telling]) & ~completed, telling, other)
+            conflicts = np.flatnonzero(other >= 0)
             faults = [
                 Fault(
                     "conflict",
                     str(animal := self.ids[int(animals[row])]),
-                    f"{self.name}: animal {animal} has different parents at {self.where(first[row])} and "
-                    f"{self.where(row)}. Keep the right row.",
+                    f"{self.name}: animal {animal} has different parents at "
+                    f"{self.where(min(row, other[row]))} and {self.where(max(row, other[row]))}. Keep the right row.",
                 )
                 for row in conflicts[:MOST_FAULTS]
             ]
             if not faults:
-                note(f"{self.name}: {counted(len(animals) - len(once), 'repeated row')} merged.")
-            found = replace(self.taken(once), faults=(*self.faults, *faults))
+                rule = " A parent that any of the tables knows is known." if len(starts) > 1 else ""
+                note(f"{self.name}: {counted(len(animals) - len(once), 'repeated row')} merged.{rule}")
+            found = replace(
+                self.taken(once), sire=self.sire[sire_rows], dam=self.dam[dam_rows], faults=(*self.faults, *faults)
+            )
+            if self.years is not None:
+                found = replace(found, years=self.years[_telling_rows(self.years - 1, animals, once)])
         count = len(found.ids) - len(found.sire)
         years = None if found.years is None else with_founders(found.years, count, 0)
         return replace(
             found, sire=with_founders(found.sire, count, -1), dam=with_founders(found.dam, count, -1), years=years
         )
+
+    def with_grandparents(self, dams: Codes, grandparents: Sequence[Codes]) -> tuple["Parentage", list[Remark]]:
+        """Take the mgs and mgd of rows with these dams as her sire and dam, where the pedigree gives her none."""
+        if not grandparents:
+            return self, []
+        parents, remarks = [self.sire.copy(), self.dam.copy()], []
+        for column, role, known, named in zip(("mgs", "mgd"), ("sire", "dam"), parents, grandparents, strict=True):
+            rows = (dams >= 0) & (named != -1)
+            dam, parent = dams[rows], named[rows]
+            offered = known.copy()
+            lacking = (known[dam] == -1) | ((known[dam] < 0) & (parent >= 0))
+            offered[dam[lacking]] = parent[lacking]
+            disputed = np.unique(dam[(offered[dam] != parent) & ((parent >= 0) | (offered[dam] < 0))])
+            offered[disputed] = known[disputed]
+            gained = np.flatnonzero(offered != known)
+            known[:] = offered
+            if len(gained):
+                text = f"{self.name}: the {column} is taken as the {role} of {counted(len(gained), 'dam')} without one"
+                remarks.append(Remark(text, int(gained[0])))
+            if len(disputed):
+                text = (
+                    f"{self.name}: the {column} is not used where it disagrees with the dam's own row, or among her "
+                    f"offspring. Check {counted(len(disputed), 'dam')}"
+                )
+                remarks.append(Remark(text, int(disputed[0])))
+        return replace(self, sire=parents[0], dam=parents[1]), remarks
 
     def taken(self, places: Codes) -> "Parentage":
         years, rows = (own if own is None else own[places] for own in (self.years, self.rows))
@@ -108,6 +165,15 @@ class Parentage:
             for key, start in zip(keys, starts, strict=True)
         )
         return replace(self, sire=parents[0], dam=parents[1], groups=(*self.groups, *names))
+
+
+def _telling_rows(parents: Codes, animals: Codes, first_rows: Codes) -> Codes:
+    """Return each animal's first row that names the parent; failing that, one that names a group, or its first."""
+    rows = first_rows.copy()
+    for tells in (parents < -1, parents >= 0):
+        rows[animals[tells]] = len(animals)
+        np.minimum.at(rows, animals[tells], np.flatnonzero(tells))
+    return rows
 
 
 def renumbered(parents: Codes, place: Codes) -> Codes:

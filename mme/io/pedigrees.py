@@ -1,150 +1,293 @@
-"""Pedigree tables: which column is which, and from their labels to codes."""
+"""Pedigree tables, one or several: from their labels to codes."""
 
-import re
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+import os
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import polars as pl
 
+from mme import ranks
 from mme.errors import InputError, PedigreeError, counted, listing
-from mme.io.delimited import NUMBER, looks_like_header
-from mme.io.labels import comparable, factorise, lookup, without_zeros
+from mme.io.headings import role_of
+from mme.io.labels import as_labels, comparable, factorise, lookup, unknown_as_null
+from mme.io.missing import MissingCodes, holds_code
 from mme.io.parentage import MOST_FAULTS, Fault, Parentage
+from mme.io.pedigree_columns import (
+    Columns,
+    column_of,
+    given_columns,
+    has_columns,
+    is_fam,
+    is_header,
+    pedigree_columns,
+)
+from mme.io.placeholders import looks_like_placeholder, placeholders
+from mme.io.spellings import match_ids, note_alike, one_spelling
 from mme.io.tables import Table
 from mme.journal import note
 from mme.kernels import Codes
 
-_HEADINGS = {
-    "mgs": {"mgs", "maternalgrandsire", "damsire", "mgsire"},
-    "sire": {"sire", "father", "dad", "pat", "paternal", "male", "maleparent", "sid"},
-    "dam": {"dam", "mother", "mum", "mom", "mat", "maternal", "female", "femaleparent", "did"},
-    "id": {"id", "animal", "anim", "self", "individual", "indiv", "ind", "iid", "progeny", "offspring", "calf", "tree"},
-    "year": {"year", "byear", "birthyear", "birth", "born", "dob", "yob", "birthdate", "dateofbirth"},
-    "sex": {"sex", "gender"},
-    "other": {"breed"},
-}
-_PLACEHOLDER = r"(?i)^(-\d+|[-?_]+|unk|unkn|unknown|none|missing|n/a|na|nan|null)$"
+__all__ = ["PedigreeRows", "PedigreeTables", "column_of", "match_ids", "recorded_animals", "role_of", "unknown_as_null"]
 
 
-def role_of(heading: str) -> str | None:
-    """Return id, sire, dam, mgs or year if a column's heading says so."""
-    word = re.sub(r"[^a-z0-9]", "", heading.casefold())
-    stems = {word, re.sub(r"(id|no|nr|tag|code|number|name)$", "", word), word.removeprefix("id")}
-    return next((role for role, headings in _HEADINGS.items() if stems & headings), None)
+def sources_of(source: Any) -> list[Any]:
+    """Return one pedigree, or several, as a list."""
+    sources = list(source) if isinstance(source, list | tuple) else [source]
+    if not sources:
+        raise InputError("The list of pedigrees is empty. Give a path or a table.")
+    return sources
+
+
+@dataclass(frozen=True)
+class PedigreeTables:
+    """The tables of a pedigree, each with its own headings. Their rows are numbered through, one table after another."""
+
+    tables: list[Table]
+    columns: list[Columns]
+
+    @classmethod
+    def open(cls, source: Any, columns: Any, divided: bool) -> "PedigreeTables":
+        sources, given, tables = sources_of(source), given_columns(columns), []
+        for number, own in enumerate(sources, 1):
+            role = "the pedigree" if len(sources) == 1 else f"pedigree {number}"
+            fam = isinstance(own, str | os.PathLike) and is_fam(os.fspath(own))
+            tables.append(Table(own, role, (), partial(is_header, given=given, fam=fam), divided))
+        # The columns given are for the tables that have them. If none has, the first says what it lacks.
+        fitting = [table for table in tables if given and has_columns(table, given)] or tables
+        return cls(tables, [pedigree_columns(table, given if table in fitting else None) for table in tables])
+
+    @property
+    def name(self) -> str:
+        return " + ".join(table.name for table in self.tables)
+
+    @property
+    def starts(self) -> Codes:
+        return np.cumsum([0, *(table.height for table in self.tables)])
+
+    def where(self, row: int) -> str:
+        if len(self.tables) == 1:
+            return self.tables[0].where(row)
+        place = int(np.searchsorted(self.starts, row, "right")) - 1
+        return f"{self.tables[place].where(int(row - self.starts[place]))} of {self.tables[place].name}"
+
+    def text(self, role: str) -> pl.Series | None:
+        """Return the column of birth dates or of sexes, under the name that it first has; None if no table has one."""
+        names = [column_of(table, role) for table in self.tables]
+        if not any(names):
+            return None
+        parts = [
+            (table.labels(name) if name else _absent(table)).cast(pl.String)
+            for table, name in zip(self.tables, names, strict=True)
+        ]
+        return pl.concat(parts).alias(next(name for name in names if name))
+
+    def ancestors(self) -> list[str]:
+        """Return the roles of the sire, the dam or mgs, and any parents of the dam."""
+        roles = {role for columns in self.columns for role in columns}
+        by_grandsire = [
+            table.name
+            for table, own in zip(self.tables, self.columns, strict=True)
+            if "mgs" in own and "dam" not in own
+        ]
+        if by_grandsire and "dam" in roles:
+            raise PedigreeError(
+                f"{by_grandsire[0]} has maternal grandsires in place of dams, and cannot be merged with a pedigree "
+                "that has dams. Give it a column of dams."
+            )
+        if by_grandsire:
+            return ["sire", "mgs"]
+        return ["sire", "dam", "mgs", "mgd"] if roles & {"mgs", "mgd"} else ["sire", "dam"]
+
+    def labels(self, missing: MissingCodes) -> list[pl.Series]:
+        """Return the animals and then their `ancestors`, in one type, with null for unknown."""
+        pairs, roles = list(zip(self.tables, self.columns, strict=True)), self.ancestors()
+        for table, columns in pairs:
+            born = column_of(table, "year")
+            table.load([*columns.values(), *([born] if born else [])], columns.values())
+        ids = [_labels(table, columns["id"], missing.only_for(columns["id"])) for table, columns in pairs]
+        general = [code for code in missing.everywhere if not self._is_animal(code, ids)]
+        by_table = []
+        for (table, columns), animals in zip(pairs, ids, strict=True):
+            labels = [animals]
+            for role in roles:
+                name = columns.get(role)
+                codes = [*general, *missing.only_for(role), *missing.only_for(name or role)]
+                labels.append(_labels(table, name, codes) if name else _absent(table))
+            by_table.append(_within_families(table, columns["family"], labels) if "family" in columns else labels)
+        return comparable(*(pl.concat(comparable(*parts), rechunk=True) for parts in zip(*by_table, strict=True)))
+
+    def _is_animal(self, code: str, ids: list[pl.Series]) -> bool:
+        """A missing code that is meant for traits or genotypes must not erase the animal with that ID."""
+        if looks_like_placeholder(pl.Series([code])).item():
+            return False
+        if not ranks.anywhere(any(holds_code(own, [code]).any() for own in ids)):
+            return False
+        note(
+            f"{self.name}: the missing code {code} is the ID of an animal with a row, and stays so. If it means an "
+            f"unknown parent, add --missing sire={code} --missing dam={code}."
+        )
+        return True
+
+    def years(self, missing: MissingCodes, strict: bool) -> Codes | None:
+        names = [column_of(table, "year") for table in self.tables]
+        if not any(names):
+            return None
+        parts = [
+            birth_years(table, name, missing.for_column(name), strict) if name else np.zeros(table.height, np.int16)
+            for table, name in zip(self.tables, names, strict=True)
+        ]
+        return np.concatenate(parts)
+
+
+def _absent(table: Table) -> pl.Series:
+    return pl.repeat(None, table.height, dtype=pl.Int64, eager=True)
+
+
+def _without_codes(column: pl.Series, codes: Sequence[str]) -> pl.Series:
+    if not codes:
+        return column
+    plain = column if column.dtype.is_numeric() else column.cast(pl.String)
+    return plain.set(holds_code(plain, codes), None)
+
+
+def _labels(table: Table, name: str, codes: Sequence[str]) -> pl.Series:
+    labels = as_labels(_without_codes(table.column(name), codes), table.fault)
+    return unknown_as_null(labels.cast(pl.String) if ranks.anywhere(labels.dtype == pl.String) else labels)
+
+
+def _within_families(table: Table, column: str, labels: list[pl.Series]) -> list[pl.Series]:
+    """PLINK's IDs need be unique only within a family. If they repeat between families, each gets its family's name."""
+    families = table.labels(column).cast(pl.String).fill_null("0")
+    own = pl.DataFrame({"family": families, "id": labels[0]}).drop_nulls()
+    if not pl.concat(ranks.gathered(own)).unique()["id"].is_duplicated().any():
+        return labels
+    note(f"{table.name}: IDs repeat between families, so each animal is called FAMILY_ID.")
+    return [families + "_" + ids.cast(pl.String) for ids in labels]
 
 
 @dataclass(frozen=True)
 class PedigreeRows:
-    """A pedigree's table as labels. Under MPI it may hold this rank's rows alone."""
+    """A pedigree's tables as labels. Under MPI it may hold this rank's rows alone."""
 
-    table: Table
+    tables: PedigreeTables
     ids: pl.Series
-    parents: list[pl.Series]
-    rows: Codes  # of the table
+    parents: list[pl.Series]  # the sire and the dam or mgs; beside a dam, perhaps her sire and dam too
+    rows: Codes  # of the tables
     grandsires: bool
     groups: tuple[str, ...]
-    group_codes: Codes | None  # (2, rows)
+    group_codes: Codes | None  # (parents, rows)
     years: Codes | None
     faults: list[Fault]
 
     @classmethod
     def read(
-        cls, source: Any, missing: Iterable[object], prefix: str | None, span: int | None, divided: bool = False
+        cls, source: Any, missing: Any, prefix: str | None, span: int | None, columns: Any = None, divided: bool = False
     ) -> "PedigreeRows":
         if prefix == "" or not (span is None or (isinstance(span, Integral) and span > 0)):
             raise InputError("groups takes a prefix that is not empty, and group_years a whole number, 1 or more.")
-        table = Table(source, "the pedigree", missing, _is_header, divided)
-        columns, born = _columns(table), column_of(table, "year")
-        table.load([*columns.values(), *filter(None, [born])], columns.values())
-        absent = pl.repeat(None, table.height, dtype=pl.Int64, eager=True)
-        roles = ("id", "sire", "mgs" if "mgs" in columns else "dam")
-        named = comparable(*(table.labels(columns[role]) if role in columns else absent for role in roles))
-        ids, *parents = (unknown_as_null(labels) for labels in named)
+        tables, missing = PedigreeTables.open(source, columns, divided), MissingCodes.read(missing)
+        ids, *parents = tables.labels(missing)
+        if len(parents) > 2:
+            parents[2:] = _of_known_dams(tables.name, parents[1], parents[2:], prefix)
         remedy = "the animal has no ID (0 and NA mean unknown). Give it one, or remove the row."
         nameless = ids.is_null().arg_true()[:MOST_FAULTS]
-        faults = [Fault("no ID", None, f"{table.name}, {table.where(row)}: {remedy}") for row in nameless]
+        faults = [Fault("no ID", None, f"{tables.name}, {tables.where(row)}: {remedy}") for row in nameless]
         keep, codes, names = ids.is_not_null(), None, pl.Series(dtype=pl.String)
         if prefix is not None:
-            own, *grouped = (each.cast(pl.String).str.starts_with(prefix).fill_null(False) for each in (ids, *parents))
-            keep &= ~own  # a group needs no row of its own
-            pairs = list(zip(parents, grouped, strict=True))
+            keep &= ~_is_group(ids, prefix)  # a group needs no row of its own
+            pairs = [(labels, _is_group(labels, prefix)) for labels in parents]
             codes, names = factorise(pl.concat(labels.set(~mask, None).filter(keep) for labels, mask in pairs))
             if not len(names):
                 raise InputError(
-                    f"{table.name}: no parent's code starts with '{prefix}'. Check the prefix given for the groups."
+                    f"{tables.name}: no parent's code starts with '{prefix}'. Check the prefix given for the groups."
                 )
-            parents, codes = [labels.set(mask, None) for labels, mask in pairs], codes.reshape(2, -1)
-        rows, years = np.arange(len(ids), dtype=np.int32), birth_years(table, born, bool(span)) if born else None
+            parents, codes = [labels.set(mask, None) for labels, mask in pairs], codes.reshape(len(parents), -1)
+        rows, years = np.arange(len(ids), dtype=np.int32), tables.years(missing, bool(span))
         if not keep.all():
             ids, *parents = (labels.filter(keep) for labels in (ids, *parents))
             rows, years = rows[keep.to_numpy()], None if years is None else years[keep.to_numpy()]
-        return cls(table, ids, parents, rows, "mgs" in columns, tuple(names.cast(pl.String)), codes, years, faults)
+        grandsires = tables.ancestors()[1] == "mgs"
+        return cls(tables, ids, parents, rows, grandsires, tuple(names.cast(pl.String)), codes, years, faults)
 
     @property
     def name(self) -> str:
-        return self.table.name
+        return self.tables.name
+
+    @property
+    def parts(self) -> list[slice]:
+        """Each table's share of the rows."""
+        cuts = np.searchsorted(self.rows, self.tables.starts.astype(np.int32)).tolist()
+        return [slice(start, stop) for start, stop in pairwise(cuts)]
 
     def with_groups(self, *parents: Codes) -> list[Codes]:
         if self.group_codes is None:
             return list(parents)
         return [np.where(g >= 0, -2 - g, own) for g, own in zip(self.group_codes, parents, strict=True)]
 
+    def _ids_as_first_spelt(self) -> pl.Series:
+        """Return each row's ID, spelt as in the first table that has the animal."""
+        if self.ids.dtype == pl.Int64:
+            return self.ids
+        ids = self.ids[self.parts[0]]
+        for part in self.parts[1:]:
+            earlier = ids.unique(maintain_order=True)
+            places = pl.Series(match_ids(self.ids[part], earlier, self.name)).replace(-1, None)
+            ids = pl.concat([ids, earlier.gather(places).fill_null(self.ids[part])], rechunk=True)
+        return ids
+
     def parentage(self) -> Parentage:
-        """Return the animals in the file's order, followed by the parents that have no row."""
-        ids, animals = self.ids, lookup(self.ids, self.ids)
+        """Return the animals in the tables' order, followed by the parents that have no row."""
+        ids = self._ids_as_first_spelt()
+        animals = lookup(ids, ids)
         if not (once := animals == np.arange(len(animals), dtype=np.int32)).all():
             ids, animals = ids.filter(once), (np.cumsum(once, dtype=np.int32) - 1)[animals]
+        note_alike(ids, self.name)
         listed, parents = len(ids), []
         for labels in self.parents:
-            codes = lookup(labels, ids)
+            codes = match_ids(labels, ids, self.name)
             if np.count_nonzero(codes < 0) > labels.null_count():  # parents without rows
                 rowless = (codes < 0) & labels.is_not_null().to_numpy()
-                strangers = labels.filter(rowless)
-                found = match_ids(strangers, ids, self.name)
-                added = strangers.filter(found < 0).unique(maintain_order=True)
-                codes[rowless] = np.where(found < 0, len(ids) + lookup(strangers, added), found)
+                strangers = one_spelling(labels.filter(rowless), self.name)
+                added = strangers.unique(maintain_order=True)
+                codes[rowless] = len(ids) + lookup(strangers, added)
                 ids = pl.concat([ids, added], rechunk=True)
             parents.append(codes)
-        sire, dam = self.with_groups(*parents)
-        faults = (*self.faults, *_placeholders(self.name, ids, listed, sire, dam))
-        fields = (self.grandsires, self.groups, self.years, self.rows, self.table.where, faults)
-        return Parentage(self.name, ids.alias("id"), sire, dam, *fields).merged(animals)
+        sire, dam, *grandparents = self.with_groups(*parents)
+        faults = (*self.faults, *placeholders(self.name, ids, listed, sire, dam, *grandparents))
+        by_row = Parentage(self.name, ids.alias("id"), sire, dam, self.grandsires, self.groups, self.years, self.rows)
+        by_row = replace(by_row, line=self.tables.where, faults=faults)
+        by_animal = by_row.merged(animals, [part.start for part in self.parts])
+        by_animal, remarks = by_animal.with_grandparents(dam, grandparents)
+        for remark in remarks:
+            note(remark.about(ids[remark.animal]))
+        return by_animal
 
 
-def looks_like_placeholder(ids: pl.Series) -> pl.Series:
-    return ids < 0 if ids.dtype == pl.Int64 else ids.str.contains(_PLACEHOLDER)
+def _is_group(labels: pl.Series, prefix: str) -> pl.Series:
+    return labels.cast(pl.String).str.starts_with(prefix).fill_null(False)
 
 
-def _placeholders(name: str, ids: pl.Series, listed: int, sire: Codes, dam: Codes) -> Iterator[Fault]:
-    """Find codes for an unknown parent, such as -999 or UNK, that would pass for one very prolific ancestor."""
-    words, nines = looks_like_placeholder(ids[listed:]).to_numpy(), all_nines(ids[listed:]).to_numpy()
-    for animal in listed + np.flatnonzero(words | nines)[:20]:
-        offspring = np.count_nonzero(
-            (sire == animal) | (dam == animal) if words[animal - listed] else (sire == animal) & (dam == animal)
-        )
-        if offspring > 1:
-            yield Fault(
-                "code for unknown",
-                code := str(ids[int(animal)]),
-                f"{name}: '{code}' has no row, yet is a parent of {offspring:,} animals. If it means unknown, add "
-                f"--missing={code}; if it is a group, use --groups; if it is an animal, give it a row.",
+def _of_known_dams(name: str, dams: pl.Series, grandparents: list[pl.Series], prefix: str | None) -> list[pl.Series]:
+    """Return the maternal grandparents of the animals whose dam is known, since they enter as her parents."""
+    unknown = dams.is_null() if prefix is None else dams.is_null() | _is_group(dams, prefix)
+    for role, labels in zip(("mgs", "mgd"), grandparents, strict=True):
+        named = labels.is_not_null() if prefix is None else labels.is_not_null() & ~_is_group(labels, prefix)
+        if lost := ranks.total(int((unknown & named).sum())):
+            note(
+                f"{name}: the {role} of {counted(lost, 'animal')} is not used, since the dam is unknown. "
+                "To use it, give each such dam an ID of her own."
             )
+    return [labels.set(unknown, None) for labels in grandparents]
 
 
-def all_nines(ids: pl.Series) -> pl.Series:
-    return ids.cast(pl.String).str.contains("^9{2,}$")
-
-
-def column_of(table: Table, role: str) -> str | None:
-    return next((name for name in table.names if role_of(name) == role), None)
-
-
-def birth_years(table: Table, column: str, strict: bool) -> Codes:
+def birth_years(table: Table, column: str, missing: Sequence[str], strict: bool) -> Codes:
     """Return the year of a number, or of a date that starts or ends with one; 0 where there is none."""
-    values = table.column(column)
+    values = _without_codes(table.column(column), missing)
     if values.dtype.is_integer() and values.is_between(0, 9999).all():
         return values.fill_null(0).cast(pl.Int16).to_numpy()
     text = values.unique().drop_nulls().cast(pl.String)
@@ -158,80 +301,9 @@ def birth_years(table: Table, column: str, strict: bool) -> Codes:
 
 def recorded_animals(source: Any, columns: list[str], missing: Iterable[object]) -> pl.Series:
     """Return the IDs in these columns of a table; by default in the one whose heading says so, or the only one."""
-    table = Table(source, "the table of records", missing)
+    table, codes = Table(source, "the table of records"), MissingCodes.read(missing)
     if not (named := columns or list(filter(None, [column_of(table, "id")])) or table.names * (len(table.names) == 1)):
         raise InputError(
             f"{table.name} has no column called id. Name the animals' with --id: {listing(table.names, 20)}."
         )
-    return pl.concat(comparable(*map(table.labels, named)))
-
-
-def match_ids(labels: pl.Series, ids: pl.Series, source: str) -> Codes:
-    """Return each label's place among the IDs, or -1. Leading zeros are ignored where that leaves no doubt."""
-    codes = lookup(labels, ids)
-    unmatched = (codes < 0) & labels.is_not_null().to_numpy()
-    if not unmatched.any() or labels.dtype == ids.dtype == pl.Int64:
-        return codes
-    strangers, bare_ids = labels.filter(unmatched), without_zeros(ids)
-    bare = without_zeros(strangers)
-    found = lookup(bare, bare_ids)
-    if (matched := found >= 0).any():
-        doubtful = matched & bare_ids.is_duplicated().to_numpy()[found]
-        if doubtful.any():
-            row = int(doubtful.argmax())
-            raise PedigreeError(
-                f"{source}: the ID {strangers[row]} could be any of {listing(ids.filter(bare_ids == bare[row]))}, "
-                "which differ only in leading zeros. Write the ID the same way everywhere."
-            )
-        row = int(matched.argmax())
-        note(
-            f"{source}: {counted(strangers.filter(matched).n_unique(), 'ID')} matched only without leading zeros, "
-            f"such as {strangers[row]} and {ids[int(found[row])]}."
-        )
-        codes[unmatched] = found
-    return codes
-
-
-def unknown_as_null(labels: pl.Series) -> pl.Series:
-    if labels.dtype == pl.Int64:
-        return labels.set(unknown, None) if (unknown := labels == 0).any() else labels
-    return labels.set(labels.str.strip_chars_start("0") == "", None)
-
-
-def _is_header(rows: list[list[str]]) -> bool:
-    first = [cell for cell in rows[0] if cell]
-    if sum(role_of(cell) is not None for cell in first) >= 2:
-        return True
-    if not looks_like_header(rows):
-        return False
-    # All is text. IDs recur further down or hold digits, as headings seldom do.
-    below = {cell for row in rows[1:] for cell in row}
-    if below & set(first):
-        return False
-    numbered = all(re.search(r"\d", cell) for cell in first[:3])
-    generic = all(re.fullmatch(rf"(V|X|col|column|parent|P)_?[{i}{i + 1}]", c, re.I) for i, c in enumerate(first))
-    return generic or not numbered or any(NUMBER.fullmatch(row[0]) for row in rows[1:])
-
-
-def _columns(table: Table) -> dict[str, str]:
-    """Assign columns to id, sire and dam or mgs: by heading where it tells, and the rest by position."""
-    names = [name for name in table.names if name and not name.startswith("Unnamed: ")]
-    columns: dict[str, str] = {}
-    for role in ("id", "sire", "dam", "mgs"):
-        named = [name for name in names if role_of(name) == role]
-        exact = [name for name in named if name.casefold() == role]
-        if role != "id" and len(exact or named) > 1:
-            raise PedigreeError(f"{table.name}: any of {listing(named)} could be the {role}. Call one '{role}'.")
-        if named and not (role == "mgs" and "dam" in columns):
-            columns[role] = (exact or named)[0]
-    others = [name for name in names if name not in columns.values() and role_of(name) in (None, "id")]
-    if "id" not in columns and others:
-        columns["id"] = others.pop(0)
-    if set(columns) == {"id"}:
-        columns |= dict(zip(("sire", "dam"), others, strict=False))
-    elif len(columns) == 2 and others:
-        role = "dam" if "sire" in columns else "sire"
-        note(f"{table.name} has no {role} column, so every {role} is unknown. If '{others[0]}' is one, call it {role}.")
-    if len(columns) < 2 or "id" not in columns:
-        raise PedigreeError(f"{table.name} has only the columns {listing(names)}. A pedigree needs id, sire and dam.")
-    return columns
+    return pl.concat(comparable(*(_labels(table, name, codes.only_for(name)) for name in named)))

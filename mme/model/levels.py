@@ -8,14 +8,17 @@ import polars as pl
 
 from mme import ranks
 from mme.errors import InputError, counted, listing, suggestion
-from mme.io.pedigrees import match_ids, role_of, unknown_as_null
+from mme.io.headings import names_a_parent, role_of
+from mme.io.labels import lookup, unknown_as_null
+from mme.io.placeholders import looks_like_placeholder
+from mme.io.spellings import match_ids, spelt_alike
 from mme.io.tables import Table
 from mme.journal import note
 from mme.kernels import Codes, Mask, Sparse
 from mme.model.coding import Factor, Rows
 from mme.model.formula import Grouping
 from mme.model.genomics import Genomics
-from mme.relationship.divided import DividedPedigree
+from mme.relationship.divided import DividedPedigree, spelt_as_one
 from mme.relationship.given import GivenMatrix
 from mme.relationship.groups import contributions, with_groups
 from mme.relationship.pedigree import Pedigree
@@ -31,6 +34,8 @@ class Relatives:
     inbreeding: bool
     random_groups: bool
     genomics: Genomics | None
+    animal_columns: frozenset[str] = frozenset()  # those that any term looks up in the pedigree, in lower case
+    ids_as_written: bool = False  # as fits saved by version 0.1 have them: only ped() knows 0, and case matters
 
 
 @dataclass(frozen=True)
@@ -55,17 +60,94 @@ def levels_of(grouping: Grouping, table: Table, used: Rows, relatives: Relatives
     return levels
 
 
-def known_levels(table: Table, grouping: Grouping, column: str) -> Mask:
+def known_levels(table: Table, grouping: Grouping, column: str, relatives: Relatives | None = None) -> Mask:
     """Return which records have a known level in one column of a grouping."""
+    return _known_labels(table, grouping, column, relatives).is_not_null().to_numpy()
+
+
+def _known_labels(table: Table, grouping: Grouping, column: str, relatives: Relatives | None) -> pl.Series:
+    """Return a column's labels, with null for an unknown animal: 0, or the code of an unknown-parent group."""
     labels = table.labels(column)
-    return (unknown_as_null(labels) if grouping.needs_pedigree else labels).is_not_null().to_numpy()
+    if not grouping.needs_pedigree and not _zero_is_unknown(labels, grouping, column, relatives):
+        return labels
+    labels = unknown_as_null(labels)
+    if relatives is None or relatives.pedigree is None or not relatives.pedigree.groups:
+        return labels
+    return labels.set(labels.cast(pl.String).is_in(relatives.pedigree.groups).fill_null(False), None)
 
 
-def _independent(grouping: Grouping, table: Table, used: Rows, _: Relatives) -> Levels:
+def _zero_is_unknown(labels: pl.Series, grouping: Grouping, column: str, relatives: Relatives | None) -> bool:
+    if relatives is not None:
+        if relatives.ids_as_written:
+            return False
+        matrix = relatives.matrices.get(str(grouping.matrix))
+        if matrix is not None and unknown_as_null(matrix.levels).has_nulls():  # the matrix has a level 0
+            return False
+        if column.casefold() in relatives.animal_columns:
+            return True
+    if not names_a_parent(column):
+        return False
+    # A column `male` of 0 and 1 tells the sex.
+    return labels.dtype != pl.Int64 or ranks.anywhere(not labels.is_between(0, 1).all())
+
+
+def _as_in_pedigree(labels: pl.Series, pedigree: Pedigree | DividedPedigree, source: str) -> pl.Series:
+    """Where records spell an animal in two ways, make them one level, as they are in ped()."""
+    if labels.dtype == pl.Int64:
+        return labels
+    if not len(spelt_alike(pl.concat(ranks.gathered(labels.drop_nulls().unique())).unique())):
+        return labels
+    codes = pedigree._index.find(labels, source)
+    strangers = spelt_as_one(labels.set(pl.Series(codes >= 0), None), source)
+    return pedigree._labels_of(codes).cast(pl.String).fill_null(strangers).alias(labels.name)
+
+
+def _independent(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -> Levels:
+    animals = [
+        column
+        for column in grouping.columns
+        if names_a_parent(column) or role_of(column) == "id" or column.casefold() in relatives.animal_columns
+    ]
+    if animals and not relatives.ids_as_written:
+        table = _with_animals(table, grouping, animals, relatives)
     factor, codes = Factor.learn(grouping.columns, table, used)
     cuts = ranks.even_cuts(len(factor)) if ranks.divided() else None
     labels = factor.labels[ranks.own_part(cuts)] if cuts else factor.labels
-    return Levels(labels, Independent(len(labels)), [codes], lambda other: [factor.codes(other)], cuts=cuts)
+
+    def recode(other: Table) -> list[Codes]:
+        if not animals or relatives.pedigree is None:
+            return [factor.codes(other)]
+        pairs = zip(grouping.columns, factor.levels, strict=True)
+        found = [
+            match_ids(other.labels(column), levels, other.name)
+            if column in animals
+            else lookup(other.labels(column), levels)
+            for column, levels in pairs
+        ]
+        return [factor.cell_of(found)]
+
+    return Levels(labels, Independent(len(labels)), [codes], recode, cuts=cuts)
+
+
+def _with_animals(table: Table, grouping: Grouping, animals: list[str], relatives: Relatives) -> Table:
+    """Return the grouping's columns, with those that hold animals read as ped() reads them."""
+    changed = {}
+    for column in animals:
+        labels = _known_labels(table, grouping, column, relatives)
+        if relatives.pedigree is not None:
+            labels = _as_in_pedigree(labels, relatives.pedigree, table.name)
+        if names_a_parent(column):
+            codes = pl.concat(ranks.gathered(labels.filter(looks_like_placeholder(labels)).head(1)))
+            if len(codes):
+                note(
+                    f"{table.name}: '{codes[0]}' in column '{column}' is taken as one animal in {grouping.name}. "
+                    f"If it means unknown, add --missing {column}={codes[0]}."
+                )
+        if ranks.anywhere(not labels.equals(table.labels(column))):
+            changed[column] = labels
+    if not changed:
+        return table
+    return Table({column: changed.get(column, table.column(column)) for column in grouping.columns}, table.name)
 
 
 def _given(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -> Levels:
@@ -75,8 +157,8 @@ def _given(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -
         raise InputError(
             f"{grouping.name} needs the matrix {name}. Give it with --matrix or --inverse. {known}".strip()
         )
-    given, labels = relatives.matrices[name], table.labels(column)[used]
-    codes = match_ids(labels, given.levels, table.name)
+    given, labels = relatives.matrices[name], _known_labels(table, grouping, column, relatives)[used]
+    codes = match_ids(labels, given.levels, table.name, relatives.ids_as_written)
     if len(absent := labels.filter(codes < 0).drop_nulls().unique(maintain_order=True)):
         raise InputError(
             f"{table.name}: the matrix {name} lacks the {column} {listing(absent)}. Add to it, or drop those records."
@@ -87,10 +169,10 @@ def _given(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -
     )
 
 
-def genotyped(table: Table, column: str, genomics: Genomics) -> Mask:
+def genotyped(table: Table, column: str, genomics: Genomics, ids_as_written: bool = False) -> Mask:
     """Return which records are of an animal with a genotype."""
     labels, genotypes = table.labels(column), genomics.markers.genotypes
-    if not (found := match_ids(labels, genotypes.ids, table.name) >= 0).any():
+    if not (found := match_ids(labels, genotypes.ids, table.name, ids_as_written) >= 0).any():
         raise _no_match(f"{table.name}: no ID in column '{column}'", labels, genotypes.name, genotypes.ids)
     return found
 
@@ -118,20 +200,24 @@ def _animals(grouping: Grouping, table: Table, used: Rows, relatives: Relatives)
     index, names, all_codes = pedigree._index, pedigree.groups, []
 
     def animals(source: Table, column: str) -> pl.Series:
-        labels = unknown_as_null(source.labels(column))
-        return labels.set(labels.cast(pl.String).is_in(names).fill_null(False), None) if names else labels
+        return _known_labels(source, grouping, column, relatives)
 
     columns = [(table.name, f" in column '{column}'", animals(table, column)[used]) for column in grouping.columns]
     if genomics := relatives.genomics if grouping.needs_genotypes else None:
         columns.append((genomics.markers.genotypes.name, "", genomics.markers.genotypes.ids))
     for source, column, labels in columns:
-        codes = index.find(labels, source)
+        if relatives.ids_as_written:
+            codes = match_ids(labels, index.ids, source, zeros_only=True)
+        else:
+            codes = index.find(labels, source)
         absent = (codes < 0) & labels.is_not_null().to_numpy()
         if ranks.anywhere(absent.any()):
             strangers, before = labels.filter(absent), index.size
             examples = pl.concat(ranks.gathered(strangers.unique(maintain_order=True).head(3)))
             if not ranks.anywhere(((codes >= 0) & (codes < pedigree._index.size)).any()):
                 raise _no_match(f"{source}: no ID{column}", examples, pedigree._name, pedigree._parentage.ids)
+            if not relatives.ids_as_written:
+                strangers = spelt_as_one(strangers, source)
             index, codes[absent] = index.extended(strangers)
             note(
                 f"{source}: {counted(index.size - before, 'animal')}{column}, such as {examples[0]}, "

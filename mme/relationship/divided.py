@@ -10,10 +10,18 @@ import scipy.sparse as sp
 
 from mme import ranks
 from mme.errors import PedigreeError
-from mme.io.directory import Directory, asked
-from mme.io.parentage import Parentage, with_founders
-from mme.io.pedigrees import PedigreeRows, all_nines, looks_like_placeholder
-from mme.journal import Journal, stage
+from mme.io.directory import Directory, _homes, asked
+from mme.io.parentage import Parentage, Remark, with_founders
+from mme.io.pedigrees import PedigreeRows
+from mme.io.placeholders import (
+    ProlificParent,
+    all_nines,
+    looks_like_placeholder,
+    note_doubtful_parents,
+    prolific_parents,
+)
+from mme.io.spellings import note_alike, one_spelling, spelt_alike
+from mme.journal import Journal, note, stage
 from mme.kernels import Codes, Matrix, Sparse, Vector
 from mme.linalg.divided import Halo
 from mme.linalg.ginverse import column_blocks
@@ -28,6 +36,20 @@ def _on_first(own: np.ndarray) -> np.ndarray:
     """Return all ranks' rows on the first rank, and none elsewhere."""
     first = np.arange(ranks.count()) == 0
     return ranks.swapped(own, len(own) * first, np.array(ranks.gathered(len(own))) * (ranks.index() == 0))
+
+
+def _tables_on_first(own: np.ndarray, parts: list[slice]) -> np.ndarray:
+    """Return all ranks' rows on the first rank, one table after another."""
+    tables = [_on_first(own[part]) for part in parts]
+    return tables[0] if len(tables) == 1 else np.concatenate(tables)
+
+
+def _ids_of(directory: Directory, codes: list[int]) -> pl.Series:
+    """Return the IDs of a few animals, which every rank asks for."""
+    here = np.isin(directory.codes, codes)
+    found = zip(directory.codes[here].tolist(), directory.ids.filter(here), strict=True)
+    ids = {code: str(label) for pairs in ranks.gathered(list(found)) for code, label in pairs}
+    return pl.Series([ids[code] for code in codes], dtype=pl.String)
 
 
 def _from_first(whole: np.ndarray, cuts: list[int]) -> np.ndarray:
@@ -51,17 +73,23 @@ class DividedPedigree:
         def whole() -> None:
             """Find the words for a fault, which needs the IDs and lines that no one rank has."""
             with ranks.alone(), Journal(silent=True).open():
-                Pedigree(source, missing=missing, groups=prefix, group_years=span)._structure(0, inbred)
+                Pedigree(source, missing=missing, groups=prefix, group_years=span, columns=columns)._structure(
+                    0, inbred
+                )
 
         with stage("read", "Reading the pedigree"):
-            rows = PedigreeRows.read(source, missing, prefix, span, divided=True)
+            rows = PedigreeRows.read(source, missing, prefix, span, columns, divided=True)
             directory, codes = _coded(rows)
-            rowless = directory.ids.filter(directory.codes > ranks.largest(codes[0].max(initial=-1)))
+            listed = int(ranks.largest(codes[0].max(initial=-1))) + 1
+            rowless, parts = directory.ids.filter(directory.codes >= listed), rows.parts
             suspect = ranks.anywhere(rows.faults or (looks_like_placeholder(rowless) | all_nines(rowless)).any())
             self._name, grandsires, names, years = rows.name, rows.grandsires, rows.groups, rows.years
             del rows
-        first, sire, dam = (_on_first(own) for own in codes)
-        years, joint, double = None if years is None else _on_first(years), None, None
+        first, sire, dam, *grandparents = (_tables_on_first(own, parts) for own in codes)
+        starts = np.cumsum([0, *(ranks.total(part.stop - part.start) for part in parts[:-1])]).tolist()
+        years, joint, double = None if years is None else _tables_on_first(years, parts), None, None
+        remarks: list[Remark] = []
+        prolific: list[ProlificParent] = []
         ids = pl.int_range(directory.size * (ranks.index() == 0), dtype=pl.Int32, eager=True)
         parentage = Parentage(self._name, ids, sire, dam, grandsires, names, years=years)
         del codes, ids, sire, dam, years
@@ -70,8 +98,10 @@ class DividedPedigree:
                 whole()
             try:
                 with ranks.alone(), stage("pedigree"):
-                    parentage = sorted_or_refused(parentage.merged(first)).grouped_by_year(span)
-                    del first
+                    parentage, remarks = parentage.merged(first, starts).with_grandparents(parentage.dam, grandparents)
+                    del first, grandparents
+                    prolific = prolific_parents(parentage.sire, parentage.dam, np.arange(directory.size) < listed)
+                    parentage = sorted_or_refused(parentage).grouped_by_year(span)
                     joint, double = (
                         (pedigree := Pedigree._of(parentage))._structure(0, inbred),
                         pedigree._double_roles(),
@@ -80,7 +110,10 @@ class DividedPedigree:
             except PedigreeError:
                 whole()
                 raise
-        self.groups, double = ranks.gathered((parentage.groups, double))[0]
+        self.groups, double, remarks, prolific = ranks.gathered((parentage.groups, double, remarks, prolific))[0]
+        for remark in remarks:
+            note(remark.about(_ids_of(directory, [remark.animal])[0]))
+        note_doubtful_parents(self._name, prolific, _ids_of(directory, [parent.animal for parent in prolific]))
         self.cuts, self.share = ranks.even_cuts(directory.size), 0.25 if grandsires else 0.5
         place = _from_first(inverse_permutation(parentage.ids.to_numpy().astype(np.int32)), self.cuts)
         self._index = replace(directory, codes=self._fetched(place, directory.codes).to_numpy())
@@ -133,14 +166,30 @@ class DividedPedigree:
 
 def _coded(rows: PedigreeRows) -> tuple[Directory, list[Codes]]:
     """Number the animals as one process does: in the order of their rows, then the parents that have none."""
-    directory, first = Directory.empty().extended(rows.ids)
-    codes = [first]
-    for labels in rows.parents:
-        found = directory.find(labels, rows.name)
-        rowless = (found < 0) & labels.is_not_null().to_numpy()
-        directory, found[rowless] = directory.extended(labels.filter(rowless))
-        codes.append(found)
-    return directory, [first, *rows.with_groups(*codes[1:])]
+    directory, first = Directory.empty().extended(rows.ids[rows.parts[0]])
+    for part in rows.parts[1:]:
+        found = directory.find(rows.ids[part], rows.name)
+        new = found < 0
+        directory, found[new] = directory.extended(rows.ids[part].filter(new))
+        first = np.append(first, found)
+    note_alike(pl.concat(ranks.gathered(spelt_alike(directory.ids))), rows.name)
+    codes = []
+    for parents in rows.parents:
+        by_table = []
+        for part in rows.parts:
+            found = directory.find(parents[part], rows.name)
+            rowless = (found < 0) & parents[part].is_not_null().to_numpy()
+            directory, found[rowless] = directory.extended(spelt_as_one(parents[part].filter(rowless), rows.name))
+            by_table.append(found)
+        codes.append(np.concatenate(by_table))
+    return directory, [first, *rows.with_groups(*codes)]
+
+
+def spelt_as_one(labels: pl.Series, source: str) -> pl.Series:
+    """Return `one_spelling` of labels that may be divided among the ranks."""
+    if labels.dtype == pl.Int64 or not ranks.divided():
+        return one_spelling(labels, source)
+    return asked(labels, _homes(labels), lambda own: one_spelling(own, source))
 
 
 class DividedAdditive:

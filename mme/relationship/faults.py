@@ -8,12 +8,8 @@ import scipy.sparse as sp
 
 from mme.errors import counted, listing
 from mme.io.parentage import MOST_FAULTS, Fault, Parentage
-from mme.io.pedigrees import column_of
-from mme.io.tables import Table
+from mme.io.pedigree_columns import FEMALE, MALE
 from mme.journal import note
-
-_MALE = ("m", "male", "1", "bull", "ram", "boar", "buck", "stallion", "steer", "sire")
-_FEMALE = ("f", "female", "2", "cow", "heifer", "ewe", "sow", "doe", "mare", "dam", "w")
 
 
 def loops(parentage: Parentage) -> Iterator[Fault]:
@@ -61,11 +57,11 @@ def _roles(parentage: Parentage) -> list[tuple[str, np.ndarray]]:
     return [("sire", parentage.sire), ("maternal grandsire" if parentage.grandsires else "dam", parentage.dam)]
 
 
-def births(parentage: Parentage, table: Table) -> Iterator[Fault]:
+def births(parentage: Parentage, dates: pl.Series | None) -> Iterator[Fault]:
     """Yield the parents that were born after their offspring: by day where both have an ISO date, else by year."""
-    if parentage.years is None or not (column := column_of(table, "year")):
+    if parentage.years is None or dates is None:
         return
-    ids, years, born = parentage.ids, parentage.years, _by_animal(parentage, table.column(column)).cast(pl.String)
+    ids, years, born = parentage.ids, parentage.years, _by_animal(parentage, dates)
     days = born.str.extract(r"^([0-9]{4}-?[0-9]{2}-?[0-9]{2})(?:$|[ T])").str.replace_all("-", "")
     days = days.cast(pl.Int32).fill_null(0).to_numpy()
     for role, parent in _roles(parentage):
@@ -81,21 +77,21 @@ def births(parentage: Parentage, table: Table) -> Iterator[Fault]:
             )
 
 
-def sexes(parentage: Parentage, table: Table) -> Iterator[Fault]:
+def sexes(parentage: Parentage, column: pl.Series | None) -> Iterator[Fault]:
     """Yield the males that are dams and the females that are sires."""
-    if not (column := column_of(table, "sex")):
+    if column is None:
         return
-    ids, sex = parentage.ids, _by_animal(parentage, table.labels(column)).cast(pl.String).str.to_lowercase()
+    ids, sex = parentage.ids, _by_animal(parentage, column).str.to_lowercase()
     codes = set(sex.drop_nulls().unique())
-    if codes == {"0", "1"} or (codes and not codes & {*_MALE, *_FEMALE}):
+    if codes == {"0", "1"} or (codes and not codes & {*MALE, *FEMALE}):
         note(
-            f"{parentage.name}: the codes {listing(sorted(codes))} in '{column}' tell no sex, so it is not checked. "
+            f"{parentage.name}: the codes {listing(sorted(codes))} in '{column.name}' tell no sex, so it is not checked. "
             "Use M and F."
         )
         return
     for role, parent in _roles(parentage):
         offspring = np.bincount(parent[parent >= 0], minlength=len(ids))
-        wrong = sex.is_in(_MALE if role == "dam" else _FEMALE).fill_null(False).to_numpy()
+        wrong = sex.is_in(MALE if role == "dam" else FEMALE).fill_null(False).to_numpy()
         for animal in np.flatnonzero(wrong & (offspring > 0))[:MOST_FAULTS].tolist():
             yield Fault(
                 "sex",

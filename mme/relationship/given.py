@@ -45,7 +45,11 @@ def _by_name(sources: Any) -> Mapping[str, Any]:
     texts = [sources] if isinstance(sources, str) else sources
     if not isinstance(texts, list | tuple) or not all(isinstance(text, str) and "=" in text for text in texts):
         raise InputError("A matrix needs a name: --matrix K=FILE, or matrix={'K': ...} in Python.")
-    return dict(text.split("=", 1) for text in texts)
+    files: dict[str, str] = {}
+    for name, file in (text.split("=", 1) for text in texts):
+        if files.setdefault(name, file) != file:
+            raise InputError(f"The matrix {name} is given twice, as {files[name]} and {file}. Give each its own name.")
+    return files
 
 
 def inverted(matrix: Sparse, name: str) -> Sparse:

@@ -10,12 +10,13 @@ import polars as pl
 
 from mme.errors import InputError, PedigreeError, counted, listing
 from mme.io.directory import Index
+from mme.io.labels import unknown_as_null
 from mme.io.parentage import Fault, Parentage, refusal, with_founders
-from mme.io.pedigrees import PedigreeRows, unknown_as_null
+from mme.io.pedigrees import PedigreeRows, sources_of
+from mme.io.placeholders import note_doubtful_parents, prolific_parents
 from mme.io.tables import Table, is_pandas, to_pandas
 from mme.journal import note, stage
 from mme.kernels import Codes, Sparse, Vector
-from mme.options import texts
 from mme.relationship import description, lineage
 from mme.relationship.faults import births, loops, sexes
 from mme.relationship.inbreeding import inbreeding
@@ -30,6 +31,9 @@ class Pedigree:
     Rows may come in any order, and parents need no rows of their own. Every array here follows `ids`, in which
     parents precede their offspring. Parent codes that start with `groups` are unknown-parent groups, and
     `group_years` groups the other unknown parents by periods of that many birth years.
+
+    A list of sources is merged. `columns` names the columns, as "ID,SIRE,DAM" or a list, where the headings do not
+    tell. `missing` has codes for an unknown parent, for all columns or as "dam=9" for one.
     """
 
     def __init__(
@@ -41,19 +45,24 @@ class Pedigree:
         group_years: int | None = None,
         columns: Any = None,
     ) -> None:
-        self._read(source, missing, groups, group_years, audited=False)
+        self._read(source, missing, groups, group_years, columns, audited=False)
 
     def _read(
-        self, source: Any, missing: Any, groups: str | None, group_years: int | None, audited: bool
+        self, source: Any, missing: Any, groups: str | None, group_years: int | None, columns: Any, audited: bool
     ) -> list[Fault]:
         """With `audited`, return the faults of date and sex, which do not keep A from being built."""
         with stage("read", "Reading the pedigree"):
-            rows = PedigreeRows.read(source, texts(missing), None if groups is None else str(groups), group_years)
-            parentage, table = rows.parentage(), rows.table
+            rows = PedigreeRows.read(source, missing, None if groups is None else str(groups), group_years, columns)
+            parentage, tables = rows.parentage(), rows.tables
             del rows
         with stage("pedigree"):
-            doubts = [*births(parentage, table), *sexes(parentage, table)] if audited else None
-            self._set_up(sorted_or_refused(parentage, doubts).grouped_by_year(group_years), is_pandas(source))
+            doubts = None
+            if audited:
+                doubts = [*births(parentage, tables.text("year")), *sexes(parentage, tables.text("sex"))]
+            ordered = sorted_or_refused(parentage, doubts)
+            prolific = prolific_parents(parentage.sire, parentage.dam, parentage.has_row)
+            note_doubtful_parents(tables.name, prolific, parentage.ids.gather([own.animal for own in prolific]))
+            self._set_up(ordered.grouped_by_year(group_years), is_pandas(sources_of(source)[0]))
             if double := self._double_roles():
                 note_double_roles(self._name, self._labels[double[0]], double[1])
         return doubts or []
