@@ -21,9 +21,10 @@ FEMALE = ("f", "female", "2", "cow", "heifer", "ewe", "sow", "doe", "mare", "dam
 _REMEDY = "Name the columns with --pedigree-columns ID,SIRE,DAM (columns= in Pedigree)."
 _SAMPLE_ROWS = 2000
 # Headings that mean sire and dam only side by side: `cow` alone may be the animal, and `fid` the family.
-_PAIRS = """parent1/parent2 par1/par2 p1/p2 parenta/parentb parental1/parental2 progenitor1/progenitor2 genitor1/genitor2
-    elter1/elter2 ouder1/ouder2 亲本1/亲本2 pid/mid fid/mid s/d pa/ma pollen/seed macho/hembra macho/fêmea mâle/femelle
-    bull/cow ram/ewe boar/sow buck/doe toro/vaca touro/vaca taureau/vache bulle/kuh stier/koe 公牛/母牛 公猪/母猪"""
+_PAIRS = """parent1/parent2 par1/par2 p1/p2 parenta/parentb parental1/parental2 progenitor1/progenitor2
+    genitor1/genitor2 elter1/elter2 ouder1/ouder2 亲本1/亲本2 pid/mid fid/mid s/d pa/ma pollen/seed macho/hembra
+    macho/fêmea mâle/femelle bull/cow ram/ewe boar/sow buck/doe toro/vaca touro/vaca taureau/vache
+    bulle/kuh stier/koe 公牛/母牛 公猪/母猪"""
 _CLASSES = vocabulary(
     "family fam fid familia famille familie famiglia rodzina семья 家系 cross generation gen herd flock farm group "
     "population pop block plot site trial inbreeding"
@@ -207,9 +208,9 @@ def _found(table: Table, names: list[str]) -> Columns:
     elif len(parents) == 1:
         _check_lone_parent(table, evidence, free, animal, "dam" if "sire" in parents else "sire")
     sex = column_of(table, "sex")
-    if sex and "sire" in parents and not role_of(parents["sire"]):
-        if evidence.mostly_female(parents["sire"], animal, sex):
-            parents = {"dam" if role == "sire" else "sire": name for role, name in parents.items()}
+    by_position = "sire" in parents and not role_of(parents["sire"])
+    if sex and by_position and evidence.mostly_female(parents["sire"], animal, sex):
+        parents = {"dam" if role == "sire" else "sire": name for role, name in parents.items()}
     columns = {"id": animal, **parents}
     rivals = [name for name in free if role_of(name) == "id"]
     if rivals or not all(is_plainly_named(name, role) for role, name in columns.items()):
@@ -278,9 +279,9 @@ def _animal(table: Table, evidence: _Evidence, free: list[str], parents: list[st
         )
     best = [name for name in best if name.casefold() == "id"] or [name for name in best if name in named] or best
     # With nothing else to go by, the animal is first, if its parents can follow it.
-    if not parents and best[:1] == free[:1] and (not headed or len(free) <= 3):
-        if all(evidence.could_be_parent(name, free[0]) for name in free[1:3]):
-            return free[0]
+    by_position = not parents and best[:1] == free[:1] and (not headed or len(free) <= 3)
+    if by_position and all(evidence.could_be_parent(name, free[0]) for name in free[1:3]):
+        return free[0]
     if not best or not all(evidence.are_equal(*pair) for pair in combinations(best, 2)):
         raise PedigreeError(f"{table.name}: any of {listing(best or free)} could be the animal. {_REMEDY}")
     return best[0]

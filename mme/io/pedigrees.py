@@ -45,7 +45,7 @@ def sources_of(source: Any) -> list[Any]:
 
 @dataclass(frozen=True)
 class PedigreeTables:
-    """The tables of a pedigree, each with its own headings. Their rows are numbered through, one table after another."""
+    """The tables of a pedigree, each with its own headings. Rows are numbered through, table after table."""
 
     tables: list[Table]
     columns: list[Columns]

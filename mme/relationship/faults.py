@@ -85,8 +85,8 @@ def sexes(parentage: Parentage, column: pl.Series | None) -> Iterator[Fault]:
     codes = set(sex.drop_nulls().unique())
     if codes == {"0", "1"} or (codes and not codes & {*MALE, *FEMALE}):
         note(
-            f"{parentage.name}: the codes {listing(sorted(codes))} in '{column.name}' tell no sex, so it is not checked. "
-            "Use M and F."
+            f"{parentage.name}: the codes {listing(sorted(codes))} in '{column.name}' tell no sex, so it is not "
+            "checked. Use M and F."
         )
         return
     for role, parent in _roles(parentage):
