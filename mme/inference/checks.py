@@ -29,7 +29,8 @@ def checks(
         (t, slice(own.start + shift, own.stop + shift), *r)
         for t, own, r in zip(design.terms, layout.slices, roots, strict=True)
     ]
-    lengths = np.sqrt(design.fixed_sums(equations.precision.diagonal(), power=2))
+    weights = equations.precision.diagonal()
+    lengths = np.sqrt(design.fixed_sums(weights, power=2))
     lengths[lengths == 0] = 1
 
     def part(random: Matrix, own: slice) -> Matrix:
@@ -63,8 +64,11 @@ def checks(
             product[own] += values
         return product
 
-    def misfit(fixed: Matrix, random: Matrix, rhs: Matrix) -> float:
-        """Compare C times a solution with its right-hand side, with each equation freed of its units."""
+    def misfit(fixed: Matrix, random: Matrix, rhs: Matrix, least: float = 0.0) -> float:
+        """Compare C times a solution with its right-hand side, with each equation freed of its units.
+
+        `least` is the smallest sum of squares that the right-hand side is taken to have.
+        """
         found = times(fixed, random)
         found -= rhs
         sizes = [np.square(each[:columns, 0] / lengths).sum() / ranks.count() for each in (found, rhs)]
@@ -78,11 +82,16 @@ def checks(
                 scaled = by_level if term.width == 1 else by_level @ factor
                 sizes[i] += np.vdot(scaled, scaled) * (factor[0, 0] ** 2 if term.width == 1 else 1)
         sizes = ranks.total(sizes)
-        return float(np.sqrt(sizes[0] / sizes[1])) if sizes[1] > 0 else 0.0
+        reference = max(sizes[1], least)
+        return float(np.sqrt(sizes[0] / reference)) if reference > 0 else 0.0
 
     # The mean is taken out of y and β alike, or it would dominate both sides.
     centred = beta - equations.means @ layout.basis.constants
-    regenerated = misfit(centred[:, None], equations.solution[layout.fixed.stop :], gathered(equations.y[:, 0]))
+    # Centred records can sum to a right-hand side that is all rounding error, as with an intercept alone. The misfit
+    # is then set against what one record brings to an equation, or if all are alike against the last digits of y.
+    y = equations.y[:, 0]
+    least = ranks.total(weights @ y**2 / design.observations + 1e-16 * (weights @ design.y**2))
+    regenerated = misfit(centred[:, None], equations.solution[layout.fixed.stop :], gathered(y), least)
     if known is None:
         rhs = np.random.default_rng(0).uniform(-1, 1, (layout.size + shift, 1))
         rhs[:columns, 0] /= lengths

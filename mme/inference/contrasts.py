@@ -11,34 +11,11 @@ from mme.equations.system import Equations
 from mme.errors import InputError
 from mme.inference.effects import zeroed_solution
 from mme.inference.functions import Functions
+from mme.inference.satterthwaite import parameter_covariance as parameter_covariance
 from mme.kernels import Matrix, Sparse, Vector
 from mme.linalg.ginverse import column_blocks
 from mme.model.parameters import deviations
-from mme.variance import exact
-from mme.variance.bounds import lifted
-from mme.variance.estimate import Estimate
-from mme.variance.forms import information, quadratic_forms
-
-
-def parameter_covariance(equations: Equations, estimate: Estimate) -> Matrix:
-    """Return Var θ̂ for Satterthwaite's method: from the observed information, as in lmerTest, where that is exact."""
-    count = len(estimate.theta)
-    covariance = np.zeros((count, count)) if estimate.covariance is None else np.nan_to_num(estimate.covariance)
-    if estimate.method not in ("reml", "iminque") or estimate.traces != "exact" or not equations.direct:
-        return covariance
-    # The directions that restrictions and boundaries left free are those in which θ̂ varies.
-    scale = deviations(covariance)
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    free = scale[:, None] * vectors[:, values > 1e-10]
-    held = np.array([not covariance[part].any() for part in equations.parameters.slices])
-    theta = equations.theta
-    equations.set(lifted(equations.parameters, theta))
-    if exact.affordable(equations, held):
-        observed = information(equations, equations.projected)[0] - exact.expected_information(equations, held)[0] / 2
-        if np.linalg.eigvalsh(reduced := free.T @ observed @ free).min(initial=1) > 0:
-            covariance = free @ np.linalg.solve(reduced, free.T)
-    equations.set(theta)
-    return covariance
+from mme.variance.forms import quadratic_forms
 
 
 @dataclass(frozen=True)

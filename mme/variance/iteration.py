@@ -75,6 +75,7 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
         Unseen.of(equations).within(restrictions).refuse(parameters.names)
     last: _Point | None = None
     correction, bound = np.zeros((len(theta), len(theta))), np.zeros(len(parameters.blocks), bool)
+    normals = np.empty((0, len(theta)))
     monte_carlo: Matrix | None = None
     history, gain, converged, iteration = list[dict[str, object]](), np.inf, False, start.iteration
     while not converged and iteration < settings.max_iterations + start.iteration:
@@ -91,7 +92,7 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
             if last and (fell or (loglik is None and _overshot(last, point))):
                 theta, gain, correction = last.theta + 0.4 * (theta - last.theta), 0.4 * gain, 0 * correction
                 continue
-            correction = _secant(correction, last, point)
+            correction = _secant(correction, last, point, normals)
             lower, final = lower_bounds(parameters, point.theta, point.t, bound)
             step = bounded_step(
                 parameters, point.theta, point.gradient, point.information + correction, lower, restrictions
@@ -107,7 +108,7 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
         stochastic = gain < (1e-7 if equations.direct else 1e-3)
         converged = stochastic if settings.probes else _settled(parameters, theta, change, covariance, gain, before)
         converged = bool(converged and final[step.bound].all())
-        last, bound = point, step.bound
+        last, bound, normals = point, step.bound, step.normals
         if converged and settings.probes:
             with stage("estimate"):
                 # The probes can change a singular matrix's rank, so only single variances at zero count as held.
@@ -224,8 +225,11 @@ def _residual_vanishes(equations: Equations) -> bool:
     return any(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] < 1e-3 for matrix, scale in pairs)
 
 
-def _secant(correction: Matrix, last: _Point | None, point: _Point) -> Matrix:
-    """Learn the observed information less H from the last step, which makes convergence superlinear."""
+def _secant(correction: Matrix, last: _Point | None, point: _Point, normals: Matrix) -> Matrix:
+    """Learn the observed information less H from the last step, which makes convergence superlinear.
+
+    `normals` are those of the bounds that the step met.
+    """
     if last is None:
         return 0 * correction
     step, mean = point.theta - last.theta, (last.information + point.information) / 2
@@ -236,6 +240,11 @@ def _secant(correction: Matrix, last: _Point | None, point: _Point) -> Matrix:
     misfit = last.gradient - point.gradient - image - correction @ step
     update = np.outer(misfit - image * (misfit @ step) / (2 * size), image) / size
     correction = correction + update + update.T
+    if len(normals):
+        # Across a bound the likelihood need not be concave. Making it so below would stiffen every direction, and
+        # the steps along the bound would shrink to a crawl. So only what holds along the bound is kept.
+        along = restricted_inverse(point.information, normals) @ point.information
+        correction = along.T @ correction @ along
     unit = np.outer(*[deviations(point.information)] * 2)
     metric = point.information / unit
     ratios, vectors = eigh(correction / unit, metric)

@@ -1,0 +1,99 @@
+"""The covariance of the variance components behind Satterthwaite's degrees of freedom.
+
+It is the inverse of the observed information, as in lmerTest. That program differentiates by the elements of each
+matrix's Cholesky factor. At a singular matrix this is the same as staying among the matrices of its rank: a curved
+surface, on which the likelihood has the curvature that it has in θ and also that of the surface.
+"""
+
+import numpy as np
+
+from mme.equations.choice import equations_like
+from mme.equations.system import Equations
+from mme.kernels import Matrix, Vector
+from mme.model.parameters import Parameters, deviations
+from mme.variance import exact
+from mme.variance.bounds import lifted
+from mme.variance.estimate import Estimate
+from mme.variance.forms import information, quadratic_forms
+from mme.variance.methods import ITERATIVE
+from mme.variance.stochastic import DEFAULT_PROBES, Probes
+
+_SINGULAR = 1e-12  # of a matrix's largest eigenvalue
+
+
+def parameter_covariance(equations: Equations, estimate: Estimate) -> Matrix:
+    """Return Var θ̂. The method's own information stands in where the observed one is not exact or is too costly."""
+    parameters = equations.parameters
+    if estimate.covariance is None:
+        return np.zeros((len(parameters), len(parameters)))
+    covariance = np.nan_to_num(estimate.covariance)
+    exact_traces = estimate.traces == "exact" and equations.direct is not None
+    singular = _singular_matrices(parameters, estimate.theta)
+    if estimate.method not in ITERATIVE or not (exact_traces or singular):
+        return covariance
+
+    # The directions that restrictions and boundaries left free are those in which θ̂ varies. Each is one s.e. long.
+    scale = deviations(covariance)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    varying = values > 1e-13
+    free = scale[:, None] * vectors[:, varying] * np.sqrt(values[varying])
+    held = np.array([not covariance[part].any() for part in parameters.slices])
+
+    theta = equations.theta
+    equations.set(lifted(parameters, theta))
+    marginal = equations  # whose traces count: ML's are those of the model without X
+    if estimate.method == "ml":
+        marginal = equations_like(equations, equations.design.without_fixed())
+        marginal.set(equations.theta)
+    forms = quadratic_forms(equations.design, equations.projected)[:, 0]
+    candidates = [np.eye(free.shape[1])]  # the method's own information
+    if exact_traces and exact.affordable(marginal, held):
+        average = information(equations, equations.projected)[0]
+        expected, traces = exact.expected_information(marginal, held)
+        candidates.insert(0, free.T @ (average - expected / 2) @ free)
+    elif not singular:
+        traces = forms
+    elif marginal.direct:
+        traces = exact.traces(marginal)
+    else:
+        traces = Probes(4 * DEFAULT_PROBES, 0).sample(marginal, 0).t.mean(axis=0)
+    equations.set(theta)
+
+    surface = free.T @ _surface_curvature(parameters, singular, forms - traces) @ free
+    curvature = next(matrix + surface for matrix in candidates if _is_definite(matrix + surface))
+    return free @ np.linalg.solve(curvature, free.T)
+
+
+def _is_definite(matrix: Matrix) -> bool:
+    return np.linalg.eigvalsh(matrix).min(initial=1) > 0
+
+
+def _singular_matrices(parameters: Parameters, theta: Vector) -> dict[int, tuple[Matrix, Matrix, Matrix]]:
+    """Return, by its place, each G₀ that is singular but not zero: a g-inverse, its null vectors and their duals."""
+    scales = parameters.scales(parameters.trait_variances(theta)[0])
+    singular = {}
+    for index, (matrix, scale) in enumerate(zip(parameters.matrices(theta), scales, strict=True)):
+        values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+        positive = values > _SINGULAR * abs(values[-1])
+        if positive.any() and not positive.all():
+            scaled = vectors / scale[:, None]
+            inverse = scaled[:, positive] / values[positive] @ scaled[:, positive].T
+            singular[index] = inverse, scaled[:, ~positive], vectors[:, ~positive] * scale[:, None]
+    return singular
+
+
+def _surface_curvature(
+    parameters: Parameters, singular: dict[int, tuple[Matrix, Matrix, Matrix]], score: Vector
+) -> Matrix:
+    """Return the information that comes of keeping each singular matrix at its rank. `score` is q - t.
+
+    A change D of G₀ keeps the rank only if it brings DG₀⁻D into the null space, where the likelihood falls.
+    """
+    curvature = np.zeros((len(score), len(score)))
+    for index, (inverse, null, dual) in singular.items():
+        block, part = parameters.blocks[index], parameters.slices[index]
+        slope = block.matrix(score[part] / (2 - parameters.is_variance[part]))  # a covariance stands twice in G₀
+        values, vectors = np.linalg.eigh(-dual.T @ slope @ dual)
+        fall = null @ (vectors * np.maximum(values, 0)) @ vectors.T @ null.T
+        curvature[part, part] = np.einsum("iab,jba->ij", fall @ block.units, inverse @ block.units)
+    return curvature
