@@ -3,7 +3,7 @@
 1. A record is discounted for the uncertainty of every other effect on it, such as its contemporary group.
 2. A level's records give it information, after absorbing the terms that share its levels, such as a cow's
    permanent environment.
-3. Information is passed through the pedigree.
+3. Information is passed through the pedigree, and set against each animal's own variance, with its inbreeding.
 4. What no local rule can see, that the fixed effects take up the genetic mean of each generation, is added from
    one rough solve.
 """
@@ -22,8 +22,8 @@ from mme.model.parameters import root, sandwiched
 from mme.relationship import genomic_errors
 from mme.relationship.factored import Factored
 from mme.relationship.lineage import generations
-from mme.relationship.peeling import damped, peeled
-from mme.relationship.single_step import SingleStep, pedigree_of
+from mme.relationship.peeling import damped, known_through_groups, loopless_variances, peeled, with_prior
+from mme.relationship.single_step import SingleStep, diagonal_of, pedigree_of
 from mme.relationship.structures import Additive
 
 _ERAS = 4
@@ -51,6 +51,7 @@ def by_information(equations: Equations) -> list[Matrix]:
             found = peeled(pedigree, whitened, compared)
             if isinstance(term.structure, SingleStep):
                 found = genomic_errors.with_genotypes(term.structure, whitened, compared, found)
+            found = _with_own_variances(equations, i, pedigree, found, shared)
         elif isinstance(term.structure, Factored):
             found = genomic_errors.by_markers(term.structure, whitened)
         else:
@@ -61,6 +62,24 @@ def by_information(equations: Equations) -> list[Matrix]:
             blocks += by_level[:, :, None] * by_level[:, None, :]
         errors.append(blocks)
     return errors
+
+
+def _with_own_variances(equations: Equations, index: int, pedigree: Additive, errors: Matrix, shared: Matrix) -> Matrix:
+    """Return peeled errors for the animals' own variances, so that without information the reliability is 0.
+
+    Inbreeding and groups add variance that peeling does not see. Much of it is common to many animals: what the
+    groups' estimates explain of it, or the `shared` errors already hold, is left out.
+    """
+    term = equations.design.terms[index]
+    assumed, variances = loopless_variances(pedigree), diagonal_of(term.structure, exact=False)
+    whitener = root(equations.covariances[index])[1]
+    common = known_through_groups(pedigree, errors)
+    for part in shared:
+        by_level = part[equations.layout.slices[index]].reshape(-1, term.width)
+        common += np.square(by_level @ whitener.T).mean(axis=1)
+    if isinstance(term.structure, SingleStep):
+        common[term.structure.genotyped] = 0  # their errors come from G itself
+    return with_prior(errors, assumed, variances - np.minimum(common, np.maximum(variances - assumed, 0)))
 
 
 def _compared(equations: Equations, index: int, pedigree: Additive, total: Vector) -> Vector:

@@ -9,7 +9,7 @@ import numpy as np
 
 from mme.kernels import Matrix, Vector
 from mme.relationship.factored import Factored
-from mme.relationship.peeling import peeled
+from mme.relationship.peeling import loopless_variances, peeled
 from mme.relationship.single_step import SingleStep
 from mme.relationship.structures import Additive
 
@@ -32,7 +32,8 @@ def with_genotypes(structure: SingleStep, own: Matrix, compared: Vector, errors:
     """Add to the `errors` of the pedigree alone what the genotypes tell.
 
     A genotyped animal brings its records and its ungenotyped descendants. What G makes of these beyond what A does
-    is its gain, which then reaches its relatives as if it had more records.
+    is its gain, which then reaches its relatives as if it had more records. Like `errors`, the result is for the
+    variances that peeling assumes.
     """
     additive, genotyped, identity = structure.additive, structure.genotyped, np.eye(own.shape[1])
     sire, dam, mendelian = additive.sire.copy(), additive.dam.copy(), additive.mendelian.copy()
@@ -40,11 +41,15 @@ def with_genotypes(structure: SingleStep, own: Matrix, compared: Vector, errors:
     apart = Additive(sire, dam, mendelian, additive.excess, additive.share)
     brought, variances = np.linalg.inv(peeled(apart, own, compared)[genotyped]) - identity, structure.blend.diagonal
 
+    loopless = loopless_variances(additive)[genotyped]
+
     def gain(information: Vector) -> Vector:
         spread = np.zeros((additive.size, 1, 1))
         spread[genotyped, 0, 0] = information
         by_pedigree = peeled(additive, spread, np.ones(additive.size))[genotyped, 0, 0]
-        return (1 / structure.blended.errors_given(information) - 1 / by_pedigree + 1 - 1 / variances).clip(0)
+        from_markers = 1 / structure.blended.errors_given(information) - 1 / variances
+        from_pedigree = 1 / by_pedigree - 1 / loopless
+        return (from_markers - from_pedigree).clip(0)
 
     wanted, added = np.linalg.inv(errors[genotyped]) + _slot_by_slot(brought, gain), np.zeros_like(brought)
     for _ in range(_ROUNDS):  # relatives' added records overlap, so each is cut until the sum is right
@@ -52,5 +57,5 @@ def with_genotypes(structure: SingleStep, own: Matrix, compared: Vector, errors:
         added, more = vectors * values.clip(0)[:, None, :] @ vectors.transpose(0, 2, 1), own.copy()
         more[genotyped] += added
         errors = peeled(additive, more, compared)
-    errors[genotyped] = np.linalg.inv(wanted + (1 / variances - 1)[:, None, None] * identity)
+    errors[genotyped] = np.linalg.inv(wanted)
     return errors

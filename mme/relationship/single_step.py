@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 import scipy.sparse as sp
-from scipy.linalg import lapack, solve_triangular
+from scipy.linalg import eigh, lapack, solve_triangular
 
 from mme.errors import ModelError, NotPositiveDefiniteError
 from mme.journal import stage
@@ -24,6 +24,8 @@ from mme.relationship.genomic import Markers
 from mme.relationship.structures import Additive, GivenInverse, Structure
 
 _PROVEN = 5  # offspring
+_EXACT_DIAGONAL = 2e7  # genotyped animals × animals, up to which H's diagonal takes about a second
+_LEADING = 128  # directions of A₂₂
 
 
 class Dense:
@@ -206,6 +208,35 @@ class SingleStep:
             total += np.einsum("ij,ij->i", self._spread(columns), self._moved(self.block.inverse_times(columns)))
         return total
 
+    @cached_property
+    def rough_diagonal(self) -> Vector:
+        """G's diagonal for the genotyped animals, and A's for the others unless there are random groups.
+
+        Groups are in A₂₂ and not in G, so H moves far from A, and in few directions: those in which A₂₂ is largest.
+        """
+        diagonal = self.additive.diagonal
+        if self._is_plain and self.additive.has_group_parent.any():
+            if len(self.genotyped) * self.size <= _EXACT_DIAGONAL:
+                return self.diagonal
+            diagonal += self._leading_change()
+        diagonal[self.genotyped] = self.blend.diagonal
+        return diagonal
+
+    def _leading_change(self) -> Vector:
+        """Return the diagonal of H - A, but for the part that lies wholly outside A₂₂'s leading directions."""
+        count = len(self.genotyped)
+        leading = np.random.default_rng(0).standard_normal((count, min(count, _LEADING)))
+        for _ in range(2):
+            leading = np.linalg.qr(self.block.times(leading))[0]
+        # In these combinations of the genotyped animals, A₂₂ is I and G is diagonal.
+        variances, rotation = eigh(leading.T @ self.marginal.times(leading), leading.T @ self.block.times(leading))
+        leading = leading @ rotation
+        change = np.zeros(self.size)
+        for part in column_blocks(len(variances), self.size):
+            regressions = self._spread(leading[:, part])
+            change += (regressions * (2 * self._moved(leading[:, part]) - regressions * (variances[part] - 1))).sum(1)
+        return change
+
 
 def pedigree_of(structure: Structure) -> Additive | None:
     if isinstance(structure, SingleStep):
@@ -214,9 +245,5 @@ def pedigree_of(structure: Structure) -> Additive | None:
 
 
 def diagonal_of(structure: Structure, exact: bool) -> Vector:
-    """Return K's diagonal. Unless it must be exact, an animal without a genotype has 1 + F in H too."""
-    if exact or not isinstance(structure, SingleStep):
-        return structure.diagonal
-    diagonal = structure.additive.diagonal
-    diagonal[structure.genotyped] = structure.blend.diagonal
-    return diagonal
+    """Return K's diagonal. H's is costly, so it is rough unless it must be exact."""
+    return structure.rough_diagonal if isinstance(structure, SingleStep) and not exact else structure.diagonal

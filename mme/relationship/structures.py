@@ -77,6 +77,12 @@ class Additive:
     def of(cls, sire: Codes, dam: Codes, inbreeding: Vector, share: float = 0.5) -> "Additive":
         return cls(sire, dam, lineage.mendelian_variance(sire, dam, share, inbreeding), inbreeding, share)
 
+    @property
+    def has_group_parent(self) -> Mask:
+        """Which animals have a random group for a parent. Unlike an animal, it takes nothing off their d."""
+        outbred = lineage.mendelian_variance(self.sire, self.dam, self.share, np.zeros(self.size))
+        return self.mendelian > outbred + 1e-9
+
     def subset(self, kept: Mask) -> "Additive":
         """Return the block of some animals, among which are all their ancestors."""
         place = np.cumsum(kept, dtype=np.int32) - 1
