@@ -108,7 +108,10 @@ class Solvers:
 
 def equations_like(equations: Equations, design: Design) -> Equations:
     """Return the equations of a variant of a model, on the model's solver."""
-    return Solvers(Layout(design)).choose(Need(equations.solver.name, inverse=False))[0]
+    variant = Solvers(Layout(design)).choose(Need(equations.solver.name, inverse=False))[0]
+    if variant.iterative:
+        variant.iterative.serves = equations.iterative
+    return variant
 
 
 @cache  # once is enough

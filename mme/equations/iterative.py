@@ -11,7 +11,7 @@ from mme.equations.layout import Layout
 from mme.equations.matrix_free import MatrixFree
 from mme.equations.pruning import Pruning
 from mme.equations.solver import FINE
-from mme.journal import progress, stage
+from mme.journal import note, progress, stage
 from mme.kernels import Codes, Matrix, Sparse, in_parallel, kernel, shares, thread_count
 from mme.linalg.lanes import LANES
 from mme.linalg.pcg import conjugate_gradients, staggered
@@ -19,6 +19,7 @@ from mme.model.parameters import root
 
 DEFAULT_TOLERANCE = 1e-4
 MAX_ITERATIONS = 20_000
+UNCONVERGED = "Conjugate gradients did not converge, so the solutions are not to be trusted. Try --solver direct."
 _UNKNOWNS_PER_THREAD = 50_000
 _REPORT_SECONDS = 5.0
 _FOLDED = 1e-2  # of the tolerance: without K⁻¹, quadratic forms err as the solutions do and not by the square
@@ -29,6 +30,7 @@ class IterativeSolver:
 
     def __init__(self, layout: Layout) -> None:
         self._layout = layout
+        self.serves: IterativeSolver | None = None  # the solver of the model of which this solves a variant
         with stage("order", f"Renumbering {layout.equations:,} equations"):
             self._pruning = Pruning.of(layout)
             layout = self._pruning.layout if self._pruning else layout
@@ -94,13 +96,21 @@ class IterativeSolver:
 
         tolerance = (self.tolerance if accuracy is None else accuracy) * (_FOLDED if folding else 1)
         outcome = conjugate_gradients(operator, x, r, tolerance, accuracy is not None, MAX_ITERATIONS, report)
-        self.iterations, self.converged = self.iterations + outcome.iterations, self.converged and outcome.converged
+        self.iterations += outcome.iterations
+        if not outcome.converged:
+            self._report_unconverged()
         del r
         if folding:
             folding.unfold(x)
         solutions = np.empty(rhs.shape)
         _renumber(operator.place, solutions, x, False)
         return solutions
+
+    def _report_unconverged(self) -> None:
+        note(UNCONVERGED)
+        self.converged = False
+        if self.serves:
+            self.serves._report_unconverged()
 
 
 def _renumber(place: Codes, natural: Matrix, renumbered: Matrix, forth: bool) -> None:

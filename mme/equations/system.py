@@ -38,6 +38,11 @@ class Equations:
     def iterative(self) -> IterativeSolver | None:
         return self.solver if isinstance(self.solver, IterativeSolver) else None
 
+    @property
+    def converged(self) -> bool:
+        """Whether every solve of this run has converged, those of the model's variants too."""
+        return self.iterative is None or self.iterative.converged
+
     def restart(self, tolerance: float | None) -> None:
         """Forget the last run, so that this one's result does not depend on it."""
         assert self.iterative

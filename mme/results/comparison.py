@@ -7,13 +7,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from mme.equations.iterative import UNCONVERGED
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.errors import MMEError
-from mme.journal import Journal, progress
+from mme.journal import Journal, note, progress
 from mme.options import METHODS, Options
 from mme.results.assembly import variance_table
 from mme.results.summary import aligned, number
+from mme.variance.estimate import Estimate
 from mme.variance.given import given_values
 from mme.variance.methods import ITERATIVE, WITHOUT_VARIANCES, Task
 from mme.variance.restrictions import Restrictions
@@ -42,12 +44,22 @@ def compare(layout: Layout, options: Options, equations: Equations) -> pl.DataFr
             parts.append(pl.DataFrame({"method": method, "reason": str(error).partition(" These methods do")[0]}))
             continue
         labels: dict[str, Any] = {"method": pl.lit(method), "parameter": pl.Series(design.parameters.names)}
-        doubt = "It did not converge." if not estimate.converged else " ".join(journal.notes) * (method == "within")
-        reason = pl.lit(doubt or None, pl.String)
+        if UNCONVERGED in journal.notes:
+            note(UNCONVERGED)
+        reason = pl.lit(_doubt(estimate, journal.notes), pl.String)
         parts.append(variance_table(design, estimate).with_columns(**labels, reason=reason).select(*_SCHEMA))
     if len(failures) == len(METHODS):
         raise failures[0]
     return pl.concat(parts, how="diagonal")
+
+
+def _doubt(estimate: Estimate, notes: list[str]) -> str | None:
+    """Return why an estimate is not to be trusted, if it is not."""
+    if UNCONVERGED in notes:
+        return UNCONVERGED
+    if not estimate.converged:
+        return "It did not converge."
+    return " ".join(notes) if notes and estimate.method == "within" else None
 
 
 def describe(table: pl.DataFrame) -> str:

@@ -38,6 +38,7 @@ class MinqueSystem:
     _unseen: Unseen
     _samples: Matrix | None = None  # each probe's S, if the traces are stochastic
     _pandas: bool = False
+    converged: bool = True  # whether every solve of conjugate gradients did
 
     @property
     def names(self) -> list[str]:
@@ -138,7 +139,7 @@ def minque_system(equations: Equations, prior: Vector, probes: Probes | None) ->
             s = exact.expected_information(equations, precise=True)[0]
     for array in (s, q):
         array.flags.writeable = False
-    return MinqueSystem(s, q, prior, equations.parameters, unseen, samples)
+    return MinqueSystem(s, q, prior, equations.parameters, unseen, samples, converged=equations.converged)
 
 
 def minque(
