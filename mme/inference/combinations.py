@@ -1,7 +1,7 @@
 """Linear combinations of a level's effects: selection indices, and points and totals along a random regression."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +9,10 @@ import numpy as np
 import polars as pl
 
 from mme.errors import InputError, ModelError, listing
-from mme.inference.derived import is_intercepts, standard_error, variance_of
+from mme.inference.derived import standard_error
 from mme.inference.effects import reliabilities, term_index
+from mme.inference.ratios import variance_of
+from mme.inference.roles import Grouping, Roles
 from mme.io.tables import Table
 from mme.kernels import Matrix, Vector
 from mme.model.design import Design, RandomTerm
@@ -88,9 +90,8 @@ class Points:
         ]
 
     def weights(self, term: RandomTerm, trait: int) -> Matrix:
-        """Return (points, slots): a term's covariates for one trait, 0 for a second, maternal effect."""
-        if term.covariates is None:
-            raise InputError("A model made from matrices has no curve. Use index() with your own weights.")
+        """Return (points, slots): a term's covariates for one trait."""
+        assert term.covariates
         return term.covariates(Table(self.table, "the curve")) * (term.covariance.traits == trait)
 
 
@@ -113,24 +114,30 @@ def _points(text: str) -> pl.DataFrame:
     return pl.DataFrame({name.strip("`"): numbers})
 
 
-def _curved_term(design: Design) -> int:
-    """Return the term whose curve is wanted: the genetic one, or else the first with slopes."""
-    sloped = [i for i, term in enumerate(design.terms) if not is_intercepts(term)]
-    if not sloped:
+def _curves(design: Design) -> Iterator[tuple[int, Roles, Grouping]]:
+    """Yield each trait that has a curve, with its effects: the direct genetic ones, or else the finest slopes."""
+    if all(term.has_intercepts_only for term in design.terms):
         raise ModelError("The model has no random regression, and so no curve. Add one: (legendre(dim, 2)|ped(id)).")
-    return next((i for i, term in enumerate(design.terms) if term.genetic), sloped[0])
+    if not all(term.covariates for term in design.terms):
+        raise InputError("A model made from matrices has no curve. Use index() with your own weights.")
+    all_roles = [Roles.of(design, trait) for trait in range(len(design.traits))]
+    any_genetic = any(roles.genetic for roles in all_roles)
+    for trait, roles in enumerate(all_roles):
+        candidates = roles.having("individual", "sire")
+        if not any_genetic:
+            candidates = [grouping for grouping in roles.groupings if not grouping.term.has_intercepts_only]
+        if candidates:
+            yield trait, roles, max(candidates, key=lambda grouping: (grouping.slots.sum(), grouping.levels))
 
 
 def along_curve(design: Design, all_points: Sequence[Points]) -> list[Combination]:
     found = []
     for points in all_points:
-        term = design.terms[index := _curved_term(design)]
-        for t in np.unique(term.covariance.traits):
-            weights = points.weights(term, t) * (term.slot_columns == 0)
+        for trait, _, main in _curves(design):
+            weights = points.weights(main.term, trait) * main.slots
             rows = weights.sum(axis=0, keepdims=True) if points.total else weights
-            found += [
-                Combination(name, design.traits[t], index, row) for name, row in zip(points.names, rows, strict=True)
-            ]
+            for name, row in zip(points.names, rows, strict=True):
+                found.append(Combination(name, design.traits[trait], main.index, row))
     if sum(len(design.terms[own.term].levels) for own in found) > MAX_ROWS:
         raise InputError(f"The curve would make over {MAX_ROWS:,} rows of breeding values. Give fewer points.")
     return found
@@ -139,32 +146,30 @@ def along_curve(design: Design, all_points: Sequence[Points]) -> list[Combinatio
 def curve_table(
     design: Design, estimate: Estimate, all_points: Sequence[Points], records: pl.DataFrame | None
 ) -> pl.DataFrame:
-    """Return the variance of the curve's term, the phenotypic variance and their ratio, with standard errors."""
+    """Return the variance of the curve's term, the phenotypic variance and the heritability, with standard errors."""
     parameters, theta, rows = design.parameters, estimate.theta, []
     for points in all_points:
-        main = design.terms[index := _curved_term(design)]
-        for t in np.unique(main.covariance.traits):
-            covariates, residuals = (
-                [points.weights(term, t) for term in design.terms],
-                _residuals(design, t, points, records),
-            )
-            for name, own in zip(
-                points.names, [slice(None)] if points.total else np.arange(len(points.table))[:, None], strict=True
-            ):
-                total = residuals[own].sum(axis=0)
-                for i, (term, z) in enumerate(zip(design.terms, covariates, strict=True)):
-                    # An animal's effects act on all its points alike; another term, such as the test day, anew on each.
-                    lasting = (
-                        z[own].sum(axis=0, keepdims=True) if term.key(0) == main.key(0) or term.genetic else z[own]
-                    )
-                    total = total + variance_of(parameters, i, lasting.T @ lasting * term.same_record)
-                weights = covariates[index][own].sum(axis=0) * (main.slot_columns == 0)
-                f = variance_of(parameters, index, np.outer(weights, weights))
-                ratio = f @ theta / (total @ theta)
-                errors = (standard_error(estimate, g) for g in (f, (f - ratio * total) / (total @ theta)))
-                rows.append(
-                    (name, design.traits[t], main.name, f @ theta, next(errors), total @ theta, ratio, next(errors))
-                )
+        for trait, roles, main in _curves(design):
+            covariates = [points.weights(term, trait) for term in design.terms]
+            residuals = _residuals(design, trait, points, records)
+            # An animal's effects act on all its points alike; another term, such as the test day, anew on each.
+            lasting = {grouping.index for grouping in roles.groupings if grouping.is_like(main)}
+            lasting |= {grouping.index for grouping, _ in roles.genetic}
+            factor = roles.additive_factor(main)
+            spans = [slice(None)] if points.total else np.arange(len(points.table))[:, None]
+            for name, span in zip(points.names, spans, strict=True):
+                total = residuals[span].sum(axis=0)
+                for index, (term, z) in enumerate(zip(design.terms, covariates, strict=True)):
+                    values = z[span].sum(axis=0, keepdims=True) if index in lasting else z[span]
+                    total = total + variance_of(parameters, index, values.T @ values * roles.same_record(term))
+                weights = covariates[main.index][span].sum(axis=0) * main.slots
+                variance = variance_of(parameters, main.index, np.outer(weights, weights))
+                phenotypic = total @ theta
+                ratio = factor * variance @ theta / phenotypic
+                variance_se = standard_error(estimate, variance)
+                ratio_se = standard_error(estimate, (factor * variance - ratio * total) / phenotypic)
+                labels = (name, design.traits[trait], main.term.name)
+                rows.append((*labels, variance @ theta, variance_se, phenotypic, ratio, ratio_se))
     numbers = dict.fromkeys(("variance", "variance_se", "phenotypic", "heritability", "heritability_se"), pl.Float64)
     return pl.DataFrame(rows, {"at": pl.String, "trait": pl.String, "term": pl.String, **numbers}, orient="row")
 

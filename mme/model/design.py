@@ -71,9 +71,13 @@ class RandomTerm:
     covariates: Callable[[Table], Matrix] | None = None  # (rows, slots), of another table
 
     @property
-    def same_record(self) -> Matrix:
-        """(slots, slots): the share of each element of G₀ in a record's variance. An animal and its dam share half."""
-        return self.gain * np.where(self.slot_columns[:, None] == self.slot_columns, 1.0, 0.5)
+    def is_overlaid(self) -> bool:
+        """Whether one effect enters through several columns, as in `ped(sire + 0.5*mgs)`."""
+        return self.genetic and (self.gain != 1 or len(self.columns) > 1) and not any(self.roles)
+
+    @property
+    def has_intercepts_only(self) -> bool:
+        return all(effect in ("Intercept", *self.columns) for _, effect in self.covariance.slots)
 
     @property
     def slot_columns(self) -> Codes:

@@ -13,8 +13,8 @@ from mme.equations.system import Equations
 from mme.inference.checks import checks
 from mme.inference.combinations import Combination, Points, along_curve, combination_table, curve_table, read_indices
 from mme.inference.constraints import confounding, constraints_for
-from mme.inference.contrasts import Tester, parameter_covariance
-from mme.inference.derived import Function, derived
+from mme.inference.contrasts import Tester
+from mme.inference.derived import Function, derived_with_basis
 from mme.inference.effects import fixed_errors, random_table, zeroed_solution
 from mme.inference.functions import Functions, read_functions
 from mme.inference.markers import marker_table
@@ -22,6 +22,7 @@ from mme.inference.means import mean_functions
 from mme.inference.operator import ModelInverse
 from mme.inference.reliability import error_covariances, method_for
 from mme.inference.reparameterised import Source, records_of
+from mme.inference.satterthwaite import parameter_covariance
 from mme.inference.wald import term_tests
 from mme.journal import note, stage
 from mme.kernels import Matrix, Vector
@@ -93,6 +94,11 @@ class Assembly:
             note(f"{describe_confounding(entry, several)} Only estimable functions of them have a meaning.")
         return confounded
 
+    @cached_property
+    def _derived(self) -> tuple[list[dict[str, Any]], list[str]]:
+        requests = self._requests
+        return derived_with_basis(self._equations.design, self._estimate, requests.functions, bool(requests.points))
+
     def of(self, equations: Equations) -> tuple[dict[str, Any], dict[str, pl.DataFrame]]:
         """Return the summary and the tables, for these equations or the same with another response."""
         requests, estimate = self._requests, self._estimate
@@ -133,8 +139,7 @@ class Assembly:
     def _summary(self, loglik: float | None, misfits: dict[str, float]) -> dict[str, Any]:
         equations, estimate = self._equations, self._estimate
         design, layout = equations.design, equations.layout
-        if not (solved := not equations.iterative or equations.iterative.converged):
-            note("Conjugate gradients did not converge, so the solutions are not to be trusted. Try --solver direct.")
+        derived, basis = self._derived
         return {
             "format_version": None,
             "mme_version": __version__,
@@ -146,7 +151,7 @@ class Assembly:
             "traces": estimate.traces,
             "reliability": self._reliability,
             "ginverse": self._options.ginverse,
-            "converged": estimate.converged and solved,
+            "converged": estimate.converged and equations.converged,
             "iterations": estimate.iterations,
             "solver_iterations": equations.iterative and equations.iterative.iterations,
             "records_used": design.records_used,
@@ -165,7 +170,8 @@ class Assembly:
             ],
             "parameters": design.parameters.names,
             "loglik": loglik,
-            "derived": derived(design, estimate, self._requests.functions),
+            "derived": derived,
+            "ratio_basis": basis,
             "checks": misfits,
         }
 

@@ -2,6 +2,7 @@
 
 import math
 import re
+import textwrap
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -68,6 +69,7 @@ def summarise(content: Content) -> Text:
         _method_table(summary, tables),
         _ratios(summary, several),
         _curve(tables.get("curve"), several),
+        _ratio_basis(summary),
         _fixed(summary, tables["fixed"], several),
         _tests(tables.get("tests"), several),
         _contrasts(tables.get("contrasts"), several),
@@ -147,6 +149,11 @@ def _ratios(summary: dict[str, Any], several: bool) -> str:
         if not d["name"].startswith("proportion")
     ]
     return aligned(("Ratios", "", "", "estimate", "s.e."), rows) if rows else ""
+
+
+def _ratio_basis(summary: dict[str, Any]) -> str:
+    sentences = summary.get("ratio_basis", [])  # an older saved fit has none
+    return "\n".join(textwrap.fill(sentence, 110) for sentence in sentences)
 
 
 def _curve(table: pl.DataFrame | None, several: bool) -> str:

@@ -190,6 +190,7 @@ def page(content: Content) -> Report:
         ],
         "Variance components": [
             _grid([*_components(facts), *shown("variances", "ratios")], "halves"),
+            *(_tag("p", sentence, "aside") for sentence in summary.get("ratio_basis", [])),
             _tag("p", intervals, "aside"),
         ],
         "Convergence": [_tag("p", _convergence(summary)), _grid(shown("convergence", "likelihood"))],

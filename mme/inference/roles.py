@@ -1,0 +1,195 @@
+"""Whose effect each part of a random term is: the recorded individual's, its sire's or its dam's.
+
+That is read from the model, the records and the pedigree, and never from a column's name or place.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+import scipy.sparse as sp
+
+from mme import ranks
+from mme.kernels import Codes, Mask, Matrix, Vector
+from mme.linalg.divided import DividedMatrix, local
+from mme.model.design import Design, RandomTerm
+from mme.relationship.divided import DividedAdditive
+from mme.relationship.single_step import pedigree_of
+from mme.relationship.structures import GivenInverse, Independent
+
+Role = Literal["individual", "sire", "dam", "other"]
+_SEVERAL = 2  # records of an average level, from which it may be a parent of the recorded animals
+
+
+class Grouping:
+    """One trait's records, grouped by the levels of one column of a term."""
+
+    def __init__(self, term: RandomTerm, index: int, slots: Mask) -> None:
+        self.term, self.index, self.slots = term, index, slots
+        self.column = int(term.slot_columns[slots][0])
+
+    @property
+    def name(self) -> str:
+        """The term's name, after the column's where it has several."""
+        return f"{self.term.key(self.column)[0]} in {self.term.name}" if any(self.term.roles) else self.term.name
+
+    @cached_property
+    def _in_first_slot(self) -> Mask:
+        """Which entries of Z are of this grouping's first slot."""
+        indices = local(self.term.z).indices
+        return np.ones(len(indices), bool) if self.term.width == 1 else indices % self.term.width == self.slots.argmax()
+
+    @cached_property
+    def _incidence(self) -> DividedMatrix | sp.csr_array:
+        z = local(self.term.z)
+        ones = sp.csr_array((self._in_first_slot.astype(float), z.indices, z.indptr), z.shape)
+        return self.term.z.with_local(ones) if isinstance(self.term.z, DividedMatrix) else ones
+
+    @cached_property
+    def _counts(self) -> Vector:
+        """The records of each column of Z."""
+        return self._incidence.T @ np.ones(self.term.z.shape[0])
+
+    @cached_property
+    def records(self) -> float:
+        return float(ranks.total(self._counts.sum()))
+
+    @cached_property
+    def levels(self) -> int:
+        """How many levels have records."""
+        return int(ranks.total(np.count_nonzero(self._counts)))
+
+    @property
+    def has_several_records(self) -> bool:
+        return self.records >= _SEVERAL * self.levels
+
+    def is_like(self, other: "Grouping") -> bool:
+        """Tell whether both put the records in the same groups."""
+        if self.term.key(self.column) == other.term.key(other.column):
+            return True
+        if self.term.is_overlaid or other.term.is_overlaid or self.levels != other.levels:
+            return False
+        marks = self._incidence @ np.random.default_rng(ranks.index()).uniform(1, 2, len(self._counts))
+        means = other._incidence @ (other._incidence.T @ marks / np.maximum(other._counts, 1))
+        return not ranks.anywhere(not np.allclose(means, marks, 1e-9, 0))
+
+    @cached_property
+    def _parents(self) -> tuple[bool, bool]:
+        """Whether some level with records is known to be male, and whether one is known to be female."""
+        structure = self.term.structure
+        if isinstance(structure, DividedAdditive):
+            share, offspring = structure._share, structure._returned(_offspring_counts(structure._sire, structure._dam))
+        elif pedigree := pedigree_of(structure):
+            share, offspring = pedigree.share, _offspring_counts(pedigree.sire, pedigree.dam)
+        else:
+            return False, False
+        if share < 0.5:  # a pedigree of sires and maternal grandsires
+            return True, False
+        recorded = self._counts[self.slots.argmax() :: self.term.width] > 0
+        as_sire, as_dam = offspring[recorded].T
+        return bool(ranks.anywhere(as_sire.any())), bool(ranks.anywhere(as_dam.any()))
+
+    @property
+    def is_male(self) -> bool:
+        return self._parents == (True, False)
+
+    @property
+    def has_both_sexes(self) -> bool:
+        return all(self._parents)
+
+    @property
+    def parent_share(self) -> float:
+        """The share of his effect that the nearest ancestor passes to a record: 1 in `sire + 0.5*mgs`."""
+        if not self.term.is_overlaid or not self.term.has_intercepts_only:
+            return 1.0
+        z = local(self.term.z)
+        rows = np.repeat(np.arange(z.shape[0]), np.diff(z.indptr))[self._in_first_slot]
+        # Where one animal is in two of the columns its shares are summed, so take the rows that have the most animals.
+        animals = np.bincount(rows)[rows]
+        fullest = animals == ranks.extremes(animals.astype(float))[1]
+        return float(ranks.extremes(z.data[self._in_first_slot][fullest])[1])
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The parts that the random terms play in one trait."""
+
+    groupings: list[Grouping]
+    genetic: list[tuple[Grouping, Role]]
+    permanent: list[Grouping]  # the other terms of the recorded individual, or without genetic terms the finest
+
+    @classmethod
+    def of(cls, design: Design, trait: int) -> "Roles":
+        groupings = [
+            Grouping(term, index, (term.covariance.traits == trait) & (term.slot_columns == column))
+            for index, term in enumerate(design.terms)
+            for column in np.unique(term.slot_columns[term.covariance.traits == trait])
+            if term.columns
+        ]
+        # A user's matrix is taken for the relationships, unless the model has those from a pedigree or genotypes.
+        genetic = [grouping for grouping in groupings if grouping.term.genetic]
+        genetic = genetic or [grouping for grouping in groupings if isinstance(grouping.term.structure, GivenInverse)]
+        others = [grouping for grouping in groupings if grouping not in genetic]
+        if not genetic:
+            return cls(groupings, [], _finest_factors(others))
+
+        finest = max(genetic, key=lambda grouping: (grouping.levels, grouping.records, grouping.has_both_sexes))
+        permanent = [grouping for grouping in others if grouping.is_like(finest)]
+        if sire := _sire_among(genetic, finest, permanent):
+            return cls(groupings, [(grouping, _role_beside(grouping, sire, "sire")) for grouping in genetic], [])
+        roles = [(grouping, _role_beside(grouping, finest, "individual")) for grouping in genetic]
+        return cls(groupings, roles, permanent)
+
+    def having(self, *roles: Role) -> list[Grouping]:
+        return [grouping for grouping, role in self.genetic if role in roles]
+
+    def additive_factor(self, grouping: Grouping) -> float:
+        """Return the additive variance for each unit of a grouping's. A sire passes on half of his breeding value."""
+        return (2 * grouping.parent_share) ** 2 if grouping in self.having("sire") else 1.0
+
+    def same_record(self, term: RandomTerm) -> Matrix:
+        """Return (slots, slots): the share of each element of G₀ in a record's variance.
+
+        An individual and its parent are related by a half. Two of its ancestors are taken as unrelated.
+        """
+        individual = np.zeros(term.width, bool)
+        for grouping in self.having("individual"):
+            if grouping.term is term:
+                individual |= grouping.slots
+        across_columns = 0.5 * (individual[:, None] | individual)
+        shares = np.where(term.slot_columns[:, None] == term.slot_columns, 1.0, across_columns)
+        return shares * (term.gain if term.is_overlaid else 1.0)
+
+
+def _offspring_counts(sire: Codes, dam: Codes) -> Matrix:
+    """Return (animals, 2): how many offspring each has as a sire, and as a dam."""
+    counts = [np.bincount(parents + 1, minlength=len(sire) + 1)[1:] for parents in (sire, dam)]
+    return np.column_stack(counts).astype(float)
+
+
+def _finest_factors(groupings: list[Grouping]) -> list[Grouping]:
+    """Return those of the independent terms of one column that have the most levels."""
+    factors = [g for g in groupings if isinstance(g.term.structure, Independent) and len(g.term.columns) == 1]
+    if len(factors) < 2:
+        return factors
+    finest = max(factors, key=lambda grouping: grouping.levels)
+    alike = [grouping for grouping in factors if grouping.levels == finest.levels]
+    return alike if all(grouping.is_like(finest) for grouping in alike) else []
+
+
+def _sire_among(genetic: list[Grouping], finest: Grouping, permanent: list[Grouping]) -> Grouping | None:
+    """Return the sires of the recorded animals, if the model has no effect of those animals themselves."""
+    if finest.term.is_overlaid:
+        return finest
+    if permanent or not finest.has_several_records or finest.has_both_sexes:
+        return None
+    # Beside the maternal grandsires, the sires are those that are more often known, or else the fewer.
+    males = [grouping for grouping in genetic if grouping.is_male]
+    return max(males, key=lambda grouping: (grouping.records, -grouping.levels), default=None)
+
+
+def _role_beside(grouping: Grouping, main: Grouping, role: Role) -> Role:
+    if grouping is main or grouping.is_like(main):
+        return role
+    return "other" if grouping.is_male or grouping.term.is_overlaid else "dam"
