@@ -183,8 +183,8 @@ def test_grandparents_that_cannot_be_used_are_named(written):
 
 @pytest.mark.parametrize(("file", "code"), [("ped.csv", "OP"), ("ped_open.csv", "open"), ("ped_9999.csv", "9999")])
 def test_open_pollination_is_noted(file, code):
-    assert f"--missing sire={code}" in notes(fitted("open-pollinated-one-sire", file))
-    fit = fitted("open-pollinated-one-sire", file, missing=f"sire={code}")
+    assert f"--missing male={code}" in notes(fitted("open-pollinated-one-sire", file))
+    fit = fitted("open-pollinated-one-sire", file, missing=f"male={code}")
     assert_allclose(theta(fit), [3.6774, 3.9619], atol=1e-3)
     assert_allclose(theta(fit), theta(fitted("open-pollinated-one-sire", "ped_zero.csv")))
     with pytest.raises(mme.PedigreeError, match="'unknown' has no row"):

@@ -125,7 +125,9 @@ class Animals:
         # RENUMF90 takes every ID as it is written, so what looks wrong is only named.
         note_alike(ids, table.name)
         prolific = prolific_parents(sire, dam, rows >= 0)
-        note_doubtful_parents(table.name, prolific, ids.gather([parent.animal for parent in prolific]), "write 0")
+        note_doubtful_parents(
+            table.name, prolific, ids.gather([parent.animal for parent in prolific]), lambda role, _: f"a {role} of 0"
+        )
         if absent := np.count_nonzero(rows[: len(wanted)] < 0):
             note(f"{table.name} has no line for {counted(absent, 'recorded or genotyped animal')}, taken as founders.")
         return ids, np.array([sire, dam]), np.where(foster >= 0, foster, dam), rows

@@ -1,6 +1,7 @@
 """Pedigree tables, one or several: from their labels to codes."""
 
 import os
+import shlex
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -69,6 +70,12 @@ class PedigreeTables:
     def starts(self) -> Codes:
         return np.cumsum([0, *(table.height for table in self.tables)])
 
+    def remedy(self, role: str, code: str) -> str:
+        """Return the options that make a code unknown in the columns of one parent."""
+        found = (columns.get(role) or (role == "dam" and columns.get("mgs")) for columns in self.columns)
+        headings = dict.fromkeys(heading for heading in found if heading)
+        return " ".join(f"--missing {shlex.quote(f'{heading}={code}')}" for heading in headings)
+
     def where(self, row: int) -> str:
         if len(self.tables) == 1:
             return self.tables[0].where(row)
@@ -129,7 +136,7 @@ class PedigreeTables:
             return False
         note(
             f"{self.name}: the missing code {code} is the ID of an animal with a row, and stays so. If it means an "
-            f"unknown parent, add --missing sire={code} --missing dam={code}."
+            f"unknown parent, add {self.remedy('sire', code)} {self.remedy('dam', code)}."
         )
         return True
 
@@ -138,7 +145,9 @@ class PedigreeTables:
         if not any(names):
             return None
         parts = [
-            birth_years(table, name, missing.for_column(name), strict) if name else np.zeros(table.height, np.int16)
+            birth_years(table, name, [*missing.everywhere, *missing.only_for(name)], strict)
+            if name
+            else np.zeros(table.height, np.int16)
             for table, name in zip(self.tables, names, strict=True)
         ]
         return np.concatenate(parts)

@@ -1,6 +1,6 @@
 """Codes for an unknown parent, such as -999, UNK or OP, that would pass for one very prolific ancestor."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -71,8 +71,10 @@ def prolific_parents(sire: Codes, dam: Codes, has_row: Mask) -> list[ProlificPar
     return found
 
 
-def note_doubtful_parents(name: str, parents: list[ProlificParent], ids: pl.Series, remedy: str = "") -> None:
-    """Name the prolific parents, whose IDs these are, that may be codes."""
+def note_doubtful_parents(
+    name: str, parents: list[ProlificParent], ids: pl.Series, remedy: Callable[[str, str], str]
+) -> None:
+    """Name the prolific parents, whose IDs these are, that may be codes. `remedy` takes a role and a code."""
     text = ids.cast(pl.String)
     nines = all_nines(text)
     worded = (text.str.contains(_DOUBTFUL) | text.str.contains(_UNKNOWN)) & ~text.str.contains(r"^-\d")
@@ -86,5 +88,5 @@ def note_doubtful_parents(name: str, parents: list[ProlificParent], ids: pl.Seri
             note(
                 f"{name}: '{code}' {'' if parent.has_row else 'has no row, yet '}is the {parent.role} of "
                 f"{parent.share:.0%} of the animals that have one, and is taken as one animal. If it means unknown "
-                f"or open-pollinated, {remedy or f'add --missing {parent.role}={code}'}."
+                f"or open-pollinated, declare it with {remedy(parent.role, code)}."
             )

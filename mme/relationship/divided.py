@@ -84,6 +84,7 @@ class DividedPedigree:
             rowless, parts = directory.ids.filter(directory.codes >= listed), rows.parts
             suspect = ranks.anywhere(rows.faults or (looks_like_placeholder(rowless) | all_nines(rowless)).any())
             self._name, grandsires, names, years = rows.name, rows.grandsires, rows.groups, rows.years
+            headings = replace(rows.tables, tables=[])  # the tables themselves are let go
             del rows
         first, sire, dam, *grandparents = (_tables_on_first(own, parts) for own in codes)
         starts = np.cumsum([0, *(ranks.total(part.stop - part.start) for part in parts[:-1])]).tolist()
@@ -113,7 +114,9 @@ class DividedPedigree:
         self.groups, double, remarks, prolific = ranks.gathered((parentage.groups, double, remarks, prolific))[0]
         for remark in remarks:
             note(remark.about(_ids_of(directory, [remark.animal])[0]))
-        note_doubtful_parents(self._name, prolific, _ids_of(directory, [parent.animal for parent in prolific]))
+        note_doubtful_parents(
+            self._name, prolific, _ids_of(directory, [parent.animal for parent in prolific]), headings.remedy
+        )
         self.cuts, self.share = ranks.even_cuts(directory.size), 0.25 if grandsires else 0.5
         place = _from_first(inverse_permutation(parentage.ids.to_numpy().astype(np.int32)), self.cuts)
         self._index = replace(directory, codes=self._fetched(place, directory.codes).to_numpy())

@@ -61,7 +61,9 @@ class Pedigree:
                 doubts = [*births(parentage, tables.text("year")), *sexes(parentage, tables.text("sex"))]
             ordered = sorted_or_refused(parentage, doubts)
             prolific = prolific_parents(parentage.sire, parentage.dam, parentage.has_row)
-            note_doubtful_parents(tables.name, prolific, parentage.ids.gather([own.animal for own in prolific]))
+            note_doubtful_parents(
+                tables.name, prolific, parentage.ids.gather([own.animal for own in prolific]), tables.remedy
+            )
             self._set_up(ordered.grouped_by_year(group_years), is_pandas(sources_of(source)[0]))
             if double := self._double_roles():
                 note_double_roles(self._name, self._labels[double[0]], double[1])
