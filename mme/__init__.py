@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mme.errors import FormulaError, InputError, MMEError, MMEWarning, ModelError, PedigreeError
+from mme.memory import forks as _forks  # noqa: F401  (it must see every fork)
 
 if TYPE_CHECKING:
     from mme import dense

@@ -2,6 +2,7 @@
 
 import mmap
 import os
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import AbstractContextManager, contextmanager
@@ -82,9 +83,42 @@ def _controller() -> ThreadpoolController:
     return ThreadpoolController()
 
 
+class _BlasThreads:
+    """BLAS has one setting for the whole process, which the user's threads may ask to change at the same time.
+
+    The latest request that is still open holds, and the user's own setting comes back when the last one ends.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._requests: dict[object, int] = {}
+        self._original: Any = None
+
+    @contextmanager
+    def limited(self, count: int) -> Iterator[None]:
+        request = object()
+        with self._lock:
+            before = _controller().select(user_api="blas").limit(limits=count)
+            if not self._requests:
+                self._original = before
+            self._requests[request] = count
+        try:
+            yield
+        finally:
+            with self._lock:
+                del self._requests[request]
+                if self._requests:
+                    _controller().limit(limits=next(reversed(self._requests.values())), user_api="blas")
+                else:
+                    self._original.restore_original_limits()
+
+
+_blas_threads = _BlasThreads()
+
+
 def library_threads(blas: int) -> AbstractContextManager[Any]:
     """Limit BLAS to `blas` threads."""
-    return _controller().limit(limits=blas, user_api="blas")
+    return _blas_threads.limited(blas)
 
 
 @contextmanager

@@ -1,7 +1,9 @@
 """One run of a built model: choose the solver, estimate, assemble and save."""
 
+import os
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,15 +15,17 @@ from mme.equations.system import Equations
 from mme.errors import ModelError
 from mme.inference.reparameterised import Source, genomics_of
 from mme.inference.warm_start import warm_start
-from mme.io.folders import check_spared, check_writable
+from mme.io.folders import claimed
 from mme.journal import Journal, note, progress, stage
 from mme.memory import peak_megabytes
-from mme.options import Options
+from mme.options import Options, input_files
 from mme.results import files
 from mme.results.assembly import Assembly, Requests
+from mme.results.checkpoint import NAME as CHECKPOINT
 from mme.results.checkpoint import Checkpoint
 from mme.results.content import Content
 from mme.results.fit import Fit, load
+from mme.running import start_libraries
 from mme.variance.estimate import Estimate
 from mme.variance.given import completed, given_values
 from mme.variance.methods import ITERATIVE, Task
@@ -44,7 +48,18 @@ class Built:
 
 def evaluate(built: Built, options: Options, estimating: bool, journal: Journal, found: Estimate | None = None) -> Fit:
     """`found` is an estimate that was made elsewhere."""
-    out, layout = checked_out(options, built.inputs), built.layout
+    built = replace(built, inputs=(*built.inputs, *run_inputs(options)))
+    names = files.result_files(options, genomic=bool(genomics_of(built.source)))
+    if estimating and options.method in ITERATIVE:
+        names.append(CHECKPOINT)
+    with claimed_out(options, names, built.inputs) as out:
+        return _evaluate(built, options, estimating, journal, found, out)
+
+
+def _evaluate(
+    built: Built, options: Options, estimating: bool, journal: Journal, found: Estimate | None, out: Path | None
+) -> Fit:
+    layout = built.layout
     parameters, task, checkpoint = layout.design.parameters, None, None
     if estimating:
         task = Task.of(layout, options)
@@ -131,10 +146,17 @@ def _estimate(equations: Equations, task: Task, checkpoint: Checkpoint | None) -
         raise
 
 
-def checked_out(options: Options, inputs: Iterable[object]) -> Path | None:
-    if options.out is None:
-        return None
-    out = Path(options.out).expanduser()
-    check_writable(out)
-    check_spared(out, files.FILES, inputs)
-    return out
+def run_inputs(options: Options) -> tuple[str, ...]:
+    """Return the files that a run reads beside those of its model."""
+    responses = options.responses
+    named = responses if isinstance(responses, list | tuple) else [responses]
+    paths = [os.path.expanduser(name) for name in named if isinstance(name, str | os.PathLike)]
+    return (*input_files(vars(options)), *(os.path.abspath(path) for path in paths if os.path.isfile(path)))
+
+
+def claimed_out(
+    options: Options, names: Iterable[str], inputs: Iterable[object]
+) -> AbstractContextManager[Path | None]:
+    """Hold a run's `out`, if it has one, for writing the files `names`."""
+    start_libraries(options.threads)  # telling who wrote a file may be Polars' first work
+    return claimed(options.out, names, (*inputs, *run_inputs(options)), options.overwrite)

@@ -5,15 +5,17 @@ the factorisation, or a block of conjugate gradients, and their prediction error
 """
 
 import hashlib
+import re
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from mme.api.evaluation import Built, checked_out, finished, need_of
+from mme.api.evaluation import Built, claimed_out, finished, need_of, run_inputs
 from mme.api.responses import Responses
 from mme.equations.choice import Solvers
 from mme.equations.layout import Layout
@@ -32,20 +34,31 @@ from mme.variance.scenarios import scenarios
 
 _WORTH_A_FACTOR = 8  # responses
 _REPORT_SECONDS = 2.0
+_DROPPED = re.compile(r" dropped (from .* for missing values|where y is missing)")  # true of one response only
 
 
 def evaluate_many(built: Built, responses: Responses | None, options: Options, journal: Journal) -> Fits:
+    built = replace(built, inputs=(*built.inputs, *run_inputs(options)))
+    with claimed_out(options, [f"runs.{options.format}"], built.inputs) as out:
+        return _evaluate_many(built, responses, options, journal, out)
+
+
+def _evaluate_many(
+    built: Built, responses: Responses | None, options: Options, journal: Journal, out: Path | None
+) -> Fits:
     parameters = built.layout.design.parameters
     sets = scenarios(parameters, options)
     collector = Collector(
-        responses.names if responses else [None], list(sets), checked_out(options, built.inputs), options, built.pandas
+        responses.names if responses else [None], list(sets), out, options, built.pandas, built.inputs
     )
-    common = [message for message in journal.notes if responses is None or " dropped from " not in message]
+    common = [message for message in journal.notes if responses is None or not _DROPPED.search(message)]
     listener, shown = journal.listener, 0.0  # the first result shows its stages, the others only a count
     for chosen in _by_pattern(responses) if responses else [[0]]:
         journal.notes = list(common)
         own = _with_pattern(built, responses, chosen[0]) if responses else built
+        of_pattern = journal.notes
         for scenario, theta in sets.items():
+            journal.notes = list(of_pattern)
             # A residual class or a level's slope can go with its records.
             by_name, kept = dict(zip(parameters.names, theta, strict=True)), own.layout.design.parameters
             theta = completed(kept, np.array([by_name.get(name, np.nan) for name in kept.names]), None, "BLUP")

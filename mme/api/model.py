@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from mme.api.evaluation import Built, checked_out, evaluate, need_of
+from mme.api.evaluation import Built, claimed_out, evaluate, need_of
 from mme.api.many import evaluate_many
 from mme.api.responses import Responses
 from mme.equations.choice import Need, Solvers
@@ -32,15 +32,17 @@ from mme.options import (
 )
 from mme.results import comparison
 from mme.results.collection import Fits
+from mme.results.files import result_files
 from mme.results.fit import Fit
-from mme.running import working
+from mme.results.inverse import SharedInverse
+from mme.running import in_turn, worded, working
 from mme.variance.given import completed, given_values
 from mme.variance.methods import Task
 from mme.variance.minque import MinqueSystem, minque_system
 
 
 class Model:
-    """A mixed model, built and analysed once, to be fitted or solved any number of times.
+    """A mixed model, built and analysed once, to be fitted or solved any number of times. Threads take turns at it.
 
     `formula` is text, or a list with one for each trait. `records` and `pedigree` are paths, or pandas, Polars or
     Arrow tables. The options are those of the command: pedigree, groups, group_years, random_groups, inbreeding,
@@ -82,7 +84,8 @@ class Model:
 
         The terms are called Z1, Z2, … unless `names` are given, and the fixed effects X[1], X[2], ….
         """
-        return cls._of(MatrixSource.checked(y, X, Z, inverses, names, weights), Journal())
+        with worded():
+            return cls._of(MatrixSource.checked(y, X, Z, inverses, names, weights), Journal())
 
     def __repr__(self) -> str:
         formulas = "; ".join(self._source.formulas) or "from matrices"
@@ -114,7 +117,7 @@ class Model:
         result goes to a folder of its own as it is found, and none is held in memory.
         """
         checked = Options.checked({"responses": Y, "variances": variances} | _given(options), MANY_OPTIONS)
-        with working(checked, self._next_journal()) as journal:
+        with in_turn(self), working(checked, self._next_journal()) as journal:
             responses = (
                 None if checked.responses is None else Responses.of(checked.responses, self._built, self._records)
             )
@@ -122,11 +125,13 @@ class Model:
 
     def estimable(self, functions: Any) -> Mask:
         """Tell which functions of β are estimable: text, a list of texts, or a matrix K with a column for each."""
-        return read_functions(self._layout.design, functions).estimable(self._layout.basis.null)
+        with in_turn(self), worded():
+            return read_functions(self._layout.design, functions).estimable(self._layout.basis.null)
 
     def reparameterise(self, functions: Any) -> "Model":
         """Return the model of full rank whose fixed effects are these independent estimable functions."""
-        source = Reparameterised.checked(self._source, self._layout, functions)
+        with in_turn(self), worded():
+            source = Reparameterised.checked(self._source, self._layout, functions)
         model = self._of(source, Journal(notes=list(self._journal.notes)))
         model._pandas, model._inputs, model._records = self._pandas, self._inputs, self._records
         return model
@@ -135,8 +140,9 @@ class Model:
         """Return a g-inverse of the coefficient matrix at given variances, as an operator."""
         options, parameters = Options.checked({"ginverse": kind}), self._layout.design.parameters
         theta = completed(parameters, given_values(parameters, variances), None, "The g-inverse")
-        with working(options):
-            return ModelInverse(
+        with in_turn(self), working(options):
+            return SharedInverse(
+                self,
                 self._solvers.choose(Need(inverse=False, many=True))[0],
                 theta,
                 constraints_for(self._layout, kind, M),
@@ -146,7 +152,7 @@ class Model:
     def minque_system(self, prior: Any, **options: Any) -> MinqueSystem:
         """Return S and q at a prior, which is given as `blup` takes variances and may hold zeros."""
         checked = Options.checked({"method": "minque", "variances": prior, **options}, only=SYSTEM_OPTIONS)
-        with working(checked):
+        with in_turn(self), working(checked):
             task, equations = Task.of(self._layout, checked), self._solvers.choose(need_of(checked, True))[0]
             return replace(
                 minque_system(equations, task.given, task.probes(equations, task.given)), _pandas=self._pandas
@@ -155,17 +161,17 @@ class Model:
     def compare(self, **options: Any) -> Any:
         """Return a table of every estimator that applies, with the reason for each that does not."""
         checked = Options.checked(options, only=COMPARE_OPTIONS)
-        out = checked_out(checked, self._inputs)
-        with working(checked):
+        names = [f"compare.{checked.format}"]
+        with in_turn(self), working(checked), claimed_out(checked, names, self._inputs) as out:
             equations = self._solvers.choose(need_of(checked, True))[0]
             table = comparison.compare(self._layout, checked, equations)
-        if out is not None:
-            with staged(out) as scratch:
-                write_table(table, scratch, "compare", checked.format)
+            if out is not None:
+                with staged(out) as scratch:
+                    write_table(table, scratch, "compare", checked.format)
         return to_pandas(table) if self._pandas else table
 
     def _run(self, options: Options, estimating: bool) -> Fit:
-        with working(options, self._next_journal()) as journal:
+        with in_turn(self), working(options, self._next_journal()) as journal:
             return evaluate(self._built, options, estimating, journal)
 
     def _next_journal(self) -> Journal:
@@ -196,8 +202,14 @@ def _run_once(
     """Check the run's options before the model is built, then build it and run."""
     own, rest = split_options(options)
     checked = Options.checked(rest, only)
-    checked_out(checked, input_files({"records": records, **own}))
-    return method(Model(formula, records, threads=checked.threads, quiet=checked.quiet, **own), **rest)
+    if method is Model.compare:
+        names = [f"compare.{checked.format}"]
+    elif method is Model.blup_many:
+        names = [f"runs.{checked.format}"]
+    else:
+        names = result_files(checked)
+    with claimed_out(checked, names, input_files({"records": records, **own})):
+        return method(Model(formula, records, threads=checked.threads, quiet=checked.quiet, **own), **rest)
 
 
 def fit(formula: str | Sequence[str], records: Any, **options: Any) -> Fit:

@@ -1,17 +1,18 @@
 """The `mme` command. Commands import the numerical libraries only when they run."""
 
-import os
 import sys
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 from mme import __version__
 from mme.cli import batch, bench, blupf90, compare, evaluate, info, mpi, pedigree, predict, report, simulate, validate
+from mme.cli.process import is_out_of_memory, leave, prepare_libraries, prepare_streams
 from mme.errors import MMEError, MMEWarning
+from mme.journal import tell
+from mme.memory import ran_out
 
 COMMANDS: tuple[Callable[..., None], ...] = (
     evaluate.fit,
@@ -57,38 +58,39 @@ def _app(arguments: list[str]) -> typer.Typer:
 
 
 def _show_warning(message: Warning | str, category: type[Warning], *_: object) -> None:
-    print(f"{'Note' if category is MMEWarning else category.__name__}: {message}", file=sys.stderr)
-
-
-def _leave(status: Any) -> None:
-    """End without taking the libraries and arrays apart, which is a tenth of a small run. All files are closed."""
-    with suppress(OSError, ValueError):
-        sys.stdout.flush()
-        sys.stderr.flush()
-        os._exit(status or 0)
+    tell(f"{'Note' if category is MMEWarning else category.__name__}: {message}")
 
 
 def main(arguments: list[str] | None = None) -> None:
     arguments, own_process = sys.argv[1:] if arguments is None else arguments, arguments is None
-    for stream in (sys.stdout, sys.stderr):  # a terminal that is not UTF-8 must not cost a finished run
-        getattr(stream, "reconfigure", lambda **_: None)(errors="backslashreplace")
+    plain = [argument for argument in arguments if argument != "--debug"]
+    prepare_streams()
     with warnings.catch_warnings():
         warnings.simplefilter("always", MMEWarning)
         warnings.showwarning = _show_warning  # type: ignore[assignment]
         try:
-            with mpi.joined(plain := [argument for argument in arguments if argument != "--debug"]):
+            if own_process:
+                prepare_libraries(plain)
+            with mpi.joined(plain):
                 try:
                     _app(plain)(plain, prog_name="mme")
                 except SystemExit as stop:  # Typer always ends so, and all ranks must first agree that they are done
                     status = stop.code
             if own_process and plain[:1] in (["fit"], ["blup"], ["report"]) and "mpi4py" not in sys.modules:
-                _leave(status)
-            sys.exit(status)
-        except Exception as error:
+                leave(status)
+        except (SystemExit, KeyboardInterrupt):
+            raise
+        except BaseException as error:  # a panic in Polars is no Exception
             if "--debug" in arguments:
                 raise
-            if isinstance(error, MMEError | MemoryError):
-                print(f"Error: {error or 'Memory ran out. Use a machine with more.'}", file=sys.stderr)
-                sys.exit(2)
-            print(f"mme failed: {error!r}. This is a fault in mme; --debug shows where.", file=sys.stderr)
-            sys.exit(1)
+            status = _report(error)
+    sys.exit(status)
+
+
+def _report(error: BaseException) -> int:
+    """Say what went wrong, and return the exit status."""
+    if isinstance(error, MMEError) or is_out_of_memory(error):
+        tell(f"Error: {error if isinstance(error, MMEError) else ran_out()}")
+        return 2
+    tell(f"mme failed: {error!r}. This is a fault in mme; --debug shows where.")
+    return 1

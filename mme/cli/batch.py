@@ -1,14 +1,14 @@
 """`mme batch`."""
 
-import sys
 from typing import Annotated, Any
 
 import typer
 
 from mme.cli import flags
+from mme.journal import tell
 
 
-@flags.takes("jobs", "scheduler", "threads", "quiet")
+@flags.takes("jobs", "scheduler", "overwrite", "threads", "quiet")
 def batch(
     file: Annotated[str, typer.Argument(metavar="JOBS.toml", help="[defaults] and a [[job]] for each run.")],
     out: Annotated[str, typer.Option(metavar="DIR", help="Each job writes to DIR/NAME, and a row to DIR/jobs.csv.")],
@@ -29,5 +29,5 @@ def batch(
         aligned(("Jobs", "status", "seconds"), rows, 2) + f"\n\nResults are in {out}, and each job's notes in jobs.csv."
     )
     for name, _, _, message in table.filter(status="failed").rows():
-        print(f"Error in job {name}: {message}", file=sys.stderr)
+        tell(f"Error in job {name}: {message}")
     raise typer.Exit(2 if "failed" in table["status"] else 3 if "unconverged" in table["status"] else 0)

@@ -2,12 +2,12 @@
 
 import gc
 import os
-import sys
 from typing import Any
 
 import typer
 
 from mme.cli import flags, mpi
+from mme.journal import tell
 from mme.options import BLUP_OPTIONS, FIT_OPTIONS, MANY_OPTIONS, MODEL_OPTIONS
 
 _LARGE_BYTES = 10**7
@@ -42,8 +42,6 @@ def prepare_for(path: str | os.PathLike[str]) -> None:
 
 
 def _evaluate(command: str, formula: list[str], records: str, options: dict[str, Any]) -> None:
-    if (options["threads"] or 0) > 0:
-        os.environ.setdefault("POLARS_MAX_THREADS", str(options["threads"]))  # read once, when Polars loads
     prepare_for(records)
     gc.disable()  # the libraries make a great many objects, none of them garbage
     from mme import api, ranks
@@ -61,6 +59,6 @@ def finish(result: Any, options: dict[str, Any]) -> None:
     if options["out"]:
         print(f"\nResults are in {options['out']}.")
     elif not options["quiet"]:
-        print("Add --out DIR to save every solution.", file=sys.stderr)
+        tell("Add --out DIR to save every solution.")
     if not result.converged:
         raise typer.Exit(3)

@@ -16,7 +16,7 @@ def info() -> None:
 
     from mme.kernels import thread_count
     from mme.linalg import backends
-    from mme.memory import available_bytes
+    from mme.memory import available_bytes, size_text
 
     name = backends.backend().name
     libraries = ", ".join(f"{package} {version(package)}" for package in ("numpy", "scipy", "numba", "polars"))
@@ -31,7 +31,7 @@ def info() -> None:
             if blas["user_api"] == "blas"
         ),
         ("threads", thread_count()),
-        ("free memory", f"{available_bytes() / 1e9:.1f} GB"),
+        ("free memory", size_text(available_bytes())),
     ]
     for label, value in rows:
         print(f"{label:<12}{value}")

@@ -10,7 +10,7 @@ from mme.cli import flags
 _SHOWN = 10
 
 
-@flags.takes("missing", "out", "format", "threads", "quiet")
+@flags.takes("missing", "out", "overwrite", "format", "threads", "quiet")
 def predict(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out of a genomic fit or blup.")],
     genotypes: Annotated[
@@ -23,22 +23,21 @@ def predict(
     \b
     mme predict run1 calves.bed --out calves
     """
-    from mme.api.evaluation import checked_out
+    from mme.api.evaluation import claimed_out
     from mme.errors import counted
-    from mme.io.folders import check_spared, staged, write_table
-    from mme.options import Options
+    from mme.io.folders import staged, write_table
+    from mme.options import Options, input_files
     from mme.results.fit import load
     from mme.results.summary import aligned, number
     from mme.running import working
 
     missing, options = given.pop("missing"), Options.checked(given)
-    if out := checked_out(options, ()):
-        check_spared(out, [f"predicted.{options.format}"], [genotypes])
-    with working(options):
+    names = [f"predicted.{options.format}"]
+    with working(options), claimed_out(options, names, input_files({"genotypes": genotypes})) as out:
         table = load(folder)._predicted(genotypes, missing)
-    if out:
-        with staged(out) as scratch:
-            write_table(table, scratch, "predicted", options.format)
+        if out:
+            with staged(out) as scratch:
+                write_table(table, scratch, "predicted", options.format)
     parts = [f"{counted(table['level'].n_unique(), 'animal')} predicted from the marker effects in {folder}"]
     for (term, trait, effect), own in table.group_by("term", "trait", "effect", maintain_order=True):
         best = own.sort("estimate", descending=True).head(_SHOWN).select("level", "estimate", "call_rate").rows()

@@ -1,14 +1,18 @@
 """`mme report`."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
+from mme.cli import flags
 from mme.cli.evaluate import prepare_for
 
 
-def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out of a fit or blup.")]) -> None:
+@flags.takes("overwrite", "threads")
+def report(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out of a fit or blup.")], **given: Any
+) -> None:
     """Write DIR/report.html: one page with the results and their plots.
 
     \b
@@ -20,6 +24,7 @@ def report(folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out
     from mme.results.fit import load
     from mme.running import working
 
-    with working(Options()):
-        load(folder).report(folder)
+    options = Options.checked(given)
+    with working(options):
+        load(folder).report(folder / REPORT, overwrite=options.overwrite)
     print(f"The report is in {folder / REPORT}.")

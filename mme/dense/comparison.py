@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 from scipy.linalg import block_diag
 
-from mme.api.evaluation import checked_out
+from mme.api.evaluation import claimed_out
 from mme.api.model import Model, split_options
 from mme.dense import estimators, gls
 from mme.dense.matrices import matrices
@@ -17,9 +17,9 @@ from mme.io.folders import staged, write_table
 from mme.io.tables import to_pandas
 from mme.journal import Journal, progress
 from mme.kernels import Vector, all_threads
-from mme.memory import available_bytes, watched
+from mme.memory import available_bytes, size_text, watched
 from mme.model.groups import group_map
-from mme.options import BENCH_OPTIONS, Options
+from mme.options import BENCH_OPTIONS, Options, input_files
 from mme.running import working
 from mme.variance.given import completed, given_values
 
@@ -35,9 +35,19 @@ def bench(formula: str | Sequence[str], records: Any, **options: Any) -> Any:
     BLUP and MINQUE are at the given variances, or else at REML's. The options are those of `Model` and of `mme bench`.
     """
     own, rest = split_options(options)
-    checked, rows = Options.checked(rest, BENCH_OPTIONS), list[tuple[Any, ...]]()
-    model = Model(formula, records, threads=checked.threads, quiet=checked.quiet, **own)
-    out, theta = checked_out(checked, model._inputs), given_values(model._layout.design.parameters, *checked.given)
+    checked = Options.checked(rest, BENCH_OPTIONS)
+    with claimed_out(checked, [f"bench.{checked.format}"], input_files({"records": records, **own})) as out:
+        model = Model(formula, records, threads=checked.threads, quiet=checked.quiet, **own)
+        table = _timings(model, checked)
+        if out:
+            with staged(out) as scratch:
+                write_table(table, scratch, "bench", checked.format)
+    return to_pandas(table) if model._pandas else table
+
+
+def _timings(model: Model, checked: Options) -> pl.DataFrame:
+    rows: list[tuple[Any, ...]] = []
+    theta = given_values(model._layout.design.parameters, *checked.given)
     theta = None if np.isnan(theta).all() else completed(model._layout.design.parameters, theta, None, "BLUP")
     with working(checked):
         for task in ("reml", "minque", "blup"):
@@ -54,11 +64,7 @@ def bench(formula: str | Sequence[str], records: Any, **options: Any) -> Any:
             theta = theta if theta is not None else next((own[2] for own in found.values() if own[2] is not None), None)
             if theta is None:
                 raise ModelError(found["direct"][3])
-    table = pl.DataFrame(rows, _SCHEMA, orient="row")
-    if out:
-        with staged(out) as scratch:
-            write_table(table, scratch, "bench", checked.format)
-    return to_pandas(table) if model._pandas else table
+    return pl.DataFrame(rows, _SCHEMA, orient="row")
 
 
 def _measured(model: Model, task: str, routine: str, theta: Vector | None, options: Options) -> tuple[Any, ...]:
@@ -108,7 +114,7 @@ def _dense(model: Model, task: str, theta: Vector | None) -> Callable[[], tuple[
     needed += 8 * (task == "blup") * unknowns * (2 * unknowns + 2 * size)
     seconds = _CUBES[task] * (count / 2 if task == "minque" else 1) * size**3 / _FLOPS
     if needed > available_bytes() or seconds > _PATIENCE:
-        cost = f"{needed / 1e9:,.0f} GB" if needed > available_bytes() else f"{seconds / 60:,.0f} minutes"
+        cost = size_text(needed) if needed > available_bytes() else f"{seconds / 60:,.0f} minutes"
         raise ModelError(f"too large for dense, so not tried: it would take about {cost}")
 
     def run() -> tuple[Vector, str | None]:

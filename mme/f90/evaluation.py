@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from mme.api.evaluation import Built, checked_out, evaluate
+from mme.api.evaluation import Built, claimed_out, evaluate, run_inputs
 from mme.equations.choice import Solvers
 from mme.equations.layout import Layout
 from mme.errors import InputError, ModelError, NotPositiveDefiniteError
@@ -19,6 +19,7 @@ from mme.f90.genotypes import check_agreement
 from mme.f90.renumber import read_instructions
 from mme.f90.settings import Settings
 from mme.f90.text import Line, ParameterFile
+from mme.io.folders import check_replaceable
 from mme.journal import note, stage
 from mme.kernels import Matrix, Vector
 from mme.model.design import Design
@@ -26,6 +27,7 @@ from mme.model.numbered import Translation
 from mme.options import BLUPF90_OPTIONS, CHOICES, Options
 from mme.relationship.single_step import Dense, SingleStep
 from mme.results.content import Content
+from mme.results.files import result_files
 from mme.results.fit import Fit
 from mme.running import working
 from mme.variance.estimate import Estimate
@@ -42,14 +44,22 @@ def blupf90(
     checked = Options.checked(options, BLUPF90_OPTIONS)
     if defaults not in (None, *CHOICES["defaults"]):
         raise InputError(f"'{defaults}' is not a choice for defaults. Choose from: {', '.join(CHOICES['defaults'])}.")
-    checked_out(checked, ())
-    with working(checked) as journal:
+    given_files = run_inputs(checked)
+    with working(checked) as journal, claimed_out(checked, [*result_files(checked), "solutions"], [parameters]):
         with stage("read", f"Reading {parameters}"):
             settings = Settings(file := ParameterFile(parameters), defaults == "current")
             fit = settings.choice("method", "BLUP", "VCE") == "VCE" or fit
             errors = settings.get("sol") is not None and settings.choice("sol", "se") == "se"
             iterated = settings.choice("solv_method", "PCG", "FSPAK", "SOR") == "PCG" and not errors
             stated = (read_instructions if file.is_raw else read_application)(file, settings)
+        inputs = (*map(os.path.abspath, file.inputs), *given_files)
+        if checked.out is not None:
+            names = ["solutions", *stated.pedigrees]
+            if file.is_raw or "origID" in settings:
+                names.append("solutions.orig")
+            if "residual" in settings:
+                names.append("yhat_residual")
+            check_replaceable(Path(checked.out).expanduser(), names, inputs, checked.overwrite)
         _check_estimation(settings, fit, checked)
         with stage("design"):
             translation = Translation(stated.source)
@@ -92,7 +102,7 @@ def blupf90(
             if "residual" in settings:
                 solutions.write_residuals(layout, content, folder)
 
-        built = Built(translation.source, Solvers(layout), inputs=tuple(map(str, file.inputs)), beside=beside)
+        built = Built(translation.source, Solvers(layout), inputs=inputs, beside=beside)
         try:
             return evaluate(built, checked, fit and not found, journal, found)
         except NotPositiveDefiniteError:

@@ -173,6 +173,8 @@ def settle(folder: Path) -> None:
 
 def write_text(path: Path, text: str, inputs: Iterable[object] = (), overwrite: bool = False) -> None:
     """Write one file whole or not at all. It takes no lock, so that runs can put their pages in one folder."""
+    if claim := _claim_on(path.parent):
+        inputs, overwrite = (*claim.inputs, *inputs), claim.overwrite or overwrite
     check_replaceable(path.parent, [path.name], inputs, overwrite)
     unfinished = path.with_name(f"{_SCRATCH}{path.name}")
     with _explained(path.parent):

@@ -6,7 +6,7 @@ import os
 import uuid
 from collections.abc import Iterator
 from concurrent.futures import Executor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
 from functools import cache
 from numbers import Integral
@@ -18,9 +18,10 @@ import polars as pl
 
 from mme import __version__
 from mme.errors import InputError
-from mme.io.folders import check_spared, check_writable, staged, write_table
+from mme.io.authorship import written_by_mme
+from mme.io.folders import claimed, staged, write_table
 from mme.journal import progress
-from mme.options import Options, genotype_files
+from mme.options import Options, input_files
 from mme.parallel import executors
 from mme.parallel.jobs import Job, read_jobs
 from mme.parallel.worker import Order, Outcome, earlier_status
@@ -37,6 +38,7 @@ def batch(
     executor: Executor | None = None,
     scheduler: str | None = None,
     force: bool = False,
+    overwrite: bool = False,
     threads: int | None = None,
     quiet: bool = False,
 ) -> pl.DataFrame:
@@ -44,16 +46,22 @@ def batch(
 
     They run in this process, on `jobs` processes, on any `concurrent.futures` executor, or on the Dask cluster at
     `scheduler`. A job whose inputs and settings are unchanged is skipped, unless `force`. A failure is in the table.
+    Only with `overwrite` may results replace files that mme did not write.
     """
     if jobs is not None and not (isinstance(jobs, Integral) and jobs > 0):
         raise InputError(f"jobs is {jobs!r}. Give a whole number, 1 or more.")
     if sum(own is not None for own in (jobs, executor, scheduler)) > 1:
         raise InputError("Give only one of --jobs, --scheduler and an executor.")
     folder = Path(os.path.abspath(os.path.expanduser(out)))
-    check_writable(folder)
-    every = read_jobs(source, folder)
-    check_spared(folder, ["jobs.csv"], (path for job in every for path in job.inputs))
-    with working(Options.checked({"threads": threads, "quiet": quiet})), executors.dask(scheduler) as cluster:
+    with ExitStack() as stack:
+        stack.enter_context(working(Options.checked({"threads": threads, "quiet": quiet})))
+        every = read_jobs(source, folder)
+        if overwrite:
+            every = [replace(job, run=job.run | {"overwrite": True}) for job in every]
+        stack.enter_context(
+            claimed(folder, ["jobs.csv"], [source, *(path for job in every for path in job.inputs)], overwrite)
+        )
+        cluster = stack.enter_context(executors.dask(scheduler))
         state = _State(every, folder, force)
         with state.recorded():
             while orders := state.due():
@@ -68,6 +76,7 @@ class _State:
         self._jobs, self._folder, self._force, self._token = jobs, folder, force, uuid.uuid4().hex
         self._outcomes, self._written = dict.fromkeys((job.name for job in jobs), Outcome("waiting")), 0.0
         self._digest = cache(_digest)
+        self._spared = _inputs_among_results(jobs, folder)
 
     def due(self) -> list[Order]:
         """Return the jobs that can start now, with those that share files side by side."""
@@ -79,7 +88,9 @@ class _State:
                     job, Outcome("failed", None, f"It needs the results of {failed[0]}, which is {before[failed[0]]}.")
                 )
             elif "waiting" not in before.values():
-                order = Order(job, self._folder / job.name, self._fingerprint(job), self._token)
+                order = Order(
+                    job, self._folder / job.name, self._fingerprint(job), self._token, self._spared.get(job.name, ())
+                )
                 if not self._force and (status := earlier_status(order.folder, order.fingerprint)):
                     self.record(
                         job,
@@ -91,16 +102,16 @@ class _State:
                     orders.append(order)
         return sorted(
             orders,
-            key=lambda own: (own.job.model.get("pedigree", ""), own.job.records, str(own.job.model), own.job.formulas),
+            key=lambda own: (str(own.job.model.get("pedigree")), own.job.records, str(own.job.model), own.job.formulas),
         )
 
     def _fingerprint(self, job: Job) -> str:
-        run = {name: value for name, value in job.run.items() if name not in ("threads", "quiet")}
+        run = {name: value for name, value in job.run.items() if name not in ("threads", "quiet", "overwrite")}
         settings = json.dumps(asdict(replace(job, run=run)), sort_keys=True, default=_plain)
         for path in sorted(job.inputs, key=len, reverse=True):  # what counts is a file's content, not its place
             settings = settings.replace(json.dumps(path), self._digest(path))
-        plink = genotype_files(job.model["genotypes"]) if "genotypes" in job.model else ()  # not all are named above
-        settings += "".join(self._digest(str(path)) for path in plink)
+        plink = input_files({"genotypes": job.model.get("genotypes")})  # not all are named above
+        settings += "".join(self._digest(path) for path in plink)
         return hashlib.sha256(f"{__version__}{settings}".encode()).hexdigest()
 
     def record(self, job: Job, outcome: Outcome) -> None:
@@ -125,6 +136,20 @@ class _State:
     def table(self) -> pl.DataFrame:
         rows = [(name, own.status, own.seconds, own.message) for name, own in self._outcomes.items()]
         return pl.DataFrame(rows, _SCHEMA, orient="row")
+
+
+def _inputs_among_results(jobs: list[Job], folder: Path) -> dict[str, tuple[str, ...]]:
+    """Return, by job, the files in its folder that any job reads, but for results that a later job waits for."""
+    spared: dict[str, tuple[str, ...]] = {}
+    folder = folder.resolve()
+    for job in jobs:
+        for path in (Path(name).resolve() for name in job.inputs):
+            if path.is_file() and path.parent.is_relative_to(folder) and path.parent != folder:
+                owner = path.relative_to(folder).parts[0]
+                awaited = owner in job.after and (path.stem == "variances" or written_by_mme(path))
+                if not awaited:
+                    spared[owner] = (*spared.get(owner, ()), str(path))
+    return spared
 
 
 def _plain(value: Any) -> Any:

@@ -12,13 +12,12 @@ from mme.errors import InputError
 from mme.journal import note
 from mme.kernels import thread_count
 from mme.memory import available_bytes
-from mme.parallel.worker import Order, Outcome, forget, run_job
+from mme.parallel.worker import LOST, Order, Outcome, forget, run_job
 
 _Results = Iterator[tuple[Order, Outcome]]
 _WORKER_BYTES = 5e8  # for the libraries and kernels
 _BYTES_PER_BYTE = 12  # of input, on pcg; a job that wants more runs again alone
 _CONNECT_SECONDS = 10
-_LOST = 'Its process was killed, as happens when memory runs out. Try solver = "pcg", or a machine with more.'
 
 
 def locally(orders: list[Order], jobs: int) -> _Results:
@@ -43,7 +42,7 @@ def locally(orders: list[Order], jobs: int) -> _Results:
         for order, outcome in on_executor(
             [replace(own, share=free / count) for own in orders], pool, thread_count() // count
         ):
-            if outcome.status == "crowded" or outcome.message == _LOST:
+            if outcome.status == "crowded" or outcome.message == LOST:
                 alone.append(replace(order, share=None))
             else:
                 yield order, outcome
@@ -51,7 +50,7 @@ def locally(orders: list[Order], jobs: int) -> _Results:
         with _pool(1) as pool:
             while alone:
                 yield (result := next(on_executor([alone.pop(0)], pool, thread_count())))
-                if result[1].message == _LOST:
+                if result[1].message == LOST:
                     break
 
 
@@ -83,13 +82,13 @@ def on_executor(orders: list[Order], executor: Executor, threads: int = 1) -> _R
             try:
                 futures[executor.submit(run_job, replace(order, threads=threads))] = order
             except BrokenExecutor:
-                yield order, Outcome("failed", None, _LOST)
+                yield order, Outcome("failed", None, LOST)
         for future in as_completed(futures):
             try:
                 outcome = future.result()
             except Exception as error:  # the job's own faults come as outcomes, so this is the executor's
                 outcome = Outcome(
-                    "failed", None, _LOST if isinstance(error, BrokenExecutor) else f"Its worker failed: {error}"
+                    "failed", None, LOST if isinstance(error, BrokenExecutor) else f"Its worker failed: {error}"
                 )
             yield futures[future], outcome
     finally:

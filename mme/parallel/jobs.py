@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from mme.errors import InputError, MMEError, suggestion
+from mme.io.missing import missing_texts
 from mme.model.formula import parse
 from mme.options import (
     BLUP_OPTIONS,
@@ -111,9 +112,17 @@ def _spelled(entry: Mapping[str, Any]) -> dict[str, Any]:
         elif key not in _KEYS:
             hint = "Each job writes to a folder of its name." if key == "out" else suggestion(key, sorted(_KEYS))
             raise InputError(f"there is no key '{key}'. {hint}")
-        elif name in ("records", "pedigree", "genotypes") and not isinstance(value, str | os.PathLike):
-            raise InputError(f"{key} must be the path of a file, which any worker can read.")
+        elif name == "records" and not isinstance(value, str | os.PathLike):
+            raise InputError("records must be the path of a file, which any worker can read.")
+        elif name in ("pedigree", "genotypes") and not are_paths(value):
+            raise InputError(f"{key} must be the path of a file, or a list of such, which any worker can read.")
     return {key.removeprefix("no_"): not value if key.startswith("no_") else value for key, value in found.items()}
+
+
+def are_paths(value: Any) -> bool:
+    """Tell whether an option names one file or several."""
+    values = value if isinstance(value, list | tuple) else [value]
+    return bool(values) and all(isinstance(path, str | os.PathLike) for path in values)
 
 
 def _job(defaults: dict[str, Any], entry: dict[str, Any], folder: Path) -> Job:
@@ -147,6 +156,10 @@ def _located(key: str, value: Any, folder: Path) -> Any:
 
     if key in PATH_OPTIONS and isinstance(value, str | os.PathLike):
         return absolute(value)
+    if key in ("pedigree", "genotypes"):
+        return [absolute(path) for path in value]
+    if key == "missing" and isinstance(value, Mapping):
+        return list(missing_texts(value))
     if key in NAMED_PATH_OPTIONS:
         pairs = (
             value.items() if isinstance(value, Mapping) else (str(text).partition("=")[::2] for text in texts(value))

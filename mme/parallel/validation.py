@@ -15,7 +15,8 @@ import polars as pl
 from mme.errors import InputError, ModelError
 from mme.inference import prediction
 from mme.inference.validation import LR_COLUMNS, correlation, lr_rows
-from mme.io.folders import check_spared, check_writable, staged, write_table
+from mme.io.authorship import written_by_mme
+from mme.io.folders import check_replaceable, claimed, staged, write_table
 from mme.io.labels import lookup
 from mme.io.tables import Table, is_pandas, to_pandas
 from mme.journal import Journal, note
@@ -25,8 +26,10 @@ from mme.model.groups import group_map
 from mme.model.sources import FormulaSource
 from mme.options import MODEL_OPTIONS, VALIDATE_OPTIONS, ModelOptions, Options, input_files, texts
 from mme.parallel.batch import batch
+from mme.parallel.jobs import are_paths
 from mme.parallel.splits import fold_splits, forward_splits
 from mme.relationship.pedigree import Pedigree
+from mme.results.files import file_names
 from mme.results.fit import Fit, load
 from mme.running import working
 
@@ -61,14 +64,14 @@ def validate(
         raise InputError("Give --forward COLUMN, with any --cutoff; or --folds K, with any --fold-by; not both.")
     given = {name: value for name, value in options.items() if value is not None}
     model = {name: given.pop(name) for name in MODEL_OPTIONS if name in given}
-    checked, inputs = Options.checked(given, VALIDATE_OPTIONS), input_files({"records": records, **model})
+    checked = Options.checked(given, VALIDATE_OPTIONS)
+    inputs = input_files({"records": records, **model, **given})
     formulas = list(formula) if isinstance(formula, list | tuple) else [formula]
     if scheduler and not checked.out:
         raise InputError("With --scheduler, give --out: a folder that the workers can reach.")
     with working(checked), ExitStack() as stack:
         out = Path(checked.out or stack.enter_context(tempfile.TemporaryDirectory())).expanduser().absolute()
-        check_writable(out)
-        check_spared(out, [f"validation.{checked.format}"], inputs)
+        stack.enter_context(claimed(out, [f"validation.{checked.format}", "jobs.csv"], inputs, checked.overwrite))
         source, design = FormulaSource.read(formulas, records, ModelOptions(**model))
         table, pedigree = Table(records, "the table of records", source.missing), source.pedigree
         animal = next((term.columns[0] for term in design.terms if term.genetic), None)
@@ -78,8 +81,19 @@ def validate(
             )
         else:
             splits = fold_splits(table, _DEFAULT_FOLDS if folds is None else folds, fold_by or animal, checked.seed)
-        entries = _jobs(source, model, given, splits, out)
-        done = batch(entries, out, jobs=jobs, executor=executor, scheduler=scheduler, quiet=checked.quiet)
+        for name in ("whole", *splits):
+            check_replaceable(out / name, file_names((), "csv"), inputs, checked.overwrite)
+        with claimed(out / "splits", (), inputs, checked.overwrite):
+            entries = _jobs(source, model, given, splits, out)
+        done = batch(
+            entries,
+            out,
+            jobs=jobs,
+            executor=executor,
+            scheduler=scheduler,
+            overwrite=checked.overwrite,
+            quiet=checked.quiet,
+        )
         for name, status, _, message in done.filter(pl.col("status").is_in(["failed", "unconverged"])).rows()[:1]:
             raise ModelError(f"The run '{name}' is {status}. {message}")
         whole = load(out / "whole")
@@ -112,20 +126,16 @@ def _jobs(
         for own in model[name].values()
     ):
         raise InputError("Validation runs as a batch, so a matrix must be given as a file.")
-    if not isinstance(model.get("genotypes", ""), str | os.PathLike):
+    if not are_paths(model.get("genotypes", "")):
         raise InputError("Validation runs as a batch, so genotypes must be given as a file.")
     with staged(out / "splits") as scratch:
         for name, left_out in {"whole": np.zeros(len(source.records), bool), **splits}.items():
             write_table(source.records.filter(~left_out), scratch, name, "parquet")
-        if not isinstance(model.get("pedigree", ""), str | os.PathLike):
-            pedigree = model["pedigree"]
-            if isinstance(pedigree, Pedigree) and pedigree.groups:
-                raise InputError("Validation runs as a batch. Give a pedigree with groups as a file or a table.")
-            table = Table(pedigree.table() if isinstance(pedigree, Pedigree) else pedigree, "the pedigree")
-            table.load(table.names)
-            write_table(table.loaded(), scratch, "pedigree", "parquet")
-            common["pedigree"] = out / "splits/pedigree.parquet"
-        listed = sorted(path.stem for path in scratch.iterdir())
+        if not are_paths(model.get("pedigree", "")):
+            common["pedigree"] = _pedigree_files(model["pedigree"], scratch, out / "splits")
+        # Those of earlier runs stay, and stay listed, so that a later run may replace them.
+        earlier = filter(written_by_mme, (out / "splits").glob("*.parquet"))
+        listed = sorted({path.stem for path in (*scratch.iterdir(), *earlier)})
         (scratch / "splits.json").write_text(json.dumps({"format_version": 1, "splits": listed}))
     known: dict[str, Any] = {name: given[name] for name in ("var", "variances") if name in given}
     estimating = {name: given[name] for name in ("method", "restrict", "traces", "probes", "seed") if name in given}
@@ -136,6 +146,23 @@ def _jobs(
         "defaults": common,
         "job": [entry | {"records": out / f"splits/{entry['name']}.parquet"} for entry in entries],
     }
+
+
+def _pedigree_files(given: Any, scratch: Path, folder: Path) -> Any:
+    """Return the path of a pedigree, or of each in a list. One that is no file is written, on its way to `folder`."""
+    several, paths = isinstance(given, list | tuple), list[Any]()
+    for place, pedigree in enumerate(given if several else [given], 1):
+        if isinstance(pedigree, str | os.PathLike):
+            paths.append(pedigree)
+            continue
+        if isinstance(pedigree, Pedigree) and pedigree.groups:
+            raise InputError("Validation runs as a batch. Give a pedigree with groups as a file or a table.")
+        table = Table(pedigree.table() if isinstance(pedigree, Pedigree) else pedigree, "the pedigree")
+        table.load(table.names)
+        name = f"pedigree-{place}" if several else "pedigree"
+        write_table(table.loaded(), scratch, name, "parquet")
+        paths.append(folder / f"{name}.parquet")
+    return paths if several else paths[0]
 
 
 def _aligned(design: Design, partial: Fit) -> Vector:

@@ -1,6 +1,10 @@
 """One job, in a worker that keeps what the next job may share."""
 
 import json
+import os
+import pickle
+import subprocess
+import sys
 import threading
 import time
 from collections.abc import Callable
@@ -10,17 +14,20 @@ from typing import Any
 
 from mme.api import Model
 from mme.errors import FormulaError, InputError, MMEError
+from mme.io.folders import claimed, write_text
 from mme.io.tables import opened
 from mme.journal import Journal
 from mme.kernels import threads
 from mme.linalg.cholesky import sharing_analyses
-from mme.memory import OutgrownShareError, shared_out
+from mme.memory import OutgrownShareError, forks, ran_out, shared_out
 from mme.model.formula import parse
-from mme.options import PEDIGREE_OPTIONS, texts
+from mme.options import PEDIGREE_OPTIONS, input_files, texts
 from mme.parallel.jobs import Job
 from mme.relationship.pedigree import Pedigree
+from mme.running import start_libraries
 
 RECEIPT, RECEIPT_VERSION = "job.json", 1
+LOST = 'Its process was killed, as happens when memory runs out. Try solver = "pcg", or a machine with more.'
 _worker = threading.local()  # a model serves one thread at a time
 
 
@@ -30,6 +37,7 @@ class Order:
     folder: Path
     fingerprint: str
     batch: str  # what was read for one batch is not trusted in another
+    spared: tuple[str, ...] = ()  # files in its folder that other jobs read
     threads: int | None = None
     share: float | None = None  # bytes of memory
 
@@ -63,41 +71,63 @@ def forget() -> None:
 
 def run_job(order: Order) -> Outcome:
     """Run a job and leave a receipt. Whatever goes wrong is the outcome, not an exception."""
+    if forks.is_stranded():
+        return _run_in_new_process(order)
     start, job, message = time.perf_counter(), order.job, None
     if getattr(_worker, "kept", _Kept("")).batch != order.batch:
         _worker.kept = _Kept(order.batch)
     try:
-        (order.folder / RECEIPT).unlink(missing_ok=True)
+        count, overwrite = job.run.get("threads", order.threads), job.run.get("overwrite", False)
+        start_libraries(count)
         with (
+            claimed(order.folder, [RECEIPT], (*job.inputs, *order.spared), overwrite),
             shared_out(order.share),
-            threads(job.run.get("threads", order.threads)),
+            threads(count),
             sharing_analyses(_worker.kept.analyses),
         ):
+            (order.folder / RECEIPT).unlink(missing_ok=True)
             model, many = _model(job, _worker.kept), {"responses", "scenarios"} & set(job.run)
             run = getattr(model, "blup_many" if many else job.command)
             result = run(**job.run | {"out": order.folder, "quiet": True})
-        status = "done" if getattr(result, "converged", True) else "unconverged"
-        message = " ".join(getattr(result, "info", {}).get("warnings", ())) or None
-        files = {
-            str(path.relative_to(order.folder)): path.stat().st_size
-            for path in order.folder.rglob("*")
-            if path.is_file()
-        }
-        receipt = {
-            "format_version": RECEIPT_VERSION,
-            "fingerprint": order.fingerprint,
-            "status": status,
-            "files": files,
-        }
-        (order.folder / RECEIPT).write_text(json.dumps(receipt, indent=1))
+            status = "done" if getattr(result, "converged", True) else "unconverged"
+            message = " ".join(getattr(result, "info", {}).get("warnings", ())) or None
+            _write_receipt(order, status)
     except Exception as error:
         _worker.kept.latest.pop("model", None)
         crowded = order.share is not None and not isinstance(error, InputError | FormulaError)
         status = "crowded" if crowded or isinstance(error, OutgrownShareError) else "failed"
-        message = (
-            str(error) if isinstance(error, MMEError | OSError) else f"mme failed: {error!r}. This is a fault in mme."
-        )
+        if isinstance(error, MemoryError):
+            message = ran_out()
+        elif isinstance(error, MMEError | OSError):
+            message = str(error)
+        else:
+            message = f"mme failed: {error!r}. This is a fault in mme."
     return Outcome(status, round(time.perf_counter() - start, 3), message)
+
+
+def _write_receipt(order: Order, status: str) -> None:
+    paths = [path for path in order.folder.rglob("[!.]*") if path.is_file()]
+    files = {str(path.relative_to(order.folder)): path.stat().st_size for path in paths}
+    receipt = {"format_version": RECEIPT_VERSION, "fingerprint": order.fingerprint, "status": status, "files": files}
+    write_text(order.folder / RECEIPT, json.dumps(receipt, indent=1))
+
+
+def _run_in_new_process(order: Order) -> Outcome:
+    """A forked worker cannot compute, but it can start a Python that can. The order and outcome go through pipes."""
+    finished = subprocess.run(
+        [sys.executable, "-P", "-c", "from mme.parallel.worker import serve_one; serve_one()"],
+        input=pickle.dumps(order),
+        stdout=subprocess.PIPE,
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
+    )
+    return Outcome("failed", None, LOST) if finished.returncode else pickle.loads(finished.stdout)
+
+
+def serve_one() -> None:
+    """Run the order on standard input, and put its outcome on standard output."""
+    with os.fdopen(os.dup(1), "wb") as answer, open(os.devnull, "wb") as nowhere:
+        os.dup2(nowhere.fileno(), 1)  # what a library prints must not get into the answer
+        pickle.dump(run_job(pickle.load(sys.stdin.buffer)), answer)
 
 
 def earlier_status(folder: Path, fingerprint: str) -> str | None:
@@ -114,13 +144,15 @@ def _model(job: Job, kept: _Kept) -> Model:
     (records, notes), options = kept.get("records", job.records, lambda: opened(job.records)), dict(job.model)
     if any(bar.grouping.needs_pedigree for text in job.formulas for bar in parse(text).random):
         path, own = options["pedigree"], {name: options.pop(name, None) for name in PEDIGREE_OPTIONS}
+        own["columns"] = options.pop("pedigree_columns", None)
         own["missing"] = texts(options.get("missing"))
         options["pedigree"], more = kept.get("pedigree", (path, own), lambda: Pedigree(path, **own))
         notes = notes + more
 
     def built() -> Model:
         model = Model(job.formulas, records, quiet=True, **options)
-        model._journal.notes[:0], model._inputs = notes, (job.records, job.model.get("pedigree", ""), *model._inputs)
+        model._journal.notes[:0] = notes
+        model._inputs = input_files({"records": job.records, **job.model})
         return model
 
     return kept.get("model", (job.formulas, job.records, job.model), built)[0]

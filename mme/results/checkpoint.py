@@ -9,6 +9,7 @@ import numpy as np
 
 from mme import ranks
 from mme.errors import InputError
+from mme.io.authorship import written_by_mme
 from mme.io.folders import staged
 from mme.journal import note
 from mme.linalg.divided import local
@@ -23,7 +24,7 @@ NAME, FORMAT_VERSION = "checkpoint.json", 1
 
 class Checkpoint:
     def __init__(self, folder: Path, design: Design, task: Task) -> None:
-        self._path, self._made_folder = folder / NAME, not folder.exists()
+        self._path = folder / NAME
         self.written = False
         arrays = [
             design.y,
@@ -73,8 +74,5 @@ class Checkpoint:
         return state
 
     def remove(self) -> None:
-        if ranks.index():
-            return
-        self._path.unlink(missing_ok=True)
-        if self._made_folder and self._path.parent.exists() and not any(self._path.parent.iterdir()):
-            self._path.parent.rmdir()
+        if ranks.index() == 0 and written_by_mme(self._path):
+            self._path.unlink()

@@ -8,9 +8,10 @@ from typing import Any
 import polars as pl
 
 from mme.errors import InputError, counted, suggestion
-from mme.io.folders import staged, write_table
+from mme.io.folders import check_replaceable, claimed, staged, write_table
 from mme.io.tables import to_pandas
 from mme.options import Options
+from mme.results.files import result_files
 from mme.results.fit import Fit, load
 from mme.results.summary import Text, aligned, number
 
@@ -99,8 +100,10 @@ class Collector:
         out: Path | None,
         options: Options,
         pandas: bool,
+        inputs: tuple[str, ...],
     ) -> None:
         self._out, self._format, self._report, self._pandas = out, options.format, options.report, pandas
+        self._overwrite = options.overwrite
         self._labels = [(response, scenario) for response in responses for scenario in scenarios]
         self._scenarios = {scenario: place for place, scenario in enumerate(scenarios)}
         self._names, used = [], {f"runs.{options.format}"}
@@ -111,6 +114,8 @@ class Collector:
                 name += "_"
             used.add(name.casefold())
             self._names.append(name)
+            if out:
+                check_replaceable(out / name, result_files(options), inputs, options.overwrite)
         self._found: dict[int, tuple[Fit | Path, tuple[Any, ...]]] = {}
 
     def __len__(self) -> int:
@@ -124,9 +129,10 @@ class Collector:
         place = response * len(self._scenarios) + self._scenarios[scenario]
         name = self._names[place]
         if self._out:
-            fit.save(self._out / name, self._format)
-            if self._report:
-                fit.report(self._out / name)
+            with claimed(self._out / name, overwrite=self._overwrite):
+                fit.save(self._out / name, self._format)
+                if self._report:
+                    fit.report(self._out / name)
         row = (name, *self._labels[place], fit._content.summary["records_used"], fit.converged, fit.loglik)
         self._found[place] = (self._out.absolute() / name if self._out else fit, row)
 

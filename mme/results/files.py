@@ -4,9 +4,9 @@ import json
 import math
 import re
 import zipfile
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterable
 from dataclasses import fields
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,18 +16,20 @@ import polars as pl
 from mme import ranks
 from mme.errors import InputError
 from mme.inference.reparameterised import Reparameterised, Source, genomics_of, original
-from mme.io.folders import FORMATS, check_spared, settle, staged, write_table
-from mme.io.labels import unshielded
+from mme.io.folders import FORMATS, claimed, settle, staged, write_table
 from mme.io.parentage import Parentage
 from mme.io.pieces import write_joined
+from mme.journal import Journal
+from mme.model.design import Design
 from mme.model.matrices import MatrixSource
 from mme.model.numbered import NumberedSource
 from mme.model.sources import FormulaSource
+from mme.options import Options
 from mme.relationship.given import GivenMatrix
 from mme.relationship.pedigree import Pedigree
 from mme.results.content import Content
 from mme.results.packing import Arrays, packed, sparse_arrays, sparse_of, unpacked
-from mme.results.report.page import MARK
+from mme.results.tables import LABELS, changed_column, column_types, describe, in_order, labels_of, read_table
 
 FORMAT_VERSION = 2
 TABLES = (
@@ -47,16 +49,7 @@ TABLES = (
 )
 REPORT = "report.html"
 _RECORDS, _PEDIGREE, _ARRAYS = "model-records.parquet", "model-pedigree.parquet", "model-arrays.npz"
-FILES = (
-    *(f"{table}.{form}" for table in TABLES for form in FORMATS),
-    _RECORDS,
-    _PEDIGREE,
-    _ARRAYS,
-    "model.json",
-    "summary.json",
-)
 _BESIDE = re.compile(r"solutions(\.orig)?|yhat_residual|renadd\d+\.ped")
-_TYPES = {"text": pl.String, "number": pl.Float64, "integer": pl.Int64, "flag": pl.Boolean, "name": pl.String}
 _BY_LEVEL = {"random": ("term",), "indices": ("index", "trait")}  # tables of which each MPI rank has a part
 
 
@@ -65,13 +58,41 @@ def version_of(source: Source) -> int:
     return FORMAT_VERSION if genomics_of(source) or isinstance(original(source), NumberedSource) else 1
 
 
-def save(content: Content, folder: Path, format: str = "csv", beside: Callable[[Path], None] | None = None) -> None:
+def file_names(tables: Iterable[str], format: str) -> list[str]:
+    """Return the files of a fit with these tables beside the three that all have."""
+    names = [f"{table}.{format}" for table in ("variances", "fixed", "random", *tables)]
+    return [*names, _RECORDS, _PEDIGREE, _ARRAYS, "model.json", "summary.json"]
+
+
+def result_files(options: Options, genomic: bool = False) -> list[str]:
+    """Return the files that a run will write, as far as its options tell."""
+    asked = {
+        "contrasts": options.contrast is not None or options.means is not None,
+        "tests": options.wald,
+        "indices": any(option is not None for option in (options.index, options.curve, options.total)),
+        "curve": options.curve is not None or options.total is not None,
+        "anova": options.method == "anova",
+        "strata": options.method == "sde",
+        "markers": genomic,
+        "quality": genomic,
+    }
+    names = file_names([table for table, is_asked in asked.items() if is_asked], options.format)
+    return [*names, REPORT] if options.report else names
+
+
+def save(
+    content: Content,
+    folder: Path,
+    format: str = "csv",
+    beside: Callable[[Path], None] | None = None,
+    overwrite: bool = False,
+) -> None:
     """`beside` writes further files of the set into the folder that it is given."""
-    check_spared(folder, (name for name in FILES if not name.startswith("variances.")), content.inputs)
     arrays = sparse_arrays("constraints", content.constraints)
     if content.covariance is not None:
         arrays["covariance"] = content.covariance
-    with staged(folder, outdated=_saved_files(folder)) as scratch:
+    names = file_names(content.tables, format)
+    with claimed(folder, names, content.inputs, overwrite), staged(folder, _saved_files(folder)) as scratch:
         tables = {}
         for name, table in content.tables.items():
             if format == "parquet" and name == "random":
@@ -82,8 +103,10 @@ def save(content: Content, folder: Path, format: str = "csv", beside: Callable[[
                 write_table(table, scratch, name, format)
             tables[name] = {
                 "rows": ranks.total(len(table)) if name in _BY_LEVEL else len(table),
-                "columns": {column.name: _type_name(column) for column in table},
+                "columns": column_types(table),
             }
+            if not (ranks.divided() and name in _BY_LEVEL):
+                tables[name] |= describe(name, table)
         source = _save_source(content.source, scratch, arrays)
         if ranks.index():
             return
@@ -91,10 +114,14 @@ def save(content: Content, folder: Path, format: str = "csv", beside: Callable[[
         if beside:
             beside(scratch)
         further = sorted(path.name for path in set(scratch.iterdir()) - ours)
-        check_spared(folder, further, content.inputs)
+        sizes = {
+            name: (scratch / name).stat().st_size for name in (*further, *(f"{table}.{format}" for table in tables))
+        }
         np.savez(scratch / _ARRAYS, **arrays)
         model = {"format_version": version_of(content.source), "format": format, "pandas": content.pandas}
-        _write_json(scratch / "model.json", model | {"tables": tables, "source": source, "beside": further})
+        _write_json(
+            scratch / "model.json", model | {"tables": tables, "source": source, "beside": further, "bytes": sizes}
+        )
         _write_json(scratch / "summary.json", content.summary)
 
 
@@ -108,14 +135,10 @@ def load(folder: Path) -> Content:
             raise InputError(
                 f"{folder} has format version {version}; this mme reads up to {FORMAT_VERSION}. Upgrade mme."
             )
-        with np.load(folder / _ARRAYS, allow_pickle=False) as archive:
+        with (folder / _ARRAYS).open("rb") as file, np.load(file, allow_pickle=False) as archive:
             arrays = dict(archive)
-        tables = {
-            name: _read_table(folder, name, model["format"], model["tables"][name])
-            for name in TABLES
-            if name in model["tables"]
-        }
         source = _load_source(model["source"], folder, arrays)
+        tables = _load_tables(folder, model, source)
         return Content(
             summary, tables, arrays.get("covariance"), sparse_of("constraints", arrays), source, model["pandas"]
         )
@@ -124,25 +147,50 @@ def load(folder: Path) -> Content:
         raise InputError(f"{folder} is damaged or was edited ({cause}). Restore its files, or fit again.") from None
 
 
+def _load_tables(folder: Path, model: dict[str, Any], source: Source) -> dict[str, pl.DataFrame]:
+    """Read the tables. The design is rebuilt only for one that has changed, or was saved without checks."""
+
+    @cache
+    def design() -> Design:
+        with Journal(silent=True).open():
+            return source.design()
+
+    tables = {}
+    for name in (name for name in TABLES if name in model["tables"]):
+        path, saved = folder / f"{name}.{model['format']}", model["tables"][name]
+        table, has_checks = read_table(path, saved, model.get("bytes", {}).get(path.name)), "sums" in saved
+        change = changed_column(name, table, saved) if has_checks else None
+        if name in LABELS and (change or not has_checks):
+            ordered = in_order(table, _row_labels(name, table, design(), source))
+            if ordered is None:
+                raise ValueError(f"the rows of {path.name} are not those of the model")
+            table = ordered
+            change = changed_column(name, table, saved) if has_checks else None
+        if change:
+            raise ValueError(f"{path.name} has changed in its {change}")
+        if name in LABELS and not has_checks and table["estimate"].has_nulls():
+            raise ValueError(f"{path.name} lacks an estimate")
+        tables[name] = table
+    return tables
+
+
+def _row_labels(name: str, table: pl.DataFrame, design: Design, source: Source) -> pl.DataFrame:
+    if name != "markers":
+        return labels_of(name, design, None)
+    genomics = genomics_of(source)
+    assert genomics
+    labels = labels_of(name, design, genomics.markers.genotypes.marker_names)
+    return labels.filter(pl.col("term").is_in(table["term"].unique().to_list()))
+
+
 def _saved_files(folder: Path) -> list[str]:
-    """Return the files of the fit that is in a folder, so that a user's file of a like name is never removed."""
+    """Return the files that a fit in this folder may have. `staged` removes only those that mme wrote."""
     try:
-        model = json.loads((folder / "model.json").read_text("utf-8"))
-        tables = [f"{name}.{model['format']}" for name in model["tables"]]
-        beside = [name for name in model.get("beside", ()) if _BESIDE.fullmatch(name)]
+        beside = json.loads((folder / "model.json").read_text("utf-8"))["beside"]
+        beside = [name for name in beside if _BESIDE.fullmatch(name)]
     except (OSError, ValueError, KeyError, TypeError):
-        return []
-    return (
-        [name for name in (*tables, _RECORDS, _PEDIGREE) if name in FILES]
-        + beside
-        + [REPORT] * _is_report(folder / REPORT)
-    )
-
-
-def _is_report(path: Path) -> bool:
-    with suppress(OSError), path.open("rb") as file:
-        return MARK.encode() in file.read(200)
-    return False
+        beside = []
+    return [*(f"{table}.{format}" for table in TABLES for format in FORMATS), _RECORDS, _PEDIGREE, REPORT, *beside]
 
 
 def plain(value: Any) -> Any:
@@ -158,25 +206,6 @@ def plain(value: Any) -> Any:
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:
     path.write_text(json.dumps(plain(content), indent=1, ensure_ascii=False) + "\n", "utf-8")
-
-
-def _type_name(column: pl.Series) -> str:
-    return "name" if isinstance(column.dtype, pl.Enum) else next(k for k, t in _TYPES.items() if column.dtype == t)
-
-
-def _read_table(folder: Path, name: str, format: str, shape: dict[str, Any]) -> pl.DataFrame:
-    columns = shape["columns"]
-    if format == "parquet":
-        table = pl.read_parquet((folder / f"{name}.parquet").read_bytes())
-    else:
-        schema = {column: _TYPES[kind] for column, kind in columns.items()}
-        table = pl.read_csv((folder / f"{name}.csv").read_bytes(), schema_overrides=schema)
-        table = table.with_columns(unshielded(column) for column in table if column.dtype == pl.String)
-        names = [column for column, kind in columns.items() if kind == "name"]
-        table = table.cast({column: pl.Enum(table[column].unique(maintain_order=True)) for column in names})
-    if len(table) != shape["rows"] or table.columns != list(columns):
-        raise ValueError(f"{name}.{format} should have {shape['rows']:,} rows of {', '.join(columns)}")
-    return table
 
 
 def _save_source(source: Source, folder: Path, arrays: Arrays, depth: int = 0) -> dict[str, Any]:

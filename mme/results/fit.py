@@ -2,10 +2,11 @@
 
 import copy
 import os
+from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, wraps
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -28,23 +29,27 @@ from mme.inference.operator import ModelInverse
 from mme.inference.reliability import error_covariances
 from mme.inference.reparameterised import genomics_of, original, records_of
 from mme.inference.wald import hypothesis_test, term_tests
-from mme.io.folders import check_spared, staged
+from mme.io.folders import claimed, write_text
 from mme.io.genotype_files import read_genotypes
 from mme.io.tables import to_pandas
 from mme.journal import Journal
 from mme.kernels import Mask, Matrix, Vector
 from mme.linalg.ginverse import Constraints
+from mme.model.design import Design
 from mme.model.groups import group_map
 from mme.model.sources import FormulaSource
 from mme.options import texts
 from mme.results import files
 from mme.results.content import Content
+from mme.results.inverse import SharedInverse
 from mme.results.report import page
 from mme.results.report.facts import Facts
 from mme.results.summary import Text, summarise
+from mme.running import answering, worded
 from mme.variance.estimate import Estimate, admissible
 
 MAX_DENSE = 20_000  # rows of vcov()
+_Method = TypeVar("_Method", bound=Callable[..., Any])
 
 
 class _Rebuilt:
@@ -52,18 +57,24 @@ class _Rebuilt:
 
     def __init__(self, content: Content) -> None:
         self._content = content
+
+    @cached_property
+    def design(self) -> Design:
         with Journal(silent=True).open():
-            self.design = content.source.design()
-        sizes = [
-            len(self.design.parameters),
-            len(self.design.fixed_names),
-            sum(t.z.shape[1] for t in self.design.terms),
-        ]
-        if sizes != [len(content.tables[name]) for name in ("variances", "fixed", "random")]:
+            design = self._content.source.design()
+        sizes = [len(design.parameters), len(design.fixed_names), sum(term.z.shape[1] for term in design.terms)]
+        if sizes != [len(self._content.tables[name]) for name in ("variances", "fixed", "random")]:
             raise InputError("The saved tables do not belong to the saved data. Restore the folder, or fit again.")
-        summary, theta = content.summary, content.tables["variances"]["estimate"].to_numpy()
-        self.estimate = Estimate(summary["method"], theta, content.covariance, traces=summary["traces"])
-        self.usable = replace(self.estimate, theta=admissible(self.design.parameters, theta)[0])
+        return design
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        summary, theta = self._content.summary, self._content.tables["variances"]["estimate"].to_numpy()
+        return Estimate(summary["method"], theta, self._content.covariance, traces=summary["traces"])
+
+    @cached_property
+    def usable(self) -> Estimate:
+        return replace(self.estimate, theta=admissible(self.design.parameters, self.estimate.theta)[0])
 
     @cached_property
     def layout(self) -> Layout:
@@ -83,11 +94,22 @@ class _Rebuilt:
     def inverse(self, kind: str) -> ModelInverse:
         basis, rows = self.layout.basis, self._content.constraints
         constraints = Constraints(basis.null, basis.zeroed, rows, ["that was saved"] * rows.shape[0])
-        return ModelInverse(self.equations, self.equations.theta, constraints, kind)
+        return SharedInverse(self, self.equations, self.usable.theta, constraints, kind)
 
 
 # Kept beside the fits, not in them, so that a fit stays plain data.
 _rebuilt: "WeakKeyDictionary[Fit, _Rebuilt]" = WeakKeyDictionary()
+
+
+def _computes(method: _Method) -> _Method:
+    """Mark a method that computes. Threads take turns at it, and the solver's notes are warnings."""
+
+    @wraps(method)
+    def guarded(fit: "Fit", *arguments: Any, **options: Any) -> Any:
+        with answering(fit._model):
+            return method(fit, *arguments, **options)
+
+    return cast(_Method, guarded)
 
 
 class Fit:
@@ -104,24 +126,28 @@ class Fit:
     def __repr__(self) -> str:
         return self.summary()
 
+    @_computes
     def summary(self) -> Text:
         """Return the summary that the command prints."""
         return summarise(self._content)
 
+    @_computes
     def _repr_html_(self) -> str:
         return page.display(self._content)
 
-    def report(self, path: str | os.PathLike[str] | None = None) -> page.Report:
+    @_computes
+    def report(self, path: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> page.Report:
         """Return the report as HTML, and write it to `path`: a file, or a folder for report.html."""
         text = page.page(self._content)
         if path is not None:
             target = Path(path).expanduser()
             target = target / files.REPORT if target.is_dir() or not target.suffix else target
-            check_spared(target.parent, [target.name], self._content.inputs)
-            with staged(target.parent) as scratch:
-                (scratch / target.name).write_text(text, "utf-8")
+            # A run that is writing to the folder would be left with the report of an earlier one.
+            with claimed(target.parent if target.name == files.REPORT else None):
+                write_text(target, text, self._content.inputs, overwrite)
         return text
 
+    @_computes
     def plots(self) -> dict[str, Any]:
         """Return the report's plots as Matplotlib figures, by name."""
         from mme.results.report.plots import figures
@@ -151,6 +177,7 @@ class Fit:
         """Return the variance components, as in variances.csv."""
         return self._out(self._content.tables["variances"])
 
+    @_computes
     def derived(self, functions: Any = None) -> Any:
         """Return heritabilities, repeatabilities, shares and correlations, or your own functions, with their s.e."""
         rows = self._content.summary["derived"]
@@ -163,6 +190,7 @@ class Fit:
         """Return the BLUEs, as in fixed.csv."""
         return self._out(self._content.tables["fixed"])
 
+    @_computes
     def ranef(self, term: str | None = None) -> Any:
         """Return the BLUPs of one term or of all, as in random.csv."""
         return self._out(self._random(term).cast(dict.fromkeys(("term", "level", "trait", "effect"), pl.String)))
@@ -171,15 +199,18 @@ class Fit:
         table, names = self._content.tables["random"], [own["name"] for own in self._content.summary["terms"]]
         return table if term is None else table.filter(term=names[term_index(names, term)])
 
+    @_computes
     def index(self, weights: Any, term: str | None = None) -> Any:
         """Return a selection index over a term's traits, such as "2*milk + fat", with its reliability."""
         return self._combined(read_indices(self._model.design, weights, term))
 
+    @_computes
     def curve(self, at: Any, *, total: bool = False) -> Any:
         """Return the genetic variance and heritability at points such as "dim=5:305:50", or of their total."""
         points = Points.read(at, total)
         return self._out(curve_table(self._model.design, self._model.usable, points, records_of(self._content.source)))
 
+    @_computes
     def curve_values(self, at: Any, *, total: bool = False) -> Any:
         """Return the breeding values at such points, or their total, with reliabilities."""
         return self._combined(along_curve(self._model.design, Points.read(at, total)))
@@ -190,6 +221,7 @@ class Fit:
             raise InputError(f"This fit has no table '{name}'. {suggestion(name, self._content.tables)}")
         return self.ranef() if name == "random" else self._out(self._content.tables[name])
 
+    @_computes
     def vcov(self, of: str = "fixed") -> Matrix:
         """Return the covariance matrix of the rows of `fixef()`, or with of="variances" of those of `varcorr()`."""
         if of == "variances" and self._content.covariance is not None:
@@ -200,6 +232,7 @@ class Fit:
             raise InputError(f"vcov() would be dense over {size:,} effects. Use ginverse().block() for a part of it.")
         return self._model.inverse("bordered").sandwich(sp.eye_array(size))
 
+    @_computes
     def confint(self, level: float = 0.95) -> Any:
         """Return Wald intervals for the fixed effects and the variance components; a variance's on the log scale."""
         z, tables = float(quantile(np.inf, level)), self._content.tables
@@ -227,14 +260,17 @@ class Fit:
         )
         return self._out(pl.concat([fixed, variances]))
 
+    @_computes
     def fitted(self) -> Vector:
         """Return Xβ + Zu for each row of the records, NaN where it was dropped; a column for each of several traits."""
         return _squeezed(prediction.by_row(self._model.design, self._fitted()))
 
+    @_computes
     def resid(self) -> Vector:
         """Return the records less `fitted()`."""
         return _squeezed(prediction.by_row(self._model.design, self._model.design.y - self._fitted()))
 
+    @_computes
     def predict(self, new: Any = None, *, random: bool = True) -> Vector:
         """Predict the rows of a table. A new random level adds 0; what is not estimable is NaN."""
         source = original(self._content.source)
@@ -252,6 +288,7 @@ class Fit:
         """Return the marker effects of a genomic fit, as in markers.csv."""
         return self._out(self._marker_effects())
 
+    @_computes
     def predict_genotypes(self, genotypes: Any, *, missing: Any = None) -> Any:
         """Return the breeding values of newly genotyped animals, from the marker effects."""
         return self._out(self._predicted(genotypes, missing))
@@ -267,10 +304,12 @@ class Fit:
             raise InputError("This fit has no marker effects. Fit a model with geno(id) or single_step(id).")
         return self._content.tables["markers"]
 
+    @_computes
     def estimable(self, functions: Any) -> Mask:
         """Tell which functions are estimable: text, a list of texts, or a matrix K with a column for each."""
         return read_functions(self._model.design, functions).estimable(self._model.layout.basis.null)
 
+    @_computes
     def contrast(self, functions: Any = None, *, level: float = 0.95) -> Any:
         """Return functions of the fixed effects, as in contrasts.csv; by default those that the run was asked for."""
         if functions is None and "contrasts" in self._content.tables and level == 0.95:
@@ -280,11 +319,13 @@ class Fit:
         functions = read_functions(self._model.design, functions)
         return self._out(self._model.tester.table(functions, level))
 
+    @_computes
     def means(self, factor: Any, *, level: float = 0.95) -> Any:
         """Return the marginal means of a fixed factor, or of `a:b`, in the columns of `contrast()`."""
         functions = mean_functions(self._model.design, records_of(self._content.source), texts(factor))
         return self._out(self._model.tester.table(functions, level))
 
+    @_computes
     def wald(self, functions: Any = None) -> Any:
         """Return an F test of each fixed term (type II), or one test that all the given functions are zero."""
         if functions is not None:
@@ -292,19 +333,19 @@ class Fit:
         tests = self._content.tables.get("tests")
         return self._out(term_tests(self._model.tester) if tests is None else tests)
 
+    @_computes
     def ginverse(self) -> ModelInverse:
         """Return this fit's g-inverse of the coefficient matrix, as an operator."""
         return self._model.inverse(self._content.summary["ginverse"])
 
-    def save(self, folder: str | os.PathLike[str], format: str = "csv") -> None:
-        """Write the result files, whole or not at all."""
-        files.save(self._content, Path(folder).expanduser(), format)
+    @_computes
+    def save(self, folder: str | os.PathLike[str], format: str = "csv", *, overwrite: bool = False) -> None:
+        """Write the result files, whole or not at all. Only with `overwrite` may they replace files of your own."""
+        files.save(self._content, Path(folder).expanduser(), format, overwrite=overwrite)
 
     @property
     def _model(self) -> _Rebuilt:
-        if self not in _rebuilt:
-            _rebuilt[self] = _Rebuilt(self._content)
-        return _rebuilt[self]
+        return _rebuilt.setdefault(self, _Rebuilt(self._content))
 
     def _estimates(self, table: str) -> Vector:
         return self._content.tables[table]["estimate"].to_numpy()
@@ -333,7 +374,8 @@ class Fit:
 
 def load(folder: str | os.PathLike[str]) -> Fit:
     """Open a fit that `save` or `--out` wrote."""
-    return Fit(files.load(Path(folder).expanduser()))
+    with worded():
+        return Fit(files.load(Path(folder).expanduser()))
 
 
 def _squeezed(values: Matrix) -> Vector:

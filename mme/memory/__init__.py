@@ -8,9 +8,17 @@ import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
+from functools import cache
 from pathlib import Path
 
+from mme.errors import ModelError, counted
+
 _CGROUPS = Path("/sys/fs/cgroup")
+# Address space that the libraries take however small the data. Where it is lacking they end the process unasked.
+_TO_LOAD = 6.2e8
+_TO_START = 4e8  # their threads, their buffers and numba's compiler
+_FOR_A_THREAD = 2.5e8  # after the first: its stacks, and a buffer in each BLAS
+_M_ARENA_MAX = -8  # glibc's number for the setting
 
 
 _share: ContextVar[float | None] = ContextVar("share", default=None)
@@ -36,19 +44,76 @@ def outgrow_share() -> None:
         raise OutgrownShareError
 
 
+def size_text(size: float) -> str:
+    """Return a number of bytes for a message: `3.2 GB`, `40 MB` or `under 1 MB`."""
+    if size >= 1e9:
+        return f"{size / 1e9:,.1f} GB"
+    return f"{size / 1e6:.0f} MB" if size >= 1e6 else "under 1 MB"
+
+
 def available_bytes() -> float:
     """Return the least of the machine's free memory, a container's limit, `ulimit -v` and MME_MEMORY_GB."""
-    limits, used = [_machine(), *_container()], _fields(Path("/proc/self/status"))
+    return max(min(_rooms().values()), 0.0)
+
+
+def free_text() -> str:
+    """Return `40 MB is free under ulimit -v 2000000`, naming the limit that binds."""
+    rooms = _rooms()
+    limit = min(rooms, key=rooms.__getitem__)
+    return f"{size_text(rooms[limit]) if rooms[limit] > 0 else 'nothing'} is free {limit}"
+
+
+def ran_out() -> str:
+    """Return the words for an allocation that failed."""
+    return f"The work does not fit in memory: {free_text()}. Try --solver pcg, or allow it more memory."
+
+
+def _rooms() -> dict[str, float]:
+    """Return the bytes that each limit leaves, by the words that name it."""
+    rooms, used = {"on this machine": _machine()}, _fields(Path("/proc/self/status"))
+    rooms["in this container"] = min(_container(), default=float("inf"))
     with suppress(KeyError, ValueError):
-        limits.append(float(os.environ["MME_MEMORY_GB"]) * 1e9 - used.get("VmRSS", 0))
+        allowed = os.environ["MME_MEMORY_GB"]
+        rooms[f"under MME_MEMORY_GB={allowed}"] = float(allowed) * 1e9 - used.get("VmRSS", 0)
     if (share := _share.get()) is not None:
-        limits.append(share - used.get("VmRSS", 0))
+        rooms["in this job's share"] = share - used.get("VmRSS", 0)
+    if limit := address_limit():
+        rooms[f"under ulimit -v {limit // 1024}"] = limit - used.get("VmSize", 0)
+    return rooms
+
+
+def address_limit() -> int | None:
+    """Return the bytes of `ulimit -v`, if it is set."""
     if sys.platform == "linux":
         import resource
 
-        if (limit := resource.getrlimit(resource.RLIMIT_AS)[0]) != resource.RLIM_INFINITY:
-            limits.append(limit - used.get("VmSize", 0))
-    return max(min(limits), 0.0)
+        limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if limit != resource.RLIM_INFINITY:
+            return limit
+    return None
+
+
+def check_room_to_start(threads: int, loaded: bool) -> None:
+    """Refuse a `ulimit -v` that the libraries would not run under. They may be `loaded` already."""
+    limit = address_limit()
+    if limit is None:
+        return
+    _share_one_arena()
+    used = _fields(Path("/proc/self/status")).get("VmSize", 0)
+    needed = used + (0 if loaded else _TO_LOAD) + _TO_START + (threads - 1) * _FOR_A_THREAD / (2 if loaded else 1)
+    if needed > limit:
+        remedy = "Raise the limit" + (", or give fewer --threads" if threads > 1 else "")
+        raise ModelError(
+            f"ulimit -v {limit // 1024} allows {size_text(limit)} of address space, and mme's libraries need about "
+            f"{size_text(needed)} on {counted(threads, 'thread')} before any data. {remedy}."
+        )
+
+
+@cache
+def _share_one_arena() -> None:
+    """glibc would set aside 64 MB of address space for each of the libraries' many threads."""
+    with suppress(AttributeError, OSError):
+        ctypes.CDLL(None).mallopt(_M_ARENA_MAX, 1)
 
 
 def peak_megabytes() -> float | None:
@@ -112,9 +177,9 @@ def _container() -> list[float]:
         (_CGROUPS / "memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
     )
     for group in {level for path in map(Path, own) for level in (path, *path.parents)}:
-        for top, limit, usage, cache in versions:
+        for top, limit, usage, cached in versions:
             folder = top / str(group).lstrip("/")
             with suppress(OSError, ValueError):  # no such file, or "max"
                 room = float((folder / limit).read_text()) - float((folder / usage).read_text())
-                rooms.append(room + _fields(folder / "memory.stat").get(cache, 0))
+                rooms.append(room + _fields(folder / "memory.stat").get(cached, 0))
     return rooms

@@ -1,0 +1,167 @@
+"""The tables of a saved fit: what model.json says of each, and reading them back after a spreadsheet has had them.
+
+A fit takes its estimates by position. So a table whose sums are not those that were saved is put back in order by
+its labels, and is refused if they still differ. A fault here is a ValueError, which `files.load` words.
+"""
+
+import zlib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from mme.inference.effects import random_names
+from mme.io.labels import unshielded, without_zeros
+from mme.kernels import Vector
+from mme.model.design import Design
+
+# The tables whose order matters, and the columns that name a row of each.
+LABELS = {
+    "variances": ["term", "trait1", "effect1", "trait2", "effect2"],
+    "fixed": ["term", "level", "trait"],
+    "random": ["term", "level", "trait", "effect"],
+    "markers": ["term", "trait", "effect", "marker"],
+}
+_TYPES = {"text": pl.String, "number": pl.Float64, "integer": pl.Int64, "flag": pl.Boolean, "name": pl.String}
+_FLAGS = dict.fromkeys(("true", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "sand", "sant"), True)
+_FLAGS |= dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar", "falsk", "falskt"), False)
+_SAMPLED_LABELS = 20_000  # rows of a table
+_PERIOD = 1009  # of the weights in a sum
+_ROUNDING = 1e-7  # a spreadsheet keeps nine digits or more
+_ROUNDING_OF_SMALL = 1e-5  # but only six of a number that it writes with an exponent
+_SMALL = 1e-4
+
+
+def describe(name: str, table: pl.DataFrame) -> dict[str, Any]:
+    """Return the checks of a table that model.json keeps."""
+    sums = {column.name: _sum(column, name in LABELS)[0] for column in table if column.dtype == pl.Float64}
+    return {"sums": sums, "labels": _label_checksum(name, table)}
+
+
+def column_types(table: pl.DataFrame) -> dict[str, str]:
+    names: dict[Any, str] = {kind: name for name, kind in _TYPES.items() if name != "name"}
+    return {column.name: "name" if isinstance(column.dtype, pl.Enum) else names[column.dtype] for column in table}
+
+
+def read_table(path: Path, saved: dict[str, Any], size: int | None) -> pl.DataFrame:
+    """`size` is the bytes that the file was saved with, where that is known."""
+    columns, content = saved["columns"], path.read_bytes()
+    # A spreadsheet ends the last row; an editor may drop just that line end.
+    ends_well = content[-2:].rstrip(b"\0").endswith((b"\n", b"\r")) or len(content) + 1 == size
+    if path.suffix == ".csv" and not ends_well:
+        raise ValueError(f"{path.name} ends in the middle of a row")
+    table = pl.read_parquet(content) if path.suffix == ".parquet" else _read_csv(content, columns)
+    if len(table) != saved["rows"] or set(table.columns) != set(columns):
+        raise ValueError(f"{path.name} should have {saved['rows']:,} rows of {', '.join(columns)}")
+    names = [name for name, kind in columns.items() if kind == "name" and table[name].dtype == pl.String]
+    table = table.select(list(columns))
+    return table.cast({name: pl.Enum(table[name].drop_nulls().unique(maintain_order=True)) for name in names})
+
+
+def _read_csv(content: bytes, columns: dict[str, str]) -> pl.DataFrame:
+    """Read CSV as mme writes it, or as a spreadsheet saves it in any country."""
+    if content[:2] in (b"\xff\xfe", b"\xfe\xff"):
+        content = content.decode("utf-16").encode()
+    elif not content.isascii():
+        try:
+            content.decode()
+        except UnicodeDecodeError:
+            content = content.decode("cp1252").encode()
+    heading = content[:1000].partition(b"\n")[0].decode(errors="replace")
+    separator = max(",;\t", key=heading.count)
+    schema = {name: _TYPES[kind] for name, kind in columns.items()}
+    try:
+        table = pl.read_csv(content, separator=separator, schema_overrides=schema)
+    except pl.exceptions.ComputeError:  # decimal commas, or words in another language
+        table = pl.read_csv(content, separator=separator, infer_schema=False)
+        table = table.with_columns(_converted(column, columns.get(column.name, "text")) for column in table)
+    return table.with_columns(unshielded(column) for column in table if column.dtype == pl.String)
+
+
+def _converted(text: pl.Series, kind: str) -> pl.Series:
+    if _TYPES[kind] == pl.String:
+        return text
+    text = text.replace(["", "NA"], None)
+    if kind == "flag":
+        return text.str.to_lowercase().replace_strict(_FLAGS, return_dtype=pl.Boolean)
+    return text.str.replace(",", ".", literal=True).cast(_TYPES[kind])
+
+
+def changed_column(name: str, table: pl.DataFrame, saved: dict[str, Any]) -> str | None:
+    """Return what in a table differs by more than rounding from the checks that were saved."""
+    for column, expected in saved["sums"].items():
+        total, allowance = _sum(table[column], name in LABELS)
+        if expected is not None and not abs(total - expected) <= allowance:
+            return f"column {column}"
+    return None if _label_checksum(name, table) == saved["labels"] else "labels"
+
+
+def _sum(column: pl.Series, ordered: bool) -> tuple[float, float]:
+    """Return a column's sum, weighted by position if it is `ordered`; and how far rounding can move that."""
+    values = column.fill_null(0).to_numpy()
+    with np.errstate(all="ignore"):
+        if not np.isfinite(values.sum()):
+            values = np.nan_to_num(values, posinf=0, neginf=0)
+        if ordered:
+            whole = len(values) - len(values) % _PERIOD
+            weights = _weights(_PERIOD)
+            parts = np.append(
+                values[:whole].reshape(-1, _PERIOD) @ weights, values[whole:] @ weights[: len(values) - whole]
+            )
+            total, size, small = parts @ _weights(len(parts)), np.linalg.norm(values), _SMALL * len(values) ** 0.5
+        else:
+            total, size, small = values.sum(), np.abs(values).sum(), _SMALL * len(values)
+    return float(total), float(_ROUNDING * size + 4 * _ROUNDING_OF_SMALL * min(size, small))
+
+
+def _weights(count: int) -> Vector:
+    """Return distinct weights of size 1 to 2. Their signs alternate, so that rounding errors do not add up."""
+    places = np.arange(count)
+    return (1 + places * 0.6180339887498949 % 1) * (1 - 2 * (places % 2))
+
+
+def _label_checksum(name: str, table: pl.DataFrame) -> int | None:
+    if name not in LABELS:
+        return None
+    sample = table.select(LABELS[name]).gather_every(len(table) // _SAMPLED_LABELS + 1)
+    return zlib.crc32(
+        "\n".join(column.cast(pl.String).fill_null("").str.join("\t").item() for column in sample).encode()
+    )
+
+
+def labels_of(name: str, design: Design, marker_names: pl.Series | None) -> pl.DataFrame:
+    """Return the labels of a table's rows, in the model's order. `marker_names` are those of a genomic model."""
+    if name == "markers":
+        assert marker_names is not None
+        slots = [(term.name, *slot) for term in design.terms for slot in term.covariance.slots]
+        slot_table = pl.DataFrame(slots, LABELS[name][:3], orient="row")
+        return slot_table.join(marker_names.to_frame("marker"), how="cross", maintain_order="left_right")
+    if name == "random":
+        return random_names(design)
+    return (design.fixed_names if name == "fixed" else design.parameters.table()).select(LABELS[name])
+
+
+def in_order(table: pl.DataFrame, labels: pl.DataFrame) -> pl.DataFrame | None:
+    """Return a table with these rows, spelled as they are; or None if its rows are others."""
+    if len(table) != len(labels):
+        return None
+    wanted, present = (frame.select(pl.col(labels.columns).cast(pl.String).fill_null("")) for frame in (labels, table))
+    if wanted.equals(present):
+        return table
+    for respell in (lambda column: column, _as_a_spreadsheet_has):
+        left, right = (pl.DataFrame([respell(column) for column in frame]) for frame in (wanted, present))
+        if right.is_duplicated().any():
+            return None
+        rows = left.join(right.with_row_index("row"), labels.columns, "left", maintain_order="left")["row"]
+        if not rows.has_nulls() and rows.n_unique() == len(rows):
+            kinds = {name: kind for name, kind in table.select(labels.columns).schema.items() if kind != pl.Enum}
+            return table[rows].with_columns(labels.cast(kinds))  # type: ignore[arg-type]
+    return None
+
+
+def _as_a_spreadsheet_has(labels: pl.Series) -> pl.Series:
+    """Spell 02003 as 2003, 1.50 as 1.5, 2.0 as 2 and TRUE as true."""
+    text = without_zeros(labels.str.strip_chars()).str.replace(r"^(-?\d+),(\d+)$", "$1.$2")
+    text = text.str.replace(r"^(-?\d+\.\d*?)0+$", "$1").str.replace(r"^(-?\d+)\.$", "$1")
+    return text.replace({"TRUE": "true", "True": "true", "FALSE": "false", "False": "false"})
