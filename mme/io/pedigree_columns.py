@@ -11,7 +11,7 @@ from mme import ranks
 from mme.errors import InputError, PedigreeError, listing
 from mme.io.delimited import NUMBER, looks_like_header
 from mme.io.headings import is_plainly_named, role_of, stems_of, vocabulary, words_of
-from mme.io.labels import as_labels, comparable, unknown_as_null
+from mme.io.labels import as_labels, comparable, lookup, unknown_as_null
 from mme.io.tables import Table
 from mme.journal import note
 
@@ -124,6 +124,7 @@ class _Evidence:
         self._table = table
         self._labels: dict[str, pl.Series] = {}
         self._samples: dict[str, pl.Series] = {}
+        self._links: dict[tuple[str, ...], int] = {}
 
     def labels(self, name: str) -> pl.Series:
         if name not in self._labels:
@@ -146,12 +147,18 @@ class _Evidence:
     def _count_among(self, values: pl.Series, animal: str) -> int:
         ids = self.labels(animal)
         wanted = values.cast(ids.dtype, strict=False).drop_nulls()
-        found = ids.filter(ids.is_in(wanted.implode())).unique().cast(pl.String)
+        if ids.dtype == pl.Int64 and not ids.has_nulls():
+            found = wanted.filter(lookup(wanted, ids) >= 0).cast(pl.String)
+        else:
+            found = ids.filter(ids.is_in(wanted.implode())).unique().cast(pl.String)
         return pl.concat(ranks.gathered(found)).n_unique()
 
     def links(self, names: list[str], animal: str) -> int:
         """Return how many of these columns' values are animals with a row."""
-        return self._count_among(pl.concat([self.values(name) for name in names]).unique(), animal) if names else 0
+        if names and (animal, *names) not in self._links:
+            values = pl.concat([self.values(name) for name in names]).unique()
+            self._links[animal, *names] = self._count_among(values, animal)
+        return self._links.get((animal, *names), 0)
 
     def is_complete(self, name: str) -> bool:
         return not ranks.anywhere(self.labels(name).null_count())
@@ -195,6 +202,8 @@ def _found(table: Table, names: list[str]) -> Columns:
         raise PedigreeError(f"{table.name} has only the columns {listing(names)}. A pedigree needs id, sire and dam.")
     evidence = _Evidence(table)
     headed = names != [f"V{i + 1}" for i in range(len(names))]
+    if not headed:
+        table.load(names, names)  # all are looked at, and one pass is quicker
     if not headed and _has_plink_layout(table, evidence):
         note(f"{table.name} is read as a PLINK .fam: its columns are the family, the animal, the sire and the dam.")
         return {"family": "V1", "id": "V2", "sire": "V3", "dam": "V4"}

@@ -303,8 +303,14 @@ def birth_years(table: Table, column: str, missing: Sequence[str], strict: bool)
     years = text.str.extract(r"^([0-9]{1,4})(?:\.0+)?$").fill_null(text.str.extract(r"^([0-9]{4})(?:\d{4}$|\D)"))
     years = years.fill_null(text.str.extract(r"\D([0-9]{4})$")).cast(pl.Int16)
     years = values.cast(pl.String).replace_strict(text, years, default=None, return_dtype=pl.Int16)
-    for row in (years.is_null() & values.is_not_null()).arg_true()[: int(strict)]:
-        raise table.fault(row, f"'{values[row]}' in column '{column}' holds no year. Write 2004 or 2004-03-01.")
+    unread = years.is_null() & values.is_not_null()
+    if unread.any():
+        row = unread.arg_true()[0]
+        message = f"'{values[row]}' in column '{column}' holds no year. Write 2004 or 2004-03-01."
+        if strict:
+            raise table.fault(row, message)
+        if not years.count():  # such as a spreadsheet's serial numbers of days
+            note(f"{table.name} gives no years of birth: {message}")
     return years.fill_null(0).to_numpy()
 
 

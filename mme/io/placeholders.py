@@ -20,7 +20,7 @@ _DOUBTFUL = (
     r"(?i)^(o\.?p\.?|open([ _-]?pollinat(ed|ion))?|wind|bulk|mix(ed)?|poly(mix|cross)?|pmx|self(ed)?|multi(ple)?"
     r"|founder|base|dummy|nil|n\.?[dn]\.?|u|x+|9{3,})$"
 )
-_SAMPLE_ROWS, _MOST_PARENTS, _FEWEST_OFFSPRING = 200_000, 50, 10
+_SAMPLE_ROWS, _MOST_PARENTS, _FEWEST_OFFSPRING = 50_000, 50, 10
 
 
 def looks_like_placeholder(ids: pl.Series) -> pl.Series:
