@@ -24,9 +24,10 @@ from mme.relationship.factored import Factored
 from mme.relationship.lineage import generations
 from mme.relationship.peeling import damped, known_through_groups, loopless_variances, peeled, with_prior
 from mme.relationship.single_step import SingleStep, diagonal_of, pedigree_of
-from mme.relationship.structures import Additive
+from mme.relationship.structures import Additive, Structure
 
 _ERAS = 4
+_LOOP_GENERATIONS = 2
 _FEW_GROUPS = 10  # are covered by the eras
 
 
@@ -51,7 +52,7 @@ def by_information(equations: Equations) -> list[Matrix]:
             found = peeled(pedigree, whitened, compared)
             if isinstance(term.structure, SingleStep):
                 found = genomic_errors.with_genotypes(term.structure, whitened, compared, found)
-            found = _with_own_variances(equations, i, pedigree, found, shared)
+            found = _with_own_variances(term.structure, pedigree, found)
         elif isinstance(term.structure, Factored):
             found = genomic_errors.by_markers(term.structure, whitened)
         else:
@@ -64,22 +65,21 @@ def by_information(equations: Equations) -> list[Matrix]:
     return errors
 
 
-def _with_own_variances(equations: Equations, index: int, pedigree: Additive, errors: Matrix, shared: Matrix) -> Matrix:
+def _with_own_variances(structure: Structure, pedigree: Additive, errors: Matrix) -> Matrix:
     """Return peeled errors for the animals' own variances, so that without information the reliability is 0.
 
-    Inbreeding and groups add variance that peeling does not see. Much of it is common to many animals: what the
-    groups' estimates explain of it, or the `shared` errors already hold, is left out.
+    Inbreeding and groups add variance that peeling does not see. It comes from common ancestors, so only the part
+    that is not known of them is added.
     """
-    term = equations.design.terms[index]
-    assumed, variances = loopless_variances(pedigree), diagonal_of(term.structure, exact=False)
-    whitener = root(equations.covariances[index])[1]
-    common = known_through_groups(pedigree, errors)
-    for part in shared:
-        by_level = part[equations.layout.slices[index]].reshape(-1, term.width)
-        common += np.square(by_level @ whitener.T).mean(axis=1)
-    if isinstance(term.structure, SingleStep):
-        common[term.structure.genotyped] = 0  # their errors come from G itself
-    return with_prior(errors, assumed, variances - np.minimum(common, np.maximum(variances - assumed, 0)))
+    assumed, variances = loopless_variances(pedigree), diagonal_of(structure, exact=False)
+    unknown = np.append(np.einsum("laa->l", errors) / errors.shape[1] / assumed, 1)  # the last: an unknown parent
+    for _ in range(_LOOP_GENERATIONS):  # the best known of the near ancestors stands for the common one
+        unknown[:-1] = np.minimum(unknown[:-1], np.minimum(unknown[pedigree.sire], unknown[pedigree.dam]))
+    unseen = np.maximum(variances - assumed - known_through_groups(pedigree, errors), 0)
+    prior = np.minimum(variances, assumed + unseen * unknown[:-1])
+    if isinstance(structure, SingleStep):  # the errors of genotyped animals come from G itself
+        prior[structure.genotyped] = variances[structure.genotyped]
+    return with_prior(errors, assumed, prior)
 
 
 def _compared(equations: Equations, index: int, pedigree: Additive, total: Vector) -> Vector:

@@ -134,7 +134,9 @@ class Roles:
         if not genetic:
             return cls(groupings, [], _finest_factors(others))
 
-        finest = max(genetic, key=lambda grouping: (grouping.levels, grouping.records, grouping.has_both_sexes))
+        finest = genetic[0]
+        if len(genetic) > 1:  # a large pedigree is searched only where that can matter
+            finest = max(genetic, key=lambda grouping: (grouping.levels, grouping.records, grouping.has_both_sexes))
         permanent = [grouping for grouping in others if grouping.is_like(finest)]
         if sire := _sire_among(genetic, finest, permanent):
             return cls(groupings, [(grouping, _role_beside(grouping, sire, "sire")) for grouping in genetic], [])
