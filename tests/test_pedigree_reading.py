@@ -259,3 +259,16 @@ def test_files_that_disagree_are_refused_with_both_lines(written, run):
     outcome = run("pedigree", old, new)
     assert outcome.status == 2
     assert f"C has different parents at line 3 of {old} and line 2 of {new}" in outcome.err
+
+
+def test_an_unknown_animal_is_no_level_under_any_heading_or_in_a_fixed_factor():
+    folder = FAULTS / "unknown-parent-zero-level"
+    records, options = pl.read_csv(folder / "rec.csv"), {"pedigree": folder / "ped.csv", "quiet": True}
+    variances = {"nurse": 2, "ped(nurse)": 3, "residual": 9}
+    fit = mme.blup("y ~ (1|nurse) + (1|ped(nurse))", records.rename({"dam": "nurse"}), variances, **options)
+    assert "0" not in fit.ranef()["level"]
+    assert mme.fit("y ~ C(dam)", records, quiet=True).info["records_dropped"] == 50
+
+
+def test_a_missing_code_by_role_needs_no_such_heading():
+    assert_allclose(theta(fitted("open-pollinated-one-sire", missing="sire=OP")), [3.6774, 3.9619], atol=1e-3)

@@ -8,8 +8,8 @@ import numpy as np
 import polars as pl
 
 from mme import ranks
-from mme.io.labels import comparable, lookup, without_zeros
-from mme.io.pedigrees import match_ids
+from mme.io.labels import comparable, folded, lookup
+from mme.io.spellings import match_ids
 from mme.kernels import Codes
 
 
@@ -28,11 +28,14 @@ def asked(questions: pl.Series, homes: Codes, answer: Callable[[pl.Series], Any]
     return pl.concat(back).gather(place)
 
 
-def _homes(labels: pl.Series) -> Codes:
+def homes_of(labels: pl.Series) -> Codes:
     """Spellings that may be one ID, such as 02003 and 2003, have one home."""
-    keys = labels.cast(pl.Int64, strict=False).hash()
-    if labels.dtype != pl.Int64:
-        keys = keys.zip_with(labels.cast(pl.Int64, strict=False).is_not_null(), without_zeros(labels).hash())
+    if labels.dtype == pl.Int64:
+        keys = labels.hash()
+    else:
+        text = folded(labels)
+        numbers = text.cast(pl.Int64, strict=False)
+        keys = numbers.hash().zip_with(numbers.is_not_null(), text.hash())
     return (keys // 2**32 % ranks.count()).cast(pl.Int16).to_numpy()
 
 
@@ -69,13 +72,13 @@ class Directory:
     def find(self, labels: pl.Series, source: str) -> Codes:
         """Return each label's code, or -1."""
         codes = np.append(self.codes, np.int32(-1))
-        return asked(labels, _homes(labels), lambda own: codes[match_ids(own, self.ids, source)]).to_numpy(
+        return asked(labels, homes_of(labels), lambda own: codes[match_ids(own, self.ids, source)]).to_numpy(
             writable=True
         )
 
     def extended(self, labels: pl.Series) -> "tuple[Directory, Codes]":
         """Add new IDs, numbered in the order in which they first appear. Return their codes too."""
-        cuts, homes, sizes = ranks.cuts_of(len(labels)), _homes(labels), list[int]()
+        cuts, homes, sizes = ranks.cuts_of(len(labels)), homes_of(labels), list[int]()
         table = labels.to_frame("id").with_row_index("place", cuts[ranks.index()])
         new = pl.concat(sent(table, homes)).unique("id", keep="first", maintain_order=True)
         # A place's code is the count of first appearances before it, which the rank that holds the place knows.

@@ -125,9 +125,6 @@ def folded(labels: pl.Series) -> pl.Series:
     return unpadded(text.str.to_uppercase())
 
 
-without_zeros = folded  # the key by which a directory sends the spellings of one ID to one rank
-
-
 @kernel
 def _offsets(labels: Codes, low: int, high: int) -> Codes:
     codes = large(len(labels), np.int32)

@@ -70,10 +70,10 @@ def note_erased_levels(table: Table, factors: Iterable[str], trait: str) -> None
                 )
 
 
-def check_named_columns(codes: MissingCodes, columns: Collection[str], has_unread_pedigree: bool) -> None:
-    """Refuse a code for a column that no input has. Of a pedigree that was not read here, the usual names pass."""
+def check_named_columns(codes: MissingCodes, columns: Collection[str], has_pedigree: bool) -> None:
+    """Refuse a code for a column that no input has. A pedigree's roles, such as sire, pass whatever its headings."""
     known = {name.strip().casefold() for name in (*columns, GENOTYPES)}
     for name, column_codes in codes.by_column.items():
-        if name.casefold() not in known and not (has_unread_pedigree and role_of(name)):
+        if name.casefold() not in known and not (has_pedigree and role_of(name)):
             nearest = suggestion(name, filter(None, dict.fromkeys((*columns, GENOTYPES))))
             raise InputError(f"--missing {name}={column_codes[0]}: no input has a column '{name}'. {nearest}")

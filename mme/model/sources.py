@@ -48,11 +48,13 @@ class FormulaSource:
     diagonal: tuple[str, ...] = ()
     inbreeding: bool = True
     random_groups: bool = False
+    ids_as_written: bool = True  # see Relatives; a saved fit that does not say otherwise was made so
     genomics: Genomics | None = None
 
     @classmethod
     def read(cls, formulas: Any, records: Any, options: ModelOptions) -> tuple["FormulaSource", Design]:
-        settings = {field.name: getattr(options, field.name) for field in fields(cls)[4:-1]}
+        settings = {field.name: getattr(options, field.name) for field in fields(cls)[4:-2]}
+        settings["ids_as_written"] = False
         settings |= {"missing": missing_texts(options.missing), "diagonal": tuple(map(str, texts(options.diagonal)))}
         settings["weights"] = tuple(options.weights) if isinstance(options.weights, list) else options.weights or None
         settings["residual_by"] = options.residual_by or None
@@ -64,10 +66,7 @@ class FormulaSource:
             with stage("read", "Reading the records"):
                 table = source._open(records, "the table of records")
             source = source._with_relatives(options)
-        has_unread_pedigree = options.pedigree is not None and (
-            source.pedigree is None or source.pedigree is options.pedigree
-        )
-        check_named_columns(MissingCodes.read(source.missing), headings, has_unread_pedigree)
+        check_named_columns(MissingCodes.read(source.missing), headings, options.pedigree is not None)
         with stage("design"):
             source._complete(table)
             source._note_suspects(table)
@@ -99,7 +98,21 @@ class FormulaSource:
 
     @property
     def _relatives(self) -> Relatives:
-        return Relatives(self.pedigree, self.matrices, self.inbreeding, self.random_groups, self.genomics)
+        animals = frozenset(
+            column.casefold()
+            for grouping in self._groupings()
+            if grouping.needs_pedigree
+            for column in grouping.columns
+        )
+        return Relatives(
+            self.pedigree,
+            self.matrices,
+            self.inbreeding,
+            self.random_groups,
+            self.genomics,
+            animals,
+            self.ids_as_written,
+        )
 
     def _note_suspects(self, table: Table) -> None:
         """Note levels that a missing code erased, and missing codes that pass for measurements."""
@@ -251,13 +264,19 @@ class FormulaSource:
         """Return the records that have all that a trait's model needs, with a note on the rest."""
         columns = [name for variable in (response, *formula.variables) for name in variable.expression.names]
         has = {name: present([name], table) for name in (*columns, weight, self.residual_by) if name}
+        for variable in formula.variables:  # an unknown parent is no level of a fixed factor
+            name = variable.expression.names[0] if variable.expression.names else ""
+            if is_parent(name) and is_factor(variable, table):
+                has[name] = has[name] & known_levels(table, Grouping(name, None, (name,)), name, self._relatives)
         if self.drop_incomplete:
             for bar in formula.random:
                 for name in bar.grouping.columns:
-                    has[name] = has.get(name, True) & known_levels(table, bar.grouping, name)
+                    has[name] = has.get(name, True) & known_levels(table, bar.grouping, name, self._relatives)
         for grouping in (bar.grouping for bar in formula.random if bar.grouping.structure == "geno" and self.genomics):
             assert self.genomics
-            has[f"the genotype of {grouping.columns[0]}"] = genotyped(table, grouping.columns[0], self.genomics)
+            has[f"the genotype of {grouping.columns[0]}"] = genotyped(
+                table, grouping.columns[0], self.genomics, self.ids_as_written
+            )
         if weight:
             weights = table.numbers(weight)
             if (weights < 0).any():

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from mme import ranks
 from mme.errors import PedigreeError
-from mme.io.directory import Directory, _homes, asked
+from mme.io.directory import Directory, asked, homes_of
 from mme.io.parentage import Parentage, Remark, with_founders
 from mme.io.pedigrees import PedigreeRows
 from mme.io.placeholders import (
@@ -192,7 +192,7 @@ def spelt_as_one(labels: pl.Series, source: str) -> pl.Series:
     """Return `one_spelling` of labels that may be divided among the ranks."""
     if labels.dtype == pl.Int64 or not ranks.divided():
         return one_spelling(labels, source)
-    return asked(labels, _homes(labels), lambda own: one_spelling(own, source))
+    return asked(labels, homes_of(labels), lambda own: one_spelling(own, source))
 
 
 class DividedAdditive:

@@ -12,7 +12,7 @@ import numpy as np
 import polars as pl
 
 from mme.inference.effects import random_names
-from mme.io.labels import unshielded, without_zeros
+from mme.io.labels import unpadded, unshielded
 from mme.kernels import Vector
 from mme.model.design import Design
 
@@ -162,6 +162,6 @@ def in_order(table: pl.DataFrame, labels: pl.DataFrame) -> pl.DataFrame | None:
 
 def _as_a_spreadsheet_has(labels: pl.Series) -> pl.Series:
     """Spell 02003 as 2003, 1.50 as 1.5, 2.0 as 2 and TRUE as true."""
-    text = without_zeros(labels.str.strip_chars()).str.replace(r"^(-?\d+),(\d+)$", "$1.$2")
+    text = unpadded(labels.str.strip_chars()).str.replace(r"^(-?\d+),(\d+)$", "$1.$2")
     text = text.str.replace(r"^(-?\d+\.\d*?)0+$", "$1").str.replace(r"^(-?\d+)\.$", "$1")
     return text.replace({"TRUE": "true", "True": "true", "FALSE": "false", "False": "false"})
