@@ -277,7 +277,7 @@ def genotype_files(source: str | os.PathLike[str]) -> list[Path]:
 
 def texts(value: Any) -> list[Any]:
     """Return an option that repeats as a list."""
-    return [] if value is None else [value] if isinstance(value, str | Real) else list(value)
+    return [] if value is None else [value] if isinstance(value, str | Real | os.PathLike) else list(value)
 
 
 def as_texts(value: Any) -> list[str] | None:

@@ -199,11 +199,22 @@ def test_chromosomes_are_joined(case):
     assert_array_equal(calls_of(["chr1.csv"])[1], calls_of("chr1.csv")[1])
 
 
-def test_chromosomes_are_joined_by_the_command(case, run):
+def test_chromosomes_are_joined_by_the_command_and_in_batches(case, run):
     case("genotypes-joined")
     files = ("--genotypes", "chr1.csv", "--genotypes", "chr2.csv")
     assert run("fit", "rec_genomic.csv", GBLUP, *files, "--out", "run").status == 0
-    assert_allclose(theta(mme.load("run")), [4.7221, 1.2092], atol=2e-4)
+    assert run("predict", "run", "chr1.csv", "chr2.csv", "--out", "new").status == 0
+    assert_allclose(column(pl.read_csv("new/predicted.csv")), column(mme.load("run").ranef()), atol=1e-8)
+    job = {
+        "name": "g",
+        "command": "fit",
+        "formula": GBLUP,
+        "records": "rec_genomic.csv",
+        "genotypes": list(files[1::2]),
+    }
+    assert mme.batch({"job": [job]}, "jobs")["status"][0] == "done"
+    for folder in ("run", "jobs/g"):
+        assert_allclose(theta(mme.load(folder)), [4.7221, 1.2092], atol=2e-4)
 
 
 def test_a_table_without_ids_is_refused():

@@ -272,3 +272,10 @@ def test_an_unknown_animal_is_no_level_under_any_heading_or_in_a_fixed_factor():
 
 def test_a_missing_code_by_role_needs_no_such_heading():
     assert_allclose(theta(fitted("open-pollinated-one-sire", missing="sire=OP")), [3.6774, 3.9619], atol=1e-3)
+
+
+def test_birth_dates_saved_as_serial_numbers_are_noted():
+    table = pl.DataFrame({"id": ["A", "B"], "sire": [None, "A"], "dam": [None, "C"], "born": [43831, 44562]})
+    assert "gives no years of birth: '43831' in column 'born' holds no year" in read(table)[1]
+    with pytest.raises(mme.InputError, match="holds no year"):
+        mme.Pedigree(table, group_years=2)

@@ -128,9 +128,10 @@ def _fit_in_worker(_):
 
 @linux
 @pytest.mark.filterwarnings("ignore:.*fork")
-def test_a_forked_worker_is_refused_at_once(model):
+@pytest.mark.parametrize(("work", "argument"), [(_fit_in_worker, 0), (mme.Pedigree, PEDIGREE), (mme.simulate, 200)])
+def test_a_forked_worker_is_refused_at_once(model, work, argument):
     with multiprocessing.get_context("fork").Pool(1) as pool, pytest.raises(mme.MMEError, match="spawn"):
-        pool.map_async(_fit_in_worker, [0]).get(timeout=60)
+        pool.map_async(work, [argument]).get(timeout=60)
 
 
 @linux

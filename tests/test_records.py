@@ -300,3 +300,72 @@ def test_names_order_and_case_of_columns_and_repeated_options_do_not_matter(seed
     names = dict(zip(records, map(str, rng.permutation(pool)), strict=False))
     recased = {old: (str.upper, str.title, str)[rng.integers(3)](new) for old, new in names.items()}
     assert_allclose(solutions(records[rng.permutation(records.columns)].rename(columns=recased), names, 4), expected)
+
+
+@pytest.mark.parametrize(("yes", "no"), [("True", "False"), ("TRUE", "FALSE"), ("true", "false")])
+def test_a_logical_level_may_be_named_in_any_letter_case(yes, no, tmp_path):
+    path = tmp_path / "records.csv"
+    rng = np.random.default_rng(0)
+    pl.DataFrame({"y": rng.normal(size=40), "late": ["True", "False"] * 20, "g": np.arange(40) // 5}).write_csv(path)
+    model = mme.Model("y ~ late + (1|g)", path, residual_by="late")
+    variances = {"g": 1, f"residual[{yes}]": 2, f"residual[{no}]": 3}
+    for given in (variances, pl.DataFrame({"term": list(variances), "estimate": list(variances.values())})):
+        fit = model.blup(given)
+        assert fit.variances == {"g": 1, "residual[FALSE]": 3, "residual[TRUE]": 2}
+    assert fit.contrast(f"late[{yes}] - late[{no}]")["estimate"].item() == pytest.approx(fit.fixef()["estimate"][-1])
+    held = model.fit(restrict=f"residual[{yes}] = 2 * residual[{no}]").variances
+    assert held["residual[TRUE]"] == pytest.approx(2 * held["residual[FALSE]"])
+
+
+def test_classes_that_differ_only_in_letter_case_keep_their_own_variances():
+    records = pl.DataFrame({"y": np.arange(12.0), "kind": ["True", "TRUE", "maybe"] * 4})
+    variances = {"residual[TRUE]": 1, "residual[True]": 2, "residual[maybe]": 3}
+    fit = mme.blup("y ~ 1", records, variances, residual_by="kind")
+    assert fit.variances == mme.blup("y ~ 1", records, fit, residual_by="kind").variances == variances
+
+
+def test_responses_in_a_file_of_their_own_have_their_own_codes_and_notes(tmp_path):
+    coded = pl.read_csv(CODES / "rec.csv")["y"]
+    path = tmp_path / "responses.csv"
+    pl.DataFrame({"coded": coded, "clean": coded.replace(-9, 30)}).write_csv(path)
+    arguments = ("y ~ 1", CODES / "rec.csv", path, [1])
+    with_code, without = mme.blup_many(*arguments)
+    assert "'coded' is -9 in 4 records" in notes(with_code)
+    assert not notes(without)
+    assert [fit.info["records_dropped"] for fit in mme.blup_many(*arguments, missing="coded=-9")] == [4, 0]
+    with pytest.raises(mme.InputError, match="no input has a column 'codde'"):
+        mme.blup_many(*arguments, missing="codde=-9")
+    job = {"name": "many", "command": "blup", "formula": "y ~ 1", "records": CODES / "rec.csv", "responses": path}
+    done = mme.batch([job | {"var": {"residual": 1}, "missing": {"coded": -9}}], tmp_path / "out", quiet=True)
+    assert done["status"].to_list() == ["done"]
+
+
+def test_a_code_for_new_genotypes_may_be_given_by_name():
+    fit = mme.blup("y ~ (1|geno(id))", COLUMNS / "rec.csv", [1, 1], genotypes=COLUMNS / "geno.csv", missing=9)
+    new = fit.predict_genotypes(COLUMNS / "geno.csv", missing={"genotypes": 9})
+    assert_allclose(new["estimate"], fit.ranef()["estimate"], atol=1e-8)
+
+
+@pytest.mark.parametrize("formula", ["y ~ (1|geno(id))", "y ~ (1|herd)"])
+def test_validation_leaves_out_an_animal_whose_id_is_a_general_code(formula):
+    files = {"genotypes": COLUMNS / "geno_numbers.csv", "missing": 9, "variances": [1, 1]}
+    table = mme.validate(formula, COLUMNS / "rec_numbers.csv", folds=2, fold_by="id", jobs=1, quiet=True, **files)
+    assert table.filter(split="mean")["records"].item() == 80
+
+
+@pytest.mark.parametrize("keys", [{"qc": True, "no_qc": True}, {"min_maf": 0, "min-maf": 0.1}, {"formulas": "y ~ 1"}])
+def test_two_spellings_of_a_key_in_a_job_are_refused(keys, tmp_path):
+    job = {"name": "a", "command": "fit", "formula": "y ~ x", "records": CODES / "rec.csv"}
+    with pytest.raises(mme.InputError, match="one option, given twice"):
+        mme.batch([job | keys], tmp_path)
+
+
+def test_validation_takes_lists_and_a_code_for_a_heading_of_the_pedigree(tmp_path):
+    whole = pl.read_csv(TWICE / "ped.csv", infer_schema=False)
+    whole = whole.select(a=pl.nth(0), b=pl.nth(1).replace("0", "OP"), c=pl.nth(2))
+    whole[:90].write_csv(tmp_path / "old.csv")
+    untidy = {"pedigree": [tmp_path / "old.csv", whole[90:]], "pedigree_columns": "a,b,c", "missing": {"b": "OP"}}
+    options = BY_TRAIT | {"var": {"ped(id)": G.tolist(), "residual": R.tolist()}, "folds": 2, "jobs": 1, "quiet": True}
+    expected = mme.validate(TWO_TRAITS, TWICE / "rec.csv", **options)
+    found = mme.validate(TWO_TRAITS, TWICE / "rec.csv", **options | untidy)
+    assert_allclose(found.select(pl.col(pl.Float64)), expected.select(pl.col(pl.Float64)), rtol=1e-6)

@@ -72,6 +72,19 @@ def test_every_saved_format_still_opens(sample):
         assert new.join(fit.ranef(), "level").select(pl.corr("estimate", "estimate_right")).item() > 0.9
 
 
+@pytest.mark.parametrize("sample", ["1-parent-zero", "1-ids-by-case"])
+def test_a_saved_fit_keeps_the_levels_that_it_was_made_with(sample, tmp_path):
+    """Version 0.1 fitted a dam 0 as a level, and nl1 apart from NL1. The file has its records and its predictions."""
+    records = DATA / "predicted" / f"{sample}.csv"
+    expected = pl.read_csv(records)["predicted"]
+    released = mme.load(DATA / "saved" / sample)
+    released.save(tmp_path)
+    for fit in (released, mme.load(tmp_path)):
+        assert_allclose(fit.fitted(), expected, rtol=1e-9)
+        assert_allclose(fit.predict(records), expected, rtol=1e-9)
+        assert fit.contrast("late[True] - late[False]")["estimate"].item() == fit.fixef()["estimate"][-1]
+
+
 def test_tables_follow_the_input(herd):
     fit = mme.blup(ANIMAL, herd.records.to_pandas(), VARIANCES, pedigree=herd.pedigree.to_pandas())
     assert all(isinstance(table, pd.DataFrame) for table in (fit.fixef(), fit.ranef("id"), fit.contrast("age")))

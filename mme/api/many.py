@@ -20,10 +20,11 @@ from mme.api.responses import Responses
 from mme.equations.choice import Solvers
 from mme.equations.layout import Layout
 from mme.inference.reparameterised import original
-from mme.journal import Journal, progress
+from mme.journal import Journal, note, progress
 from mme.kernels import Matrix, Vector
 from mme.linalg.ginverse import column_blocks
 from mme.model.matrices import MatrixSource
+from mme.model.suspects import is_code_note, note_codes_as_values
 from mme.options import Options
 from mme.results.assembly import Assembly, Requests
 from mme.results.collection import Collector, Fits
@@ -51,9 +52,14 @@ def _evaluate_many(
     collector = Collector(
         responses.names if responses else [None], list(sets), out, options, built.pandas, built.inputs
     )
-    common = [message for message in journal.notes if responses is None or not _DROPPED.search(message)]
+    common = list(journal.notes)
+    patterns, suspects = [[0]], dict[int, list[str]]()
+    if responses:
+        traits = built.layout.design.traits
+        common = [message for message in common if not (_DROPPED.search(message) or is_code_note(message, traits))]
+        patterns, suspects = _surveyed(responses)
     listener, shown = journal.listener, 0.0  # the first result shows its stages, the others only a count
-    for chosen in _by_pattern(responses) if responses else [[0]]:
+    for chosen in patterns:
         journal.notes = list(common)
         own = _with_pattern(built, responses, chosen[0]) if responses else built
         of_pattern = journal.notes
@@ -62,7 +68,7 @@ def _evaluate_many(
             # A residual class or a level's slope can go with its records.
             by_name, kept = dict(zip(parameters.names, theta, strict=True)), own.layout.design.parameters
             theta = completed(kept, np.array([by_name.get(name, np.nan) for name in kept.names]), None, "BLUP")
-            for response, fit in _solved(own, responses, chosen, theta, options, journal):
+            for response, fit in _solved(own, responses, chosen, theta, options, journal, suspects):
                 collector.add(response, scenario, fit)
                 journal.listener = listener if time.monotonic() > shown + _REPORT_SECONDS else None
                 progress(f"Result {collector.done:,} of {len(collector):,}")
@@ -70,12 +76,20 @@ def _evaluate_many(
     return collector.fits()
 
 
-def _by_pattern(responses: Responses) -> list[list[int]]:
+def _surveyed(responses: Responses) -> tuple[list[list[int]], dict[int, list[str]]]:
+    """Return the responses by their pattern of missing values, and each one's notes on values that look like codes."""
     groups: dict[bytes, list[int]] = {}
+    suspects: dict[int, list[str]] = {}
     for chosen, values in responses.blocks(range(len(responses.names))):
         for response, own in zip(chosen, values, strict=True):
             groups.setdefault(hashlib.sha256(np.packbits(np.isnan(own))).digest(), []).append(response)
-    return list(groups.values())
+            with Journal(silent=True).open() as journal:
+                for of_trait in own.T:
+                    note_codes_as_values(responses.source, responses.names[response], of_trait, is_trait=True)
+            suspects[response] = journal.notes
+            for message in journal.notes:
+                note(message)
+    return list(groups.values()), suspects
 
 
 def _traits(built: Built, name: str) -> tuple[str, ...]:
@@ -92,7 +106,13 @@ def _with_pattern(built: Built, responses: Responses, first: int) -> Built:
 
 
 def _solved(
-    built: Built, responses: Responses | None, chosen: list[int], theta: Vector, options: Options, journal: Journal
+    built: Built,
+    responses: Responses | None,
+    chosen: list[int],
+    theta: Vector,
+    options: Options,
+    journal: Journal,
+    suspects: dict[int, list[str]],
 ) -> Iterator[tuple[int, Fit]]:
     design, estimate, requests = (
         built.layout.design,
@@ -114,7 +134,7 @@ def _solved(
             ):
                 traits = _traits(built, responses.names[response])
                 summary, tables = _renamed(*assembly.of(solved), design.traits[0], traits[0])
-                notes = [_of_trait(message, first, traits[0]) for message in journal.notes]
+                notes = [_of_trait(message, first, traits[0]) for message in journal.notes] + suspects[response]
                 model = replace(built, source=built.source.with_responses(traits, own))
                 yield (
                     response,
@@ -129,12 +149,12 @@ def _solved(
                 )
 
 
-def _of_trait(note: str, old: str, new: str) -> str:
-    head, found, tail = note.partition(f" dropped from {old} for missing values: ")
+def _of_trait(message: str, old: str, new: str) -> str:
+    head, found, tail = message.partition(f" dropped from {old} for missing values: ")
     return (
         f"{head} dropped from {new} for missing values: {tail.replace(f'{old} in ', f'{new} in ', 1)}"
         if found
-        else note
+        else message
     )
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from mme.api.evaluation import Built, claimed_out, evaluate, need_of
 from mme.api.many import evaluate_many
-from mme.api.responses import Responses
+from mme.api.responses import Responses, response_headings
 from mme.equations.choice import Need, Solvers
 from mme.equations.layout import Layout
 from mme.inference.constraints import constraints_for
@@ -14,7 +14,7 @@ from mme.inference.functions import read_functions
 from mme.inference.operator import ModelInverse
 from mme.inference.reparameterised import Reparameterised, Source
 from mme.io.folders import staged, write_table
-from mme.io.tables import is_pandas, to_pandas
+from mme.io.tables import headings_read, is_pandas, to_pandas
 from mme.journal import Journal
 from mme.kernels import Mask
 from mme.model.design import Design
@@ -209,7 +209,9 @@ def _run_once(
     else:
         names = result_files(checked)
     with claimed_out(checked, names, input_files({"records": records, **own})):
-        return method(Model(formula, records, threads=checked.threads, quiet=checked.quiet, **own), **rest)
+        with headings_read(response_headings(checked.responses, own.get("missing"))):
+            model = Model(formula, records, threads=checked.threads, quiet=checked.quiet, **own)
+        return method(model, **rest)
 
 
 def fit(formula: str | Sequence[str], records: Any, **options: Any) -> Fit:

@@ -1,7 +1,7 @@
 """Many responses over one design, read a block at a time."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Any
@@ -12,6 +12,7 @@ from mme.api.evaluation import Built
 from mme.errors import InputError, listing
 from mme.inference.reparameterised import original
 from mme.io.labels import comparable
+from mme.io.missing import MissingCodes
 from mme.io.tables import Table
 from mme.kernels import Matrix
 from mme.model.sources import FormulaSource
@@ -25,6 +26,7 @@ class Responses:
     names: list[str]
     read: Callable[[list[int]], Matrix]  # (responses, rows, traits) values, NaN where missing
     elements: int  # of one response
+    source: str = "Y"
 
     @classmethod
     def of(cls, given: Any, built: Built, records: Any) -> "Responses":
@@ -68,12 +70,23 @@ class Responses:
             table.load(names[i] for i in chosen)
             return np.array([table.numbers(names[i]) for i in chosen])[:, :, None]
 
-        return cls(names, read, shape[0])
+        return cls(names, read, shape[0], table.name)
 
     def blocks(self, chosen: Sequence[int]) -> Iterator[tuple[list[int], Matrix]]:
         step = max(_BLOCK_ELEMENTS // self.elements // 8 * 8, 8)
         for own in (list(chosen[start : start + step]) for start in range(0, len(chosen), step)):
             yield own, self.read(own)
+
+
+def response_headings(given: Any, missing: Any) -> list[str]:
+    """Return the columns of responses that come in a table of their own, if a missing code may name one."""
+    if not MissingCodes.read(missing).by_column:
+        return []
+    if isinstance(given, list | tuple) and len(given) == 1:
+        given = given[0]
+    is_file = isinstance(given, str | os.PathLike) and os.path.isfile(given)
+    is_table = isinstance(given, Mapping) or hasattr(given, "columns")
+    return Table(given, "Y").names if is_file or is_table else []
 
 
 def _matching(table: Table, wanted: list[Any], taken: set[str]) -> list[str]:

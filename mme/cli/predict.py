@@ -14,7 +14,8 @@ _SHOWN = 10
 def predict(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out of a genomic fit or blup.")],
     genotypes: Annotated[
-        str, typer.Argument(metavar="GENOTYPES", help="The new animals, in any format of --genotypes.")
+        list[str],
+        typer.Argument(metavar="GENOTYPES...", help="The new animals, in one file or several, as for --genotypes."),
     ],
     **given: Any,
 ) -> None:

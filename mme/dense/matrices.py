@@ -8,15 +8,13 @@ import scipy.sparse as sp
 from mme.api import Model
 from mme.errors import ModelError
 from mme.kernels import Matrix, Vector
-from mme.memory import available_bytes
+from mme.memory import available_bytes, free_text, size_text
 from mme.relationship.pedigree import Pedigree
 
 
 def _check_room(size: int, count: int) -> None:
     if (needed := 8 * size**2 * count) > available_bytes():
-        raise ModelError(
-            f"Dense matrices of order {size:,} need {needed / 1e9:.0f} GB, more than is free. Use mme.fit."
-        )
+        raise ModelError(f"Dense matrices of order {size:,} need {size_text(needed)}, and {free_text()}. Use mme.fit.")
 
 
 def relationship(pedigree: Any) -> Matrix:

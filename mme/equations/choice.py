@@ -12,7 +12,7 @@ from mme.equations.system import Equations
 from mme.errors import InputError, ModelError
 from mme.journal import note, progress
 from mme.linalg import backends
-from mme.memory import available_bytes, outgrow_share
+from mme.memory import available_bytes, free_text, outgrow_share, size_text
 from mme.model.design import Design
 from mme.relationship.single_step import SingleStep
 
@@ -86,7 +86,7 @@ class Solvers:
         seconds *= evaluations
         factor = f"a factor of {self._direct.nonzeros:,} non-zeros"
         if needed <= available_bytes() and (asked or seconds <= _PATIENCE):
-            return True, f"{factor} fits, in about {_gigabytes(needed)} and {max(seconds, 1):.0f} s"
+            return True, f"{factor} fits, in about {size_text(needed)} and {max(seconds, 1):.0f} s"
         slow = needed <= available_bytes()
         del self._direct
         vars(self).pop("_direct_equations", None)
@@ -119,10 +119,6 @@ def _recommend_cholmod() -> None:
     note(f"CHOLMOD would be faster than SuperLU at this size. {backends.FAST_PATH}")
 
 
-def _gigabytes(count: float) -> str:
-    return f"{count / 1e9:,.1f} GB" if count > 1e8 else f"{max(count / 1e6, 1):.0f} MB"
-
-
 def _shortage(what: str, needed: float) -> str:
     outgrow_share()
-    return f"{what} needs about {_gigabytes(needed)}, and {_gigabytes(available_bytes())} is free"
+    return f"{what} needs about {size_text(needed)}, and {free_text()}"

@@ -11,7 +11,6 @@ from mme.equations.system import Equations
 from mme.errors import InputError
 from mme.inference.effects import zeroed_solution
 from mme.inference.functions import Functions
-from mme.inference.satterthwaite import parameter_covariance as parameter_covariance
 from mme.kernels import Matrix, Sparse, Vector
 from mme.linalg.ginverse import column_blocks
 from mme.model.parameters import deviations

@@ -13,7 +13,7 @@ from mme.kernels import Mask, Sparse
 from mme.linalg.ginverse import estimable, function_rows
 from mme.linalg.products import compact
 from mme.model.design import Design
-from mme.model.linear import Names, parse_linear
+from mme.model.linear import Names, compact_name, parse_linear
 from mme.model.tokens import pointed
 from mme.options import as_texts
 
@@ -83,6 +83,10 @@ class _Reader:
                     return (term, spelling), close + 1
             close = text.find("]", close + 1)
         level = text[end + 1 : first]
+        wanted = compact_name("[" + level.strip().strip("'\"") + "]")  # so that True finds TRUE
+        alike = [known for known in levels if compact_name(f"[{known}]") == wanted]
+        if len(alike) == 1:
+            return (term, alike[0]), first + 1
         raise pointed(text, end + 1, first, f"{term} has no level '{level}'. {suggestion(level, map(str, levels))}")
 
     def _is_empty_cell(self, term: str, level: str) -> bool:

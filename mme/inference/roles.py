@@ -11,12 +11,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from mme import ranks
-from mme.kernels import Codes, Mask, Matrix, Vector
+from mme.kernels import Mask, Matrix, Vector
 from mme.linalg.divided import DividedMatrix, local
 from mme.model.design import Design, RandomTerm
 from mme.relationship.divided import DividedAdditive
 from mme.relationship.single_step import pedigree_of
-from mme.relationship.structures import GivenInverse, Independent
+from mme.relationship.structures import GivenInverse, Independent, offspring_counts
 
 Role = Literal["individual", "sire", "dam", "other"]
 _SEVERAL = 2  # records of an average level, from which it may be a parent of the recorded animals
@@ -79,9 +79,9 @@ class Grouping:
         """Whether some level with records is known to be male, and whether one is known to be female."""
         structure = self.term.structure
         if isinstance(structure, DividedAdditive):
-            share, offspring = structure._share, structure._returned(_offspring_counts(structure._sire, structure._dam))
+            share, offspring = structure.share, structure.offspring_counts
         elif pedigree := pedigree_of(structure):
-            share, offspring = pedigree.share, _offspring_counts(pedigree.sire, pedigree.dam)
+            share, offspring = pedigree.share, offspring_counts(pedigree.sire, pedigree.dam)
         else:
             return False, False
         if share < 0.5:  # a pedigree of sires and maternal grandsires
@@ -162,12 +162,6 @@ class Roles:
         across_columns = 0.5 * (individual[:, None] | individual)
         shares = np.where(term.slot_columns[:, None] == term.slot_columns, 1.0, across_columns)
         return shares * (term.gain if term.is_overlaid else 1.0)
-
-
-def _offspring_counts(sire: Codes, dam: Codes) -> Matrix:
-    """Return (animals, 2): how many offspring each has as a sire, and as a dam."""
-    counts = [np.bincount(parents + 1, minlength=len(sire) + 1)[1:] for parents in (sire, dam)]
-    return np.column_stack(counts).astype(float)
 
 
 def _finest_factors(groupings: list[Grouping]) -> list[Grouping]:

@@ -7,6 +7,8 @@ from typing import Any
 
 import polars as pl
 
+REPORT_MARK = '<meta name="generator" content="mme">'
+
 # The first columns of each table that is no part of a saved fit. A fit lists its own in model.json.
 _FIRST_COLUMNS = {
     "runs": ["name", "response", "scenario", "records", "converged"],
@@ -27,7 +29,7 @@ _BEGINNINGS = {
     "summary.json": rb'(?s)\{.*"mme_version"',
     "splits.json": rb'\{\s*"format_version": \d+,\s*"splits"',
 }
-_REPORT_BEGINNING = rb'(?s).{0,200}<meta name="generator" content="mme">'
+_REPORT_BEGINNING = rb"(?s).{0,200}" + re.escape(REPORT_MARK.encode())
 _MODEL_FILES = ("model-records.parquet", "model-pedigree.parquet", "model-arrays.npz")
 _HEAD_BYTES = 4096
 

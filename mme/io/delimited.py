@@ -16,7 +16,7 @@ from mme import ranks
 from mme.errors import InputError, counted
 from mme.journal import note
 from mme.kernels import Codes, in_parallel, kernel, thread_count
-from mme.memory import available_bytes, outgrow_share
+from mme.memory import available_bytes, free_text, outgrow_share, size_text
 
 MISSING = ("", "NA", "NaN", "nan", ".", "*", "NULL", "#N/A")
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
@@ -40,7 +40,7 @@ def read_bytes(path: Path) -> bytes:
         if (needed := _BYTES_PER_BYTE * path.stat().st_size) > available_bytes():
             outgrow_share()
             raise InputError(
-                f"{path} needs about {needed / 1e9:.1f} GB to be read, more than is free. Use a larger machine."
+                f"{path} needs about {size_text(needed)} to be read, and {free_text()}. Allow it more memory."
             )
         content = path.read_bytes()
         return _unpacked(content, path) if content[:2] == b"\x1f\x8b" else content

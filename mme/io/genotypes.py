@@ -9,7 +9,7 @@ import polars as pl
 
 from mme.errors import InputError, counted
 from mme.kernels import Codes, Mask, Matrix, Vector, in_parallel, kernel, shares
-from mme.memory import available_bytes, outgrow_share
+from mme.memory import available_bytes, free_text, outgrow_share, size_text
 
 NO_CALL = 3
 _CALLS = (np.arange(256)[:, None] >> np.arange(0, 8, 2) & 3).astype(np.uint8)  # of each byte
@@ -101,7 +101,7 @@ def unpacked(rows: Codes) -> Codes:
 def check_room(name: object, needed: float) -> None:
     if needed > available_bytes():
         outgrow_share()
-        raise InputError(f"{name} needs about {needed / 1e9:.1f} GB, more than is free. Use a larger machine.")
+        raise InputError(f"{name} needs about {size_text(needed)}, and {free_text()}. Allow it more memory.")
 
 
 def transposed(rows: Codes, columns: int, recoded: tuple[int, ...]) -> Codes:

@@ -31,9 +31,9 @@ _headings: ContextVar[list[str] | None] = ContextVar("headings", default=None)
 
 
 @contextmanager
-def headings_read() -> Iterator[list[str]]:
-    """Collect the column names of every table that is opened within the block."""
-    names: list[str] = []
+def headings_read(elsewhere: Iterable[str] = ()) -> Iterator[list[str]]:
+    """Collect the column names of every table that is opened within the block, after those of any block around it."""
+    names = [*(_headings.get() or ()), *elsewhere]
     token = _headings.set(names)
     try:
         yield names

@@ -105,7 +105,7 @@ def check_room_to_start(threads: int, loaded: bool) -> None:
         remedy = "Raise the limit" + (", or give fewer --threads" if threads > 1 else "")
         raise ModelError(
             f"ulimit -v {limit // 1024} allows {size_text(limit)} of address space, and mme's libraries need about "
-            f"{size_text(needed)} on {counted(threads, 'thread')} before any data. {remedy}."
+            f"{size_text(needed - limit)} more on {counted(threads, 'thread')} before any data. {remedy}."
         )
 
 

@@ -12,11 +12,21 @@ Resolver = Callable[[str, int], tuple[Hashable, int] | None]  # the name that st
 
 MAX_LENGTH = 1_000_000
 _NUMBER = re.compile(r"([0-9]+\.?[0-9]*|\.[0-9]+)([eE][+-]?[0-9]+)?")
+_LOGICAL_LEVEL = re.compile(r"(?<=[\[:])(true|false)(?=[\]:])", re.IGNORECASE)
 _WORD = re.compile(r"[\w.:]+(\([^()]*\))?[\w.:,]*")
 
 
 def compact_name(name: str) -> str:
-    return re.sub(r"[\s`]", "", name)
+    """Return a name without spaces and backticks, and with a logical level in capitals, as in `residual[TRUE]`."""
+    return _LOGICAL_LEVEL.sub(lambda level: level[0].upper(), re.sub(r"[\s`]", "", name))
+
+
+def _pattern_of(name: str) -> re.Pattern[str]:
+    """Return what matches every spelling of a compact name."""
+    symbols = []
+    for place, part in enumerate(_LOGICAL_LEVEL.split(name)):  # the logical levels are at the odd places
+        symbols += [f"(?i:{part})"] if place % 2 else map(re.escape, part)
+    return re.compile(r"[\s`]*".join(["", *symbols]) + r"`?(?![\w.(:])")
 
 
 class Names:
@@ -24,10 +34,7 @@ class Names:
 
     def __init__(self, names: Iterable[str]) -> None:
         self.names = sorted(set(names), key=lambda name: -len(compact_name(name)))
-        self._patterns = [
-            re.compile(r"[\s`]*".join(["", *map(re.escape, compact_name(name))]) + r"`?(?![\w.(:])")
-            for name in self.names
-        ]
+        self._patterns = [_pattern_of(compact_name(name)) for name in self.names]
 
     def __call__(self, text: str, at: int) -> tuple[str, int] | None:
         matches = ((name, pattern.match(text, at)) for name, pattern in zip(self.names, self._patterns, strict=True))

@@ -158,9 +158,9 @@ class FormulaSource:
     def _groupings(self) -> list[Grouping]:
         return [bar.grouping for formula in self._parsed() for bar in formula.random]
 
-    def new_table(self, records: Any) -> Table:
+    def new_table(self, records: Any, role: str = "the new table") -> Table:
         """Open records to predict, which need only the columns that are then asked for."""
-        return self._complete(self._open(records, "the new table", partial=True))
+        return self._complete(self._open(records, role, partial=True))
 
     def _open(self, records: Any, role: str, partial: bool = False) -> Table:
         """Open a table and read, in one pass, the columns that the model names."""

@@ -1,6 +1,7 @@
 """Notes on likely mistakes: a missing code taken for a measurement, and one level spelled in two ways."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 import polars as pl
@@ -81,6 +82,11 @@ def _note(source: str, column: str, code: float, repeats: int, low: float, high:
         f"{source}: '{column}' is {code:.12g} in {counted(repeats, 'record')}, far outside its other values "
         f"({low:g} to {high:g}), and is taken as measured. If it means missing, add --missing {column}={code:.12g}."
     )
+
+
+def is_code_note(message: str, columns: Iterable[str]) -> bool:
+    """Tell whether a message is `note_codes_as_values`' on one of these columns."""
+    return any(f"missing, add --missing {column}=".casefold() in message.casefold() for column in columns)
 
 
 def _extremes(values: Vector) -> tuple[float, float]:

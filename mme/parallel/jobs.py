@@ -103,10 +103,13 @@ def _toml(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 def _spelled(entry: Mapping[str, Any]) -> dict[str, Any]:
     """Return the keys as Python has them."""
-    found = {str(key).replace("-", "_"): value for key, value in entry.items() if value is not None}
-    found = {"formula" if key == "formulas" else key: value for key, value in found.items()}
-    for key, value in found.items():
-        if (name := key.removeprefix("no_")) in _SWITCHES:
+    options, spellings = dict[str, Any](), dict[str, str]()
+    for written, value in entry.items():
+        if value is None:
+            continue
+        key = "formula" if written == "formulas" else str(written).replace("-", "_")
+        name = key.removeprefix("no_")
+        if name in _SWITCHES:
             if not isinstance(value, bool):
                 raise InputError(f"{key} is {value!r}. Write true or false, without quotes.")
         elif key not in _KEYS:
@@ -116,7 +119,11 @@ def _spelled(entry: Mapping[str, Any]) -> dict[str, Any]:
             raise InputError("records must be the path of a file, which any worker can read.")
         elif name in ("pedigree", "genotypes") and not are_paths(value):
             raise InputError(f"{key} must be the path of a file, or a list of such, which any worker can read.")
-    return {key.removeprefix("no_"): not value if key.startswith("no_") else value for key, value in found.items()}
+        if name in spellings:
+            raise InputError(f"{spellings[name]} and {written} are one option, given twice. Keep one.")
+        spellings[name] = written
+        options[name] = value if key == name else not value
+    return options
 
 
 def are_paths(value: Any) -> bool:

@@ -8,11 +8,12 @@ import numpy as np
 import polars as pl
 
 from mme.errors import InputError
-from mme.io.labels import factorise
+from mme.io.labels import factorise, unknown_as_null
 from mme.io.pedigrees import match_ids, role_of
 from mme.io.tables import Table
 from mme.journal import note
 from mme.kernels import Mask, Vector
+from mme.model.levels import is_parent
 from mme.relationship.pedigree import Pedigree
 
 _LATEST_SHARE = 0.2
@@ -78,9 +79,16 @@ def _text(time: float, dated: bool) -> str:
     return f"{time // 10_000:.0f}-{time // 100 % 100:02.0f}-{time % 100:02.0f}" if dated else f"{time:.12g}"
 
 
+def _fold_labels(table: Table, column: str) -> pl.Series:
+    """A general missing code erases no animal's ID, and the unknown parents are not one family."""
+    if role_of(column) == "id":
+        table.id_columns.add(table.resolve(column))
+    return unknown_as_null(table.labels(column)) if is_parent(column) else table.labels(column)
+
+
 def fold_splits(table: Table, folds: Any, column: str | None, seed: int) -> dict[str, Mask]:
     """Deal the levels of a column, or else the records, into folds of equal size."""
-    codes = factorise(table.labels(column))[0] if column else np.arange(table.height)
+    codes = factorise(_fold_labels(table, column))[0] if column else np.arange(table.height)
     if not (isinstance(folds, Integral) and 2 <= int(folds) <= codes.max() + 1):
         raise InputError(
             f"folds is {folds!r}. Give a whole number from 2 to {codes.max() + 1:,}, the count of "

@@ -73,7 +73,8 @@ def validate(
         out = Path(checked.out or stack.enter_context(tempfile.TemporaryDirectory())).expanduser().absolute()
         stack.enter_context(claimed(out, [f"validation.{checked.format}", "jobs.csv"], inputs, checked.overwrite))
         source, design = FormulaSource.read(formulas, records, ModelOptions(**model))
-        table, pedigree = Table(records, "the table of records", source.missing), source.pedigree
+        with Journal(silent=True).open():  # its notes were given as the model was read
+            table, pedigree = source.new_table(records, "the table of records"), source.pedigree
         animal = next((term.columns[0] for term in design.terms if term.genetic), None)
         if forward:
             splits = forward_splits(

@@ -13,9 +13,10 @@ from pathlib import Path
 from typing import Any
 
 from mme.api import Model
+from mme.api.responses import response_headings
 from mme.errors import FormulaError, InputError, MMEError
 from mme.io.folders import claimed, write_text
-from mme.io.tables import opened
+from mme.io.tables import headings_read, opened
 from mme.journal import Journal
 from mme.kernels import threads
 from mme.linalg.cholesky import sharing_analyses
@@ -140,17 +141,25 @@ def earlier_status(folder: Path, fingerprint: str) -> str | None:
         return None
 
 
+def _pedigree(path: Any, options: dict[str, Any]) -> tuple[Pedigree, list[str]]:
+    """Return a pedigree and its headings, which a missing code may name."""
+    with headings_read() as headings:
+        return Pedigree(path, **options), headings
+
+
 def _model(job: Job, kept: _Kept) -> Model:
     (records, notes), options = kept.get("records", job.records, lambda: opened(job.records)), dict(job.model)
+    headings = response_headings(job.run.get("responses"), options.get("missing"))
     if any(bar.grouping.needs_pedigree for text in job.formulas for bar in parse(text).random):
         path, own = options["pedigree"], {name: options.pop(name, None) for name in PEDIGREE_OPTIONS}
         own["columns"] = options.pop("pedigree_columns", None)
         own["missing"] = texts(options.get("missing"))
-        options["pedigree"], more = kept.get("pedigree", (path, own), lambda: Pedigree(path, **own))
-        notes = notes + more
+        (pedigree, pedigree_headings), more = kept.get("pedigree", (path, own), lambda: _pedigree(path, own))
+        options["pedigree"], notes, headings = pedigree, notes + more, headings + pedigree_headings
 
     def built() -> Model:
-        model = Model(job.formulas, records, quiet=True, **options)
+        with headings_read(headings):
+            model = Model(job.formulas, records, quiet=True, **options)
         model._journal.notes[:0] = notes
         model._inputs = input_files({"records": job.records, **job.model})
         return model

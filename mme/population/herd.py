@@ -9,6 +9,7 @@ import polars as pl
 from mme.errors import InputError
 from mme.io.genotypes import Genotypes
 from mme.kernels import Codes, Matrix
+from mme.memory.forks import refuse_if_stranded
 from mme.population.genes import dropped_genes
 from mme.relationship.inbreeding import inbreeding
 from mme.relationship.structures import Additive
@@ -51,6 +52,7 @@ def simulate(
     missing from 30% of the records. With `markers`, genes are dropped through the pedigree and make the breeding
     values, and `genotyped` animals, by default a tenth, have their genotypes.
     """
+    refuse_if_stranded()
     if genotyped and not markers:
         raise InputError("genotyped needs markers. Give their number too, 100 or more.")
     for name, value, least in (

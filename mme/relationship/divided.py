@@ -30,6 +30,7 @@ from mme.linalg.symbolic import inverse_permutation
 from mme.relationship import lineage
 from mme.relationship.groups import with_groups
 from mme.relationship.pedigree import Pedigree, note_double_roles, sorted_or_refused
+from mme.relationship.structures import offspring_counts
 
 
 def _on_first(own: np.ndarray) -> np.ndarray:
@@ -200,7 +201,7 @@ class DividedAdditive:
 
     def __init__(self, sire: Codes, dam: Codes, mendelian: Vector, excess: Vector, share: float) -> None:
         self.size = self.draws = len(sire)
-        self.cuts, self.excess, self._share = ranks.cuts_of(len(sire)), excess, share
+        self.cuts, self.excess, self.share = ranks.cuts_of(len(sire)), excess, share
         start = self.cuts[ranks.index()]
         ghosts = np.union1d(*(own[(own >= 0) & (own < start)] for own in (sire, dam)))
         self._halo, self._own = Halo(ghosts, self.cuts), slice(len(ghosts), None)
@@ -228,16 +229,21 @@ class DividedAdditive:
 
     @property
     def inverse_diagonal(self) -> Vector:
-        return self._returned(lineage.inverse_diagonal(self._sire, self._dam, self._share, self._mendelian)[:, None])[
+        return self._returned(lineage.inverse_diagonal(self._sire, self._dam, self.share, self._mendelian)[:, None])[
             :, 0
         ]
+
+    @property
+    def offspring_counts(self) -> Matrix:
+        """(animals, 2): the offspring on all ranks of each of this rank's animals, as a sire and as a dam."""
+        return self._returned(offspring_counts(self._sire, self._dam))
 
     def _returned(self, extended: Matrix) -> Matrix:
         return self._halo.add(extended[self._own], extended[: self._halo.size])
 
     def inverse_times(self, values: Matrix) -> Matrix:
         extended = np.concatenate([self._halo.fetch(values), values])
-        return self._returned(lineage.inverse_times(self._sire, self._dam, self._share, self._mendelian, extended))
+        return self._returned(lineage.inverse_times(self._sire, self._dam, self.share, self._mendelian, extended))
 
     def _in_turn(self, values: Matrix, order: range, step: Callable[[int, Matrix], None]) -> Matrix:
         extended = np.pad(np.ascontiguousarray(values), ((self._halo.size, 0), (0, 0)))
@@ -253,14 +259,14 @@ class DividedAdditive:
             if rank == ranks.index():
                 extended[: self._halo.size] = ghosts
                 scales = np.pad(scale, (self._halo.size, 0), constant_values=1)
-                lineage.pass_down(self._sire, self._dam, self._share, scales, extended)
+                lineage.pass_down(self._sire, self._dam, self.share, scales, extended)
 
         return self._in_turn(values, range(ranks.count()), step)
 
     def times(self, values: Matrix) -> Matrix:
         def step(rank: int, extended: Matrix) -> None:
             if rank == ranks.index():
-                lineage.gather_up(self._sire, self._dam, self._share, extended)
+                lineage.gather_up(self._sire, self._dam, self.share, extended)
             self._halo.add(extended[self._own], extended[: self._halo.size], rank)
 
         return self.passed_down(self._in_turn(values, range(ranks.count())[::-1], step), self._mendelian[self._own])

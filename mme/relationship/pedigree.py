@@ -17,6 +17,7 @@ from mme.io.placeholders import note_doubtful_parents, prolific_parents
 from mme.io.tables import Table, is_pandas, to_pandas
 from mme.journal import note, stage
 from mme.kernels import Codes, Sparse, Vector
+from mme.memory.forks import refuse_if_stranded
 from mme.relationship import description, lineage
 from mme.relationship.faults import births, loops, sexes
 from mme.relationship.inbreeding import inbreeding
@@ -51,6 +52,7 @@ class Pedigree:
         self, source: Any, missing: Any, groups: str | None, group_years: int | None, columns: Any, audited: bool
     ) -> list[Fault]:
         """With `audited`, return the faults of date and sex, which do not keep A from being built."""
+        refuse_if_stranded()
         with stage("read", "Reading the pedigree"):
             rows = PedigreeRows.read(source, missing, None if groups is None else str(groups), group_years, columns)
             parentage, tables = rows.parentage(), rows.tables

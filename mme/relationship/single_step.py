@@ -16,7 +16,7 @@ from mme.kernels import Codes, Matrix, Sparse, Vector, all_threads
 from mme.linalg.dense import column_squares, factor_logdet, factored, inverted_factor, mirrored
 from mme.linalg.ginverse import column_blocks
 from mme.linalg.products import compact
-from mme.memory import available_bytes, outgrow_share
+from mme.memory import available_bytes, free_text, outgrow_share, size_text
 from mme.relationship.apy import Apy
 from mme.relationship.blending import Blend, Recipe
 from mme.relationship.block import PedigreeBlock
@@ -111,7 +111,7 @@ class SingleStep:
         if needed > available_bytes():
             outgrow_share()
             raise ModelError(
-                f"G of {count:,} animals needs about {needed / 1e9:.1f} GB, more than is free. Use single_step() "
+                f"G of {count:,} animals needs about {size_text(needed)}, and {free_text()}. Use single_step() "
                 f"with a{' smaller' * bool(core)} --core, or a machine with more."
             )
         with stage("genomic", f"G of {count:,} animals" + f", with a core of {core:,}" * bool(core)):

@@ -159,3 +159,9 @@ class GivenInverse:
 
     def root_times(self, values: Matrix) -> Matrix:
         return self.times((self._triangle @ values)[self._cholesky.place])
+
+
+def offspring_counts(sire: Codes, dam: Codes) -> Matrix:
+    """Return (animals, 2): how many offspring each has as a sire, and as a dam."""
+    counts = [np.bincount(parents + 1, minlength=len(sire) + 1)[1:] for parents in (sire, dam)]
+    return np.column_stack(counts).astype(float)

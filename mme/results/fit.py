@@ -19,7 +19,7 @@ from mme.equations.system import Equations
 from mme.errors import InputError, suggestion
 from mme.inference import prediction
 from mme.inference.combinations import Combination, Points, along_curve, combination_table, curve_table, read_indices
-from mme.inference.contrasts import Tester, parameter_covariance, quantile
+from mme.inference.contrasts import Tester, quantile
 from mme.inference.derived import Function, derived
 from mme.inference.effects import term_index
 from mme.inference.functions import read_functions
@@ -28,6 +28,7 @@ from mme.inference.means import mean_functions
 from mme.inference.operator import ModelInverse
 from mme.inference.reliability import error_covariances
 from mme.inference.reparameterised import genomics_of, original, records_of
+from mme.inference.satterthwaite import parameter_covariance
 from mme.inference.wald import hypothesis_test, term_tests
 from mme.io.folders import claimed, write_text
 from mme.io.genotype_files import read_genotypes
@@ -296,7 +297,7 @@ class Fit:
     def _predicted(self, genotypes: Any, missing: Any) -> pl.DataFrame:
         effects, genomics = self._marker_effects(), genomics_of(self._content.source)
         assert genomics
-        new = read_genotypes(genotypes, texts(missing))
+        new = read_genotypes(genotypes, missing)
         return predicted(genomics, effects, self._content.tables["random"], new)
 
     def _marker_effects(self) -> pl.DataFrame:

@@ -78,12 +78,21 @@ def _numbers(name: str, value: Any) -> np.ndarray:
     return numbers
 
 
+def _block_index(parameters: Parameters, term: str) -> int | None:
+    """Find a term as it is spelled, or else by its compact name, which two residual classes may share."""
+    terms = [block.term for block in parameters.blocks]
+    if term in terms:
+        return terms.index(term)
+    compact = list(map(compact_name, terms))
+    return compact.index(compact_name(term)) if compact_name(term) in compact else None
+
+
 def _assign(parameters: Parameters, theta: Vector, name: str, value: Any) -> None:
     numbers, elements = _numbers(name, value), element_names(parameters)
-    for block, part in zip(parameters.blocks, parameters.slices, strict=True):
-        if compact_name(block.term) == compact_name(name):
-            theta[part] = _matrix(block, numbers)[block.elements]
-            return
+    if (index := _block_index(parameters, name)) is not None:
+        block = parameters.blocks[index]
+        theta[parameters.slices[index]] = _matrix(block, numbers)[block.elements]
+        return
     if compact_name(name) not in elements:
         raise InputError(f"The model has no variance called '{name}'. {suggestion(name, parameters.names)}")
     if numbers.size != 1:
@@ -110,15 +119,14 @@ def _read(parameters: Parameters, theta: Vector, table: Table) -> None:
     terms, estimates = table.column("term").cast(str), table.numbers("estimate")
     keys = ("trait1", "effect1", "trait2", "effect2")
     slots = [table.column(key).cast(str) if table.has(key) else [None] * table.height for key in keys]
-    blocks = {compact_name(block.term): i for i, block in enumerate(parameters.blocks)}
     counts, seen = terms.value_counts(), set()
     for row, (term, estimate, *own) in enumerate(zip(terms, estimates, *slots, strict=True)):
         if term is None or np.isnan(estimate):
             raise table.fault(row, "the term or its estimate is missing. Fill it in, or remove the row.")
-        if compact_name(term) not in blocks:
+        if (index := _block_index(parameters, term)) is None:
             note(f"{table.name}: the model has no term {term}, so its variance is not used.")
             continue
-        block, part = parameters.blocks[blocks[compact_name(term)]], parameters.slices[blocks[compact_name(term)]]
+        block, part = parameters.blocks[index], parameters.slices[index]
         labelled = [compact_name(f"{trait}|{effect}") for trait, effect in block.slots]
         pair = [compact_name(f"{own[i]}|{own[i + 1] or 'Intercept'}") for i in (0, 2)]
         if len(block) == 1 and dict(counts.iter_rows())[term] == 1:

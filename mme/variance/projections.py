@@ -20,7 +20,7 @@ from mme.errors import ModelError
 from mme.kernels import Matrix, Sparse, Vector
 from mme.linalg.cholesky import Cholesky
 from mme.linalg.products import compact
-from mme.memory import available_bytes
+from mme.memory import available_bytes, free_text, size_text
 from mme.model.coding import Block
 from mme.model.design import Design, FixedEffects
 from mme.relationship.structures import Independent
@@ -88,7 +88,7 @@ class Projection:
         first, rest, across, triangle = self._orthonormal
         if (needed := 32 * z.shape[1] * rest.shape[1]) > available_bytes():
             raise ModelError(
-                f"The exact traces need {needed / 1e9:.0f} GB, more than is free. Use --method reml or minque1."
+                f"The exact traces need {size_text(needed)}, and {free_text()}. Use --method reml or minque1."
             )
         sparse = sp.csr_array(z.T @ first)
         return sparse, linalg.solve_triangular(triangle, (z.T @ rest - sparse @ across).toarray().T, lower=True).T

@@ -8,11 +8,11 @@ from typing import Any
 import polars as pl
 
 from mme.errors import counted, listing
+from mme.io.authorship import REPORT_MARK
 from mme.results.content import Content
 from mme.results.report.facts import MOST_SHOWN, Facts
 from mme.results.summary import heading, highest, number
 
-MARK = '<meta name="generator" content="mme">'
 _BEST, _MOST_ROWS, _LONGEST = 10, 120, 2_000
 _STYLE = """
 body{font:15px/1.5 system-ui,sans-serif;color:#1c2530;background:#fff}
@@ -214,7 +214,7 @@ def page(content: Content) -> Report:
     )
     policy = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
     return Report(
-        f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">{MARK}'
+        f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">{REPORT_MARK}'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         '<meta http-equiv="Content-Security-Policy" '
         f'content="{policy}">{_tag("title", title)}<style>{_STYLE}</style></head>\n'
