@@ -279,3 +279,9 @@ def test_birth_dates_saved_as_serial_numbers_are_noted():
     assert "gives no years of birth: '43831' in column 'born' holds no year" in read(table)[1]
     with pytest.raises(mme.InputError, match="holds no year"):
         mme.Pedigree(table, group_years=2)
+
+
+def test_the_pedigree_command_refuses_a_code_for_a_column_that_is_not_there(run):
+    path = FAULTS / "open-pollinated-one-sire/ped.csv"
+    assert "220 animals" in run("pedigree", path, "--missing", "male=OP").out
+    assert "no input has a column 'mael'" in run("pedigree", path, "--missing", "mael=OP").err

@@ -369,3 +369,14 @@ def test_validation_takes_lists_and_a_code_for_a_heading_of_the_pedigree(tmp_pat
     expected = mme.validate(TWO_TRAITS, TWICE / "rec.csv", **options)
     found = mme.validate(TWO_TRAITS, TWICE / "rec.csv", **options | untidy)
     assert_allclose(found.select(pl.col(pl.Float64)), expected.select(pl.col(pl.Float64)), rtol=1e-6)
+
+
+def test_a_code_in_a_data_file_of_blupf90_is_noted(tmp_path):
+    values = pl.read_csv(CODES / "rec999.csv")["y"]
+    (tmp_path / "data.txt").write_text("".join(f"1 {value}\n" for value in values))
+    model = "DATAFILE\ndata.txt\nTRAITS\n2\nFIELDS_PASSED TO OUTPUT\n\nWEIGHT(S)\n\nRESIDUAL_VARIANCE\n2\n"
+    model += "EFFECT\n1 cross alpha\n"
+    (tmp_path / "plain.par").write_text(model)
+    (tmp_path / "coded.par").write_text(model + "OPTION missing -999\n")
+    assert "add OPTION missing -999." in notes(mme.blupf90(tmp_path / "plain.par"))
+    assert "far outside" not in notes(mme.blupf90(tmp_path / "coded.par"))

@@ -33,8 +33,10 @@ def pedigree(
     """
     from mme.errors import counted
     from mme.io.folders import claimed, staged, write_table
+    from mme.io.missing import MissingCodes, check_named_columns
     from mme.io.parentage import refusal
     from mme.io.pedigrees import recorded_animals
+    from mme.io.tables import headings_read
     from mme.options import Options, texts
     from mme.relationship.pedigree import Pedigree
     from mme.results import pedigrees
@@ -43,7 +45,11 @@ def pedigree(
     options = Options.checked({name: given[name] for name in ("format", "threads", "quiet")})
     out, missing = given["out"] or None, given["missing"]
     names = [f"{name}.{options.format}" for name in _TABLES]
-    with working(options), claimed(out, names, [*files, prune], given["overwrite"]) as folder:
+    with (
+        working(options),
+        claimed(out, names, [*files, prune], given["overwrite"]) as folder,
+        headings_read() as headings,
+    ):
         whole = Pedigree.__new__(Pedigree)
         doubts = whole._read(
             files, missing, given["groups"], given["group_years"], given["pedigree_columns"], audited=True
@@ -51,6 +57,7 @@ def pedigree(
         if doubts and strict:
             raise refusal(doubts)
         kept = whole.prune(recorded_animals(prune, texts(columns), texts(missing))) if prune else whole
+        check_named_columns(MissingCodes.read(missing), headings, has_pedigree=True)
         years = kept.by_year()
         parts = [pedigrees.describe(kept, years)]
         if prune:

@@ -11,6 +11,7 @@ import polars as pl
 from mme.errors import InputError
 from mme.io.delimited import CELL, ROW, as_utf8, read_bytes, tidied
 from mme.kernels import Codes, Matrix, Vector
+from mme.model.suspects import note_codes_as_values
 
 _MAY_BE_BLANK = ("WEIGHT(S)", "FILE", "FIELDS_PASSED", "OPTIONAL")
 _AFTER_BLANK = ("EFFECTS:", "RESIDUAL_VARIANCE", "WEIGHT(S)", "(CO)VARIANCES", "FILE")
@@ -175,9 +176,11 @@ class Columns:
 
     def observations(self, positions: list[int], weight: int, missing: float) -> dict[str, Vector]:
         """Return each trait, NaN where it is missing, and any weight."""
-        found = {
-            f"y{t + 1}": np.where((own := self.numbers(c)) == missing, np.nan, own) for t, c in enumerate(positions)
-        }
+        found = {}
+        for number, column in enumerate(positions, 1):
+            values = self.numbers(column)
+            found[f"y{number}"] = values = np.where(values == missing, np.nan, values)
+            note_codes_as_values(str(self.name), f"column {column}", values, is_trait=True, option="OPTION missing ")
         if weight:
             found["weight"] = self.numbers(weight)
             for row in np.flatnonzero(found["weight"] < 0)[:1].tolist():

@@ -1,11 +1,13 @@
 """The codes of `--missing`: for every column, as in `-99`, or for one, as in `fat=0` and `genotypes=9`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
 
+from mme.errors import InputError, suggestion
+from mme.io.headings import role_of
 from mme.options import texts
 
 GENOTYPES = "genotypes"  # the name that stands for the calls of a genotype file
@@ -55,3 +57,12 @@ class MissingCodes:
         """Return the codes that were given for this column by name, in any letter case."""
         named = [codes for name, codes in self.by_column.items() if name.casefold() == column.strip().casefold()]
         return tuple(code for codes in named for code in codes)
+
+
+def check_named_columns(codes: MissingCodes, columns: Collection[str], has_pedigree: bool) -> None:
+    """Refuse a code for a column that no input has. A pedigree's roles, such as sire, pass whatever its headings."""
+    known = {name.strip().casefold() for name in (*columns, GENOTYPES)}
+    for name, column_codes in codes.by_column.items():
+        if name.casefold() not in known and not (has_pedigree and role_of(name)):
+            nearest = suggestion(name, filter(None, dict.fromkeys((*columns, GENOTYPES))))
+            raise InputError(f"--missing {name}={column_codes[0]}: no input has a column '{name}'. {nearest}")

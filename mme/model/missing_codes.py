@@ -1,13 +1,13 @@
 """What the codes of `--missing` do to the records: they spare animals' IDs, and a code that goes astray is told of."""
 
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 
 import polars as pl
 
 from mme import ranks
-from mme.errors import InputError, counted, suggestion
+from mme.errors import InputError, counted
 from mme.io.labels import as_labels, lookup
-from mme.io.missing import GENOTYPES, MissingCodes, holds_code
+from mme.io.missing import GENOTYPES, holds_code
 from mme.io.pedigrees import role_of
 from mme.io.tables import Table
 from mme.journal import note
@@ -68,12 +68,3 @@ def note_erased_levels(table: Table, factors: Iterable[str], trait: str) -> None
                     f"{counted(count, 'record')}. If {code} is a level of it, give the code for one column, as in "
                     f"--missing {trait}={code} or --missing {GENOTYPES}={code}."
                 )
-
-
-def check_named_columns(codes: MissingCodes, columns: Collection[str], has_pedigree: bool) -> None:
-    """Refuse a code for a column that no input has. A pedigree's roles, such as sire, pass whatever its headings."""
-    known = {name.strip().casefold() for name in (*columns, GENOTYPES)}
-    for name, column_codes in codes.by_column.items():
-        if name.casefold() not in known and not (has_pedigree and role_of(name)):
-            nearest = suggestion(name, filter(None, dict.fromkeys((*columns, GENOTYPES))))
-            raise InputError(f"--missing {name}={column_codes[0]}: no input has a column '{name}'. {nearest}")

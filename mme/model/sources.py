@@ -9,7 +9,7 @@ import polars as pl
 
 from mme import ranks
 from mme.errors import FormulaError, InputError, ModelError, counted, listing, suggestion
-from mme.io.missing import MissingCodes, missing_texts
+from mme.io.missing import MissingCodes, check_named_columns, missing_texts
 from mme.io.pedigrees import role_of
 from mme.io.tables import Table, headings_read
 from mme.journal import note, stage
@@ -22,7 +22,7 @@ from mme.model.genomics import Genomics
 from mme.model.groups import with_group_columns
 from mme.model.levels import Relatives, add_parents, genotyped, is_parent, known_levels
 from mme.model.linear import compact_name
-from mme.model.missing_codes import animal_columns, apply_to_animals, check_named_columns, note_erased_levels
+from mme.model.missing_codes import animal_columns, apply_to_animals, note_erased_levels
 from mme.model.random import random_term
 from mme.model.residual import Residual
 from mme.model.suspects import note_codes_as_values

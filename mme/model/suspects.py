@@ -18,8 +18,12 @@ _RARE = 0.15  # of the records: 0, -1 or 9 in more than this is the trait's own
 _SAMPLE = 1000
 
 
-def note_codes_as_values(source: str, column: str, values: Vector, is_trait: bool) -> None:
-    """Note a value such as -999 that lies far outside the others. Most columns cost only their extremes."""
+def note_codes_as_values(source: str, column: str, values: Vector, is_trait: bool, option: str | None = None) -> None:
+    """Note a value such as -999 that lies far outside the others. Most columns cost only their extremes.
+
+    `option` is what stands before the code in the remedy, if not `--missing COLUMN=`.
+    """
+    option = option or f"--missing {column}="
     codes: dict[float, int] = {}
     low, high = _extremes(values)
     for _ in range(_MOST_CODES):
@@ -35,9 +39,9 @@ def note_codes_as_values(source: str, column: str, values: Vector, is_trait: boo
         count, deviation = _count_and_deviation(values)
         for code, repeats in codes.items():
             if _stands_out(code, repeats, count, deviation, low, high):
-                _note(source, column, code, repeats, low, high)
+                _note(source, column, option, code, repeats, low, high)
     if is_trait and low in _ALSO_MEASURED:
-        _note_low_code(source, column, values, low)
+        _note_low_code(source, column, option, values, low)
 
 
 def _sample(values: Vector) -> Vector:
@@ -64,7 +68,7 @@ def _stands_out(code: float, repeats: int, others: int, deviation: float, low: f
     return gap > 3 * deviation
 
 
-def _note_low_code(source: str, column: str, values: Vector, code: float) -> None:
+def _note_low_code(source: str, column: str, option: str, values: Vector, code: float) -> None:
     """Note a few zeros, or -1, far below a continuous trait. A sample clears the traits that reach down to them."""
     sample = _sample(values)
     sample = sample[sample > code]
@@ -74,13 +78,13 @@ def _note_low_code(source: str, column: str, values: Vector, code: float) -> Non
     repeats, others = _without(values, code)
     low, high = _extremes(others)
     if 1 < repeats <= _RARE * (repeats + _count_and_deviation(others)[0]) and low - code >= high - low:
-        _note(source, column, code, repeats, low, high)
+        _note(source, column, option, code, repeats, low, high)
 
 
-def _note(source: str, column: str, code: float, repeats: int, low: float, high: float) -> None:
+def _note(source: str, column: str, option: str, code: float, repeats: int, low: float, high: float) -> None:
     note(
         f"{source}: '{column}' is {code:.12g} in {counted(repeats, 'record')}, far outside its other values "
-        f"({low:g} to {high:g}), and is taken as measured. If it means missing, add --missing {column}={code:.12g}."
+        f"({low:g} to {high:g}), and is taken as measured. If it means missing, add {option}{code:.12g}."
     )
 
 
