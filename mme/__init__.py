@@ -4,6 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from mme.errors import FormulaError, InputError, MMEError, MMEWarning, ModelError, PedigreeError
+from mme.io import released_names as _released_names
 from mme.memory import forks as _forks  # noqa: F401  (it must see every fork)
 
 if TYPE_CHECKING:
@@ -19,6 +20,8 @@ if TYPE_CHECKING:
     from mme.results.collection import Fits
     from mme.results.fit import Fit, load
     from mme.results.likelihood import likelihood_ratio
+
+_released_names.install()
 
 __version__ = "0.2.0"
 __all__ = [

@@ -5,7 +5,6 @@ import math
 import re
 import zipfile
 from collections.abc import Callable, Iterable
-from dataclasses import fields
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -15,23 +14,18 @@ import polars as pl
 
 from mme import ranks
 from mme.errors import InputError
-from mme.inference.reparameterised import Reparameterised, Source, genomics_of, original
+from mme.inference.reparameterised import Source, genomics_of
 from mme.io.folders import FORMATS, claimed, settle, staged, write_table
-from mme.io.parentage import Parentage
 from mme.io.pieces import write_joined
 from mme.journal import Journal
 from mme.model.design import Design
-from mme.model.matrices import MatrixSource
-from mme.model.numbered import NumberedSource
-from mme.model.sources import FormulaSource
 from mme.options import Options
-from mme.relationship.given import GivenMatrix
-from mme.relationship.pedigree import Pedigree
 from mme.results.content import Content
-from mme.results.packing import Arrays, packed, sparse_arrays, sparse_of, unpacked
+from mme.results.model_files import ARRAYS, PEDIGREE, RECORDS, load_source, save_source
+from mme.results.packing import Arrays, pack_sparse, unpack_sparse
+from mme.results.schema import CONTENT, FORMAT_VERSION, version_of
 from mme.results.tables import LABELS, changed_column, column_types, describe, in_order, labels_of, read_table
 
-FORMAT_VERSION = 2
 TABLES = (
     "variances",
     "fixed",
@@ -48,20 +42,16 @@ TABLES = (
     "residual-model",
 )
 REPORT = "report.html"
-_RECORDS, _PEDIGREE, _ARRAYS = "model-records.parquet", "model-pedigree.parquet", "model-arrays.npz"
-_BESIDE = re.compile(r"solutions(\.orig)?|yhat_residual|renadd\d+\.ped")
-_BY_LEVEL = {"random": ("term",), "indices": ("index", "trait")}  # tables of which each MPI rank has a part
-
-
-def version_of(source: Source) -> int:
-    """Return the oldest format that holds a model, so that older releases open what they can."""
-    return FORMAT_VERSION if genomics_of(source) or isinstance(original(source), NumberedSource) else 1
+_BLUPF90_OUTPUT = re.compile(r"solutions(\.orig)?|yhat_residual|renadd\d+\.ped")
+# Tables of which each MPI rank has a part, and the columns that their rows are grouped by.
+_DIVIDED_TABLES = {"random": ("term",), "indices": ("index", "trait")}
+_SIGNS_OF_DAMAGE = (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, pl.exceptions.PolarsError)
 
 
 def file_names(tables: Iterable[str], format: str) -> list[str]:
     """Return the files of a fit with these tables beside the three that all have."""
     names = [f"{table}.{format}" for table in ("variances", "fixed", "random", *tables)]
-    return [*names, _RECORDS, _PEDIGREE, _ARRAYS, "model.json", "summary.json"]
+    return [*names, RECORDS, PEDIGREE, ARRAYS, "model.json", "summary.json"]
 
 
 def result_files(options: Options, genomic: bool = False) -> list[str]:
@@ -87,64 +77,101 @@ def save(
     beside: Callable[[Path], None] | None = None,
     overwrite: bool = False,
 ) -> None:
-    """`beside` writes further files of the set into the folder that it is given."""
-    arrays = sparse_arrays("constraints", content.constraints)
+    """Write a fit, whole or not at all. `beside` writes further files of the set into the folder that it is given."""
+    arrays: Arrays = {}
+    pack_sparse(content.constraints, "constraints", arrays)
     if content.covariance is not None:
         arrays["covariance"] = content.covariance
     names = file_names(content.tables, format)
-    with claimed(folder, names, content.inputs, overwrite), staged(folder, _saved_files(folder)) as scratch:
-        tables = {}
-        for name, table in content.tables.items():
-            if format == "parquet" and name == "random":
-                table = table.cast({"level": pl.String})
-            if name in _BY_LEVEL:
-                write_joined(table, scratch, name, format, _BY_LEVEL[name])
-            elif ranks.index() == 0:
-                write_table(table, scratch, name, format)
-            tables[name] = {
-                "rows": ranks.total(len(table)) if name in _BY_LEVEL else len(table),
-                "columns": column_types(table),
-            }
-            if not (ranks.divided() and name in _BY_LEVEL):
-                tables[name] |= describe(name, table)
-        source = _save_source(content.source, scratch, arrays)
-        if ranks.index():
+    with claimed(folder, names, content.inputs, overwrite), staged(folder, _files_of_earlier_fit(folder)) as scratch:
+        table_entries = {name: _save_table(name, table, scratch, format) for name, table in content.tables.items()}
+        source_entry = save_source(content.source, scratch, arrays)
+        if ranks.index() != 0:  # under MPI the first rank writes the rest
             return
-        ours = set(scratch.iterdir())
-        if beside:
-            beside(scratch)
-        further = sorted(path.name for path in set(scratch.iterdir()) - ours)
-        sizes = {
-            name: (scratch / name).stat().st_size for name in (*further, *(f"{table}.{format}" for table in tables))
+        further_files = _write_further_files(beside, scratch)
+        table_files = [f"{name}.{format}" for name in table_entries]
+        model = {
+            "format_version": version_of(content.source),
+            "format": format,
+            "pandas": content.pandas,
+            "tables": table_entries,
+            "source": source_entry,
+            "beside": further_files,
+            "bytes": {name: (scratch / name).stat().st_size for name in (*further_files, *table_files)},
         }
-        np.savez(scratch / _ARRAYS, **arrays)
-        model = {"format_version": version_of(content.source), "format": format, "pandas": content.pandas}
-        _write_json(
-            scratch / "model.json", model | {"tables": tables, "source": source, "beside": further, "bytes": sizes}
-        )
+        np.savez(scratch / ARRAYS, **arrays)
+        _write_json(scratch / "model.json", model)
         _write_json(scratch / "summary.json", content.summary)
 
 
-def load(folder: Path) -> Content:
+def _save_table(name: str, table: pl.DataFrame, folder: Path, format: str) -> dict[str, Any]:
+    """Write a table, and return its entry in model.json."""
+    if format == "parquet" and name == "random":
+        table = table.cast({"level": pl.String})
+    row_count = len(table)
+    if name in _DIVIDED_TABLES:
+        write_joined(table, folder, name, format, _DIVIDED_TABLES[name])
+        row_count = ranks.total(row_count)
+    elif ranks.index() == 0:
+        write_table(table, folder, name, format)
+    entry = {"rows": row_count, "columns": column_types(table)}
+    if ranks.divided() and name in _DIVIDED_TABLES:
+        return entry  # no rank holds the whole table, to make its checks from
+    return entry | describe(name, table)
+
+
+def _write_further_files(write: Callable[[Path], None] | None, folder: Path) -> list[str]:
+    """Return the names of the files that `write` adds to a folder."""
+    if write is None:
+        return []
+    before = set(folder.iterdir())
+    write(folder)
+    return sorted(path.name for path in set(folder.iterdir()) - before)
+
+
+def _files_of_earlier_fit(folder: Path) -> list[str]:
+    """Return the files that a fit in this folder may have. `staged` removes only those that mme wrote."""
     try:
-        settle(folder)
-        if not (folder / "model.json").exists():
-            raise InputError(f"{folder} holds no saved fit: model.json is missing. Give a folder that mme wrote.")
-        model, summary = (json.loads((folder / name).read_text("utf-8")) for name in ("model.json", "summary.json"))
-        if (version := max(model["format_version"], summary["format_version"])) > FORMAT_VERSION:
-            raise InputError(
-                f"{folder} has format version {version}; this mme reads up to {FORMAT_VERSION}. Upgrade mme."
-            )
-        with (folder / _ARRAYS).open("rb") as file, np.load(file, allow_pickle=False) as archive:
-            arrays = dict(archive)
-        source = _load_source(model["source"], folder, arrays)
-        tables = _load_tables(folder, model, source)
-        return Content(
-            summary, tables, arrays.get("covariance"), sparse_of("constraints", arrays), source, model["pandas"]
-        )
-    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, pl.exceptions.PolarsError) as error:
-        cause = f"{type(error).__name__}: {str(error).partition(chr(10))[0]}"
+        listed = _read_json(folder / "model.json")["beside"]
+        further_files = [name for name in listed if _BLUPF90_OUTPUT.fullmatch(name)]
+    except (OSError, ValueError, KeyError, TypeError):
+        further_files = []
+    table_files = [f"{table}.{format}" for table in TABLES for format in FORMATS]
+    return [*table_files, RECORDS, PEDIGREE, REPORT, *further_files]
+
+
+def load(folder: Path) -> Content:
+    """Read a saved fit of any format version up to this one."""
+    try:
+        return _load(folder)
+    except _SIGNS_OF_DAMAGE as error:
+        first_line = str(error).partition("\n")[0]
+        cause = f"{type(error).__name__}: {first_line}"
         raise InputError(f"{folder} is damaged or was edited ({cause}). Restore its files, or fit again.") from None
+
+
+def _load(folder: Path) -> Content:
+    settle(folder)
+    if not (folder / "model.json").exists():
+        raise InputError(f"{folder} holds no saved fit: model.json is missing. Give a folder that mme wrote.")
+    model = _read_json(folder / "model.json")
+    summary = _read_json(folder / "summary.json")
+    version = max(model["format_version"], summary["format_version"])
+    if version > FORMAT_VERSION:
+        raise InputError(f"{folder} has format version {version}; this mme reads up to {FORMAT_VERSION}. Upgrade mme.")
+    with (folder / ARRAYS).open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        arrays = dict(archive)
+    source = load_source(model["source"], folder, arrays)
+    return CONTENT.build(
+        {
+            "summary": summary,
+            "tables": _load_tables(folder, model, source),
+            "covariance": arrays.get("covariance"),
+            "constraints": unpack_sparse("constraints", arrays),
+            "source": source,
+            "pandas": model["pandas"],
+        }
+    )
 
 
 def _load_tables(folder: Path, model: dict[str, Any], source: Source) -> dict[str, pl.DataFrame]:
@@ -156,16 +183,20 @@ def _load_tables(folder: Path, model: dict[str, Any], source: Source) -> dict[st
             return source.design()
 
     tables = {}
-    for name in (name for name in TABLES if name in model["tables"]):
-        path, saved = folder / f"{name}.{model['format']}", model["tables"][name]
-        table, has_checks = read_table(path, saved, model.get("bytes", {}).get(path.name)), "sums" in saved
-        change = changed_column(name, table, saved) if has_checks else None
-        if name in LABELS and (change or not has_checks):
+    for name in TABLES:
+        if name not in model["tables"]:
+            continue
+        path = folder / f"{name}.{model['format']}"
+        entry = model["tables"][name]
+        table = read_table(path, entry, model.get("bytes", {}).get(path.name))
+        has_checks = "sums" in entry
+        change = changed_column(name, table, entry) if has_checks else None
+        if name in LABELS and (change or not has_checks):  # its rows may only have been sorted
             ordered = in_order(table, _row_labels(name, table, design(), source))
             if ordered is None:
                 raise ValueError(f"the rows of {path.name} are not those of the model")
             table = ordered
-            change = changed_column(name, table, saved) if has_checks else None
+            change = changed_column(name, table, entry) if has_checks else None
         if change:
             raise ValueError(f"{path.name} has changed in its {change}")
         if name in LABELS and not has_checks and table["estimate"].has_nulls():
@@ -175,22 +206,13 @@ def _load_tables(folder: Path, model: dict[str, Any], source: Source) -> dict[st
 
 
 def _row_labels(name: str, table: pl.DataFrame, design: Design, source: Source) -> pl.DataFrame:
+    """Return the labels that the model gives a table's rows, in its order."""
     if name != "markers":
         return labels_of(name, design, None)
     genomics = genomics_of(source)
     assert genomics
     labels = labels_of(name, design, genomics.markers.genotypes.marker_names)
     return labels.filter(pl.col("term").is_in(table["term"].unique().to_list()))
-
-
-def _saved_files(folder: Path) -> list[str]:
-    """Return the files that a fit in this folder may have. `staged` removes only those that mme wrote."""
-    try:
-        beside = json.loads((folder / "model.json").read_text("utf-8"))["beside"]
-        beside = [name for name in beside if _BESIDE.fullmatch(name)]
-    except (OSError, ValueError, KeyError, TypeError):
-        beside = []
-    return [*(f"{table}.{format}" for table in TABLES for format in FORMATS), _RECORDS, _PEDIGREE, REPORT, *beside]
 
 
 def plain(value: Any) -> Any:
@@ -201,80 +223,14 @@ def plain(value: Any) -> Any:
         return {key: plain(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [plain(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def _write_json(path: Path, content: dict[str, Any]) -> None:
     path.write_text(json.dumps(plain(content), indent=1, ensure_ascii=False) + "\n", "utf-8")
 
 
-def _save_source(source: Source, folder: Path, arrays: Arrays, depth: int = 0) -> dict[str, Any]:
-    if isinstance(source, Reparameterised):
-        arrays |= sparse_arrays(f"K{depth}", source.functions)
-        return {
-            "kind": "reparameterised",
-            "names": source.names,
-            "of": _save_source(source.source, folder, arrays, depth + 1),
-        }
-    if isinstance(source, MatrixSource):
-        arrays |= {"y": source.y} | ({} if source.weights is None else {"weights": source.weights})
-        arrays |= sparse_arrays("X", source.x)
-        for i, (z, inverse) in enumerate(zip(source.z, source.inverses, strict=True)):
-            arrays |= sparse_arrays(f"Z{i}", z) | ({} if inverse is None else sparse_arrays(f"inverse{i}", inverse))
-        return {"kind": "matrices", "names": source.names}
-    if isinstance(source, NumberedSource):
-        return {"kind": "numbered", "model": packed(source, "model", arrays)}
-    write_joined(source.records, folder, Path(_RECORDS).stem, "parquet")
-    pedigree = None
-    if source.pedigree is not None:
-        parentage = source.pedigree._parentage
-        rows = pl.DataFrame({"id": parentage.ids, "sire_row": parentage.sire, "dam_row": parentage.dam})
-        rows = rows if parentage.years is None else rows.with_columns(year=parentage.years)
-        write_joined(rows, folder, Path(_PEDIGREE).stem, "parquet")
-        pedigree = {"grandsires": parentage.grandsires, "groups": parentage.groups}
-    for i, given in enumerate(source.matrices.values()):
-        arrays |= sparse_arrays(f"given{i}", given.inverse) | {f"given{i}.levels": np.array(given.levels.to_list())}
-    settings = {
-        f.name: getattr(source, f.name)
-        for f in fields(source)
-        if f.name not in ("records", "pedigree", "matrices", "genomics")
-    }
-    saved = {"kind": "formulas", "pedigree": pedigree, "matrices": list(source.matrices), "settings": settings}
-    return saved | ({"genomics": packed(source.genomics, "genomics", arrays)} if source.genomics else {})
-
-
-def _load_pedigree(saved: dict[str, Any], folder: Path) -> Pedigree:
-    rows = pl.read_parquet((folder / _PEDIGREE).read_bytes())
-    sire, dam = (rows[name].cast(pl.Int32).to_numpy(writable=True) for name in ("sire_row", "dam_row"))
-    if not all(((own >= -1 - len(saved["groups"])) & (own < np.arange(len(rows)))).all() for own in (sire, dam)):
-        raise ValueError("the saved pedigree is not in order")
-    years = rows["year"].to_numpy() if "year" in rows.columns else None
-    return Pedigree._of(
-        Parentage("the pedigree", rows["id"], sire, dam, saved["grandsires"], tuple(saved["groups"]), years)
-    )
-
-
-def _load_source(saved: dict[str, Any], folder: Path, arrays: Arrays, depth: int = 0) -> Source:
-    if saved["kind"] == "reparameterised":
-        inner = _load_source(saved["of"], folder, arrays, depth + 1)
-        return Reparameterised(inner, sparse_of(f"K{depth}", arrays), tuple(saved["names"]))
-    if saved["kind"] == "matrices":
-        z, inverses = (
-            [sparse_of(f"{name}{i}", arrays) for i in range(len(saved["names"]))] for name in ("Z", "inverse")
-        )
-        return MatrixSource.checked(
-            arrays["y"], sparse_of("X", arrays), z, inverses, saved["names"], arrays.get("weights")
-        )
-    if saved["kind"] == "numbered":
-        return unpacked(saved["model"], "model", arrays)
-    records = pl.read_parquet((folder / _RECORDS).read_bytes())
-    pedigree = _load_pedigree(saved["pedigree"], folder) if saved["pedigree"] else None
-    matrices = {
-        name: GivenMatrix(pl.Series(arrays[f"given{i}.levels"]), sparse_of(f"given{i}", arrays))
-        for i, name in enumerate(saved["matrices"])
-    }
-    settings: dict[str, Any] = {
-        name: tuple(value) if isinstance(value, list) else value for name, value in saved["settings"].items()
-    }
-    settings["genomics"] = unpacked(saved.get("genomics"), "genomics", arrays)
-    return FormulaSource(records=records, pedigree=pedigree, matrices=matrices, **settings)
+def _read_json(path: Path) -> Any:
+    return json.loads(path.read_text("utf-8"))

@@ -40,7 +40,7 @@ from mme.model.design import Design
 from mme.model.groups import group_map
 from mme.model.sources import FormulaSource
 from mme.options import texts
-from mme.results import files
+from mme.results import files, pickling
 from mme.results.content import Content
 from mme.results.inverse import SharedInverse
 from mme.results.report import page
@@ -123,6 +123,12 @@ class Fit:
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("A fit cannot be changed.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickling.state_of(self._content)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Fit.__init__(self, pickling.content_of(state))
 
     def __repr__(self) -> str:
         return self.summary()

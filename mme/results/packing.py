@@ -1,76 +1,78 @@
-"""Plain data as JSON and named arrays: the genotypes of a fit, and a model that came from BLUPF90 files.
+"""Values as JSON and named arrays: the genotypes of a fit, and a model that came from BLUPF90 files.
 
-The names of these classes and of their fields are part of the saved format.
+The JSON says what each value is. An array is named by its path, such as `genomics.markers.frequencies`.
 """
 
-from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
-from mme.io.genotypes import Genotypes
 from mme.kernels import Sparse
-from mme.model.genomics import Genomics
-from mme.model.numbered import Effect, Group, Lineage, NumberedSource
-from mme.relationship.blending import Recipe
-from mme.relationship.genomic import Markers
+from mme.results.schema import BY_CLASS, BY_SAVED_NAME
 
 Arrays = dict[str, np.ndarray]
-_CLASSES = {own.__name__: own for own in (Genomics, Markers, Genotypes, Recipe, NumberedSource, Effect, Group, Lineage)}
+_CSR_PARTS = ("data", "indices", "indptr", "shape")
 
 
-def sparse_arrays(name: str, matrix: Sparse) -> Arrays:
-    return {f"{name}.{part}": np.asarray(getattr(matrix, part)) for part in ("data", "indices", "indptr", "shape")}
+def pack_sparse(matrix: Sparse, name: str, arrays: Arrays) -> None:
+    """Put the parts of a CSR matrix into `arrays`."""
+    for part in _CSR_PARTS:
+        arrays[f"{name}.{part}"] = np.asarray(getattr(matrix, part))
 
 
-def sparse_of(name: str, arrays: Arrays) -> Sparse:
+def unpack_sparse(name: str, arrays: Arrays) -> Sparse:
+    """Return the CSR matrix of this name, or None if none was saved."""
     if f"{name}.data" not in arrays:
         return None
-    data, indices, indptr, shape = (arrays[f"{name}.{part}"] for part in ("data", "indices", "indptr", "shape"))
+    data, indices, indptr, shape = (arrays[f"{name}.{part}"] for part in _CSR_PARTS)
     matrix = sp.csr_array((data, indices, indptr), tuple(shape))
     matrix.check_format()
     return matrix
 
 
-def packed(value: Any, name: str, arrays: Arrays) -> Any:
+def pack(value: Any, name: str, arrays: Arrays) -> Any:
     """Return a value as JSON, and put its arrays into `arrays`, under names that start with `name`."""
-    if is_dataclass(value):
-        own = {
-            field.name: packed(getattr(value, field.name), f"{name}.{field.name}", arrays) for field in fields(value)
-        }
-        return {"is": type(value).__name__, "fields": own}
+    if type(value) in BY_CLASS:
+        saved_class = BY_CLASS[type(value)]
+        fields = {key: pack(field, f"{name}.{key}", arrays) for key, field in saved_class.fields_of(value).items()}
+        return {"is": saved_class.saved_name, "fields": fields}
     if isinstance(value, tuple):
-        return [packed(item, f"{name}.{i}", arrays) for i, item in enumerate(value)]
+        return [pack(item, f"{name}.{i}", arrays) for i, item in enumerate(value)]
     if isinstance(value, pl.DataFrame):
-        return {"is": "table", "columns": packed(tuple(value.get_columns()), name, arrays)}
+        return {"is": "table", "columns": pack(tuple(value.get_columns()), name, arrays)}
+    if isinstance(value, pl.Series) and value.dtype == pl.String:
+        arrays[name] = np.array(value.fill_null("").to_list(), str)
+        return {"is": "text", "name": value.name}
     if isinstance(value, pl.Series):
-        text = value.dtype == pl.String
-        arrays[name] = np.array(value.fill_null("").to_list(), str) if text else value.to_numpy()
-        return {"is": "text" if text else "column", "name": value.name}
-    if isinstance(value, np.ndarray) or sp.issparse(value):
-        arrays |= sparse_arrays(name, value) if sp.issparse(value) else {name: value}
-        return {"is": "sparse" if sp.issparse(value) else "array"}
+        arrays[name] = value.to_numpy()
+        return {"is": "column", "name": value.name}
+    if sp.issparse(value):
+        pack_sparse(value, name, arrays)
+        return {"is": "sparse"}
+    if isinstance(value, np.ndarray):
+        arrays[name] = value
+        return {"is": "array"}
     return value
 
 
-def unpacked(saved: Any, name: str, arrays: Arrays) -> Any:
+def unpack(saved: Any, name: str, arrays: Arrays) -> Any:
+    """Return the value that `pack` gave this JSON for."""
     if isinstance(saved, list):
-        return tuple(unpacked(item, f"{name}.{i}", arrays) for i, item in enumerate(saved))
+        return tuple(unpack(item, f"{name}.{i}", arrays) for i, item in enumerate(saved))
     if not isinstance(saved, dict):
         return saved
     match saved["is"]:
         case "table":
-            return pl.DataFrame(list(unpacked(saved["columns"], name, arrays)))
+            return pl.DataFrame(list(unpack(saved["columns"], name, arrays)))
         case "text":
             return pl.Series(saved["name"], arrays[name].tolist(), pl.String).replace("", None)
         case "column":
             return pl.Series(saved["name"], arrays[name])
         case "sparse":
-            return sparse_of(name, arrays)
+            return unpack_sparse(name, arrays)
         case "array":
             return arrays[name]
-    return _CLASSES[saved["is"]](
-        **{key: unpacked(own, f"{name}.{key}", arrays) for key, own in saved["fields"].items()}
-    )
+    fields = {key: unpack(field, f"{name}.{key}", arrays) for key, field in saved["fields"].items()}
+    return BY_SAVED_NAME[saved["is"]].build(fields)

@@ -1,0 +1,179 @@
+"""The names under which a fit is saved, in folders and in pickles, and what each is called in the code.
+
+The saved names are part of the format and never change. To rename a class or a field, change only the code's side:
+the class, or the right of a `"saved name": "attribute"` pair. A new field needs a pair here, and a default that gives
+older files their old meaning. The order of the pairs is the order in the files.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from mme.inference.reparameterised import Reparameterised, Source, genomics_of, original
+from mme.io.genotypes import Genotypes
+from mme.io.parentage import Parentage
+from mme.model.genomics import Genomics
+from mme.model.matrices import MatrixSource
+from mme.model.numbered import Effect, Group, Lineage, NumberedSource
+from mme.model.sources import FormulaSource
+from mme.relationship.blending import Recipe
+from mme.relationship.genomic import Markers
+from mme.relationship.given import GivenMatrix
+from mme.relationship.pedigree import Pedigree
+from mme.results.content import Content
+
+FORMAT_VERSION = 2
+
+
+def version_of(source: Source) -> int:
+    """Return the oldest format that holds a model, so that older releases open what they can."""
+    if genomics_of(source) or isinstance(original(source), NumberedSource):
+        return 2
+    return 1
+
+
+@dataclass(frozen=True)
+class SavedClass:
+    """How the objects of one class are saved."""
+
+    saved_name: str
+    cls: type
+    attributes: dict[str, str]  # by saved name; each is also a keyword of the constructor
+    not_saved: tuple[str, ...] = ()  # attributes that come back as their defaults
+
+    def fields_of(self, instance: object) -> dict[str, Any]:
+        """Return an object's values by their saved names."""
+        return {saved_name: getattr(instance, attribute) for saved_name, attribute in self.attributes.items()}
+
+    def build(self, fields: Mapping[str, Any]) -> Any:
+        """Make an object from values by their saved names."""
+        return self.cls(**{self.attributes[saved_name]: value for saved_name, value in fields.items()})
+
+
+CONTENT = SavedClass(
+    "Content",
+    Content,
+    {
+        "summary": "summary",
+        "tables": "tables",
+        "covariance": "covariance",
+        "constraints": "constraints",
+        "source": "source",
+        "pandas": "pandas",
+        "inputs": "inputs",
+    },
+)
+FORMULA_SOURCE = SavedClass(
+    "FormulaSource",
+    FormulaSource,
+    {
+        "formulas": "formulas",
+        "records": "records",
+        "pedigree": "pedigree",
+        "matrices": "matrices",
+        "weights": "weights",
+        "residual_by": "residual_by",
+        "drop_incomplete": "drop_incomplete",
+        "missing": "missing",
+        "diagonal": "diagonal",
+        "inbreeding": "inbreeding",
+        "random_groups": "random_groups",
+        "genomics": "genomics",
+    },
+)
+MATRIX_SOURCE = SavedClass(
+    "MatrixSource",
+    MatrixSource,
+    {"y": "y", "x": "x", "z": "z", "inverses": "inverses", "names": "names", "weights": "weights"},
+)
+REPARAMETERISED = SavedClass(
+    "Reparameterised", Reparameterised, {"source": "source", "functions": "functions", "names": "names"}
+)
+NUMBERED_SOURCE = SavedClass(
+    "NumberedSource",
+    NumberedSource,
+    {
+        "formulas": "formulas",
+        "traits": "traits",
+        "records": "records",
+        "effects": "effects",
+        "groups": "groups",
+        "genomics": "genomics",
+    },
+)
+GIVEN_MATRIX = SavedClass("GivenMatrix", GivenMatrix, {"levels": "levels", "inverse": "inverse"})
+PARENTAGE = SavedClass(
+    "Parentage",
+    Parentage,
+    {
+        "name": "name",
+        "ids": "ids",
+        "sire": "sire",
+        "dam": "dam",
+        "grandsires": "grandsires",
+        "groups": "groups",
+        "years": "years",
+    },
+    not_saved=("rows", "line", "faults"),
+)
+SAVED_CLASSES = (
+    CONTENT,
+    FORMULA_SOURCE,
+    MATRIX_SOURCE,
+    REPARAMETERISED,
+    NUMBERED_SOURCE,
+    GIVEN_MATRIX,
+    PARENTAGE,
+    SavedClass(
+        "Effect", Effect, {"levels": "levels", "classes": "classes", "covariates": "covariates", "labels": "labels"}
+    ),
+    SavedClass(
+        "Group",
+        Group,
+        {
+            "effects": "effects",
+            "covariance": "covariance",
+            "lineage": "lineage",
+            "inverse": "inverse",
+            "genotyped": "genotyped",
+        },
+    ),
+    SavedClass(
+        "Lineage",
+        Lineage,
+        {"sire": "sire", "dam": "dam", "mendelian": "mendelian", "grandsires": "grandsires", "inbred": "inbred"},
+    ),
+    SavedClass("Genomics", Genomics, {"markers": "markers", "recipe": "recipe", "dropped": "dropped", "read": "read"}),
+    SavedClass("Markers", Markers, {"genotypes": "genotypes", "frequencies": "frequencies"}),
+    SavedClass(
+        "Genotypes",
+        Genotypes,
+        {"name": "name", "ids": "ids", "markers": "markers", "calls": "calls", "dosages": "dosages"},
+    ),
+    SavedClass(
+        "Recipe",
+        Recipe,
+        {
+            "mix": "mix",
+            "tuning": "tuning",
+            "tuned_first": "tuned_first",
+            "unrelated": "unrelated",
+            "tau": "tau",
+            "omega": "omega",
+            "with_pedigree": "with_pedigree",
+            "core": "core",
+        },
+    ),
+)
+BY_SAVED_NAME = {saved_class.saved_name: saved_class for saved_class in SAVED_CLASSES}
+BY_CLASS = {saved_class.cls: saved_class for saved_class in SAVED_CLASSES}
+
+
+def pedigree_fields(pedigree: Pedigree) -> dict[str, Any]:
+    """Return a pedigree's values by the saved names of PARENTAGE. Under MPI they are those of this rank's animals."""
+    return PARENTAGE.fields_of(pedigree._parentage)
+
+
+def build_pedigree(fields: Mapping[str, Any]) -> Pedigree:
+    """Make a pedigree from such values, in which parents precede their offspring."""
+    return Pedigree._of(PARENTAGE.build(fields))
