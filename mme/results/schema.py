@@ -78,6 +78,7 @@ FORMULA_SOURCE = SavedClass(
         "diagonal": "diagonal",
         "inbreeding": "inbreeding",
         "random_groups": "random_groups",
+        "ids_as_written": "ids_as_written",
         "genomics": "genomics",
     },
 )
