@@ -59,6 +59,23 @@ class StandIn:
         raise TypeError(f"This {type(self).__name__} only stands in for a class in old pickles. Import the real one.")
 
 
+class OpensReleasedPickles:
+    """For a public class that version 0.2.0 pickled as a dict of its private attributes, which may be renamed since."""
+
+    @classmethod
+    def _from_released(cls, state: dict[str, Any]) -> object:
+        """Build an object from that dict, whose keys never change. Read an internal object in it with `vars`."""
+        raise NotImplementedError
+
+    def __getstate__(self) -> object:
+        return (vars(self),)  # a tuple, to tell it from such a dict
+
+    def __setstate__(self, state: Any) -> None:
+        attributes = state[0] if isinstance(state, tuple) else vars(self._from_released(state))
+        for name, value in attributes.items():
+            object.__setattr__(self, name, value)  # the class may be frozen
+
+
 def _released_class(module: str, name: str) -> type:
     """Answer for a name that a module lacks."""
     released_name = f"{module}.{name}"

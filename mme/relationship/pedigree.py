@@ -14,6 +14,7 @@ from mme.io.labels import unknown_as_null
 from mme.io.parentage import Fault, Parentage, refusal, with_founders
 from mme.io.pedigrees import PedigreeRows, sources_of
 from mme.io.placeholders import note_doubtful_parents, prolific_parents
+from mme.io.released_names import OpensReleasedPickles
 from mme.io.tables import Table, is_pandas, to_pandas
 from mme.journal import note, stage
 from mme.kernels import Codes, Sparse, Vector
@@ -26,7 +27,7 @@ from mme.relationship.structures import Additive
 _LEAST_MENDELIAN_VARIANCE = 1e-10
 
 
-class Pedigree:
+class Pedigree(OpensReleasedPickles):
     """Animals and their parents, from a path or a table with the columns id, sire and dam (or mgs).
 
     Rows may come in any order, and parents need no rows of their own. Every array here follows `ids`, in which
@@ -90,6 +91,22 @@ class Pedigree:
         """Wrap animals that are already in order."""
         pedigree = cls.__new__(cls)
         pedigree._set_up(parentage, False)
+        return pedigree
+
+    @classmethod
+    def _from_released(cls, state: dict[str, Any]) -> "Pedigree":
+        saved = vars(state["_parentage"])
+        parentage = Parentage(
+            name=saved["name"],
+            ids=saved["ids"],
+            sire=saved["sire"],
+            dam=saved["dam"],
+            grandsires=saved["grandsires"],
+            groups=saved["groups"],
+            years=saved["years"],
+        )
+        pedigree = cls.__new__(cls)
+        pedigree._set_up(parentage, state["_pandas"])
         return pedigree
 
     @classmethod

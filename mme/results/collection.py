@@ -9,6 +9,7 @@ import polars as pl
 
 from mme.errors import InputError, counted, suggestion
 from mme.io.folders import check_replaceable, claimed, staged, write_table
+from mme.io.released_names import OpensReleasedPickles
 from mme.io.tables import to_pandas
 from mme.options import Options
 from mme.results.files import result_files
@@ -20,11 +21,15 @@ _SCHEMA = {"name": pl.String, "response": pl.String, "scenario": pl.String, "rec
 _SCHEMA |= {"converged": pl.Boolean, "loglik": pl.Float64}
 
 
-class Fits(Sequence[Fit]):
+class Fits(Sequence[Fit], OpensReleasedPickles):
     """The results of `blup_many`, by place or by name. Those that were written to a folder are read when asked for."""
 
     def __init__(self, fits: list[Fit | Path], runs: pl.DataFrame, pandas: bool) -> None:
         self._fits, self._runs, self._pandas = fits, runs, pandas
+
+    @classmethod
+    def _from_released(cls, state: dict[str, Any]) -> "Fits":
+        return cls(state["_fits"], state["_runs"], state["_pandas"])
 
     @property
     def names(self) -> list[str]:

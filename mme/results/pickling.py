@@ -71,10 +71,8 @@ def _rebuild_released(value: Any) -> Any:
         return tuple(_rebuild_released(item) for item in value)
     if isinstance(value, dict):
         return {name: _rebuild_released(item) for name, item in value.items()}
-    if isinstance(value, Pedigree):
-        return schema.build_pedigree(_released_fields(vars(value)["_parentage"], schema.PARENTAGE))
     saved_class = schema.BY_SAVED_NAME.get(type(value).__name__)
-    if saved_class is None:
+    if saved_class is None:  # plain data, or a pedigree, which has rebuilt itself
         return value
     fields = _released_fields(value, saved_class)
     return saved_class.build({name: _rebuild_released(field) for name, field in fields.items()})

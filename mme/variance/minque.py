@@ -11,11 +11,12 @@ from mme import ranks
 from mme.equations.solver import PROBE, ROUGH
 from mme.equations.system import Equations
 from mme.errors import InputError, listing
+from mme.io.released_names import OpensReleasedPickles
 from mme.io.tables import to_pandas
 from mme.journal import stage
 from mme.kernels import Matrix, Vector
 from mme.model.design import Design
-from mme.model.parameters import Parameters
+from mme.model.parameters import Covariance, Parameters
 from mme.options import as_texts
 from mme.variance import exact, projections
 from mme.variance.estimate import Estimate, admissible
@@ -27,8 +28,26 @@ from mme.variance.stochastic import Probes, draw_count, signs, simulated
 _COMPLETE = 2e7  # draws × observations × parameters up to which sampling variances use every draw in turn
 
 
+def _released_covariance(pickled: object) -> Covariance:
+    saved = vars(pickled)
+    return Covariance(
+        term=saved["term"],
+        slots=saved["slots"],
+        free=saved["free"],
+        traits=saved["traits"],
+        moments=saved["moments"],
+        levels=saved["levels"],
+        is_residual=saved["is_residual"],
+    )
+
+
+def _released_unseen(pickled: object) -> Unseen:
+    saved = vars(pickled)
+    return Unseen(basis=saved["basis"], scale=saved["scale"])
+
+
 @dataclass(frozen=True, eq=False)
-class MinqueSystem:
+class MinqueSystem(OpensReleasedPickles):
     """S and q at one prior. Solving it, under any restrictions, takes no further pass over the data."""
 
     S: Matrix
@@ -39,6 +58,12 @@ class MinqueSystem:
     _samples: Matrix | None = None  # each probe's S, if the traces are stochastic
     _pandas: bool = False
     converged: bool = True  # whether every solve of conjugate gradients did
+
+    @classmethod
+    def _from_released(cls, state: dict[str, Any]) -> "MinqueSystem":
+        parameters = Parameters([_released_covariance(block) for block in vars(state["_parameters"])["blocks"]])
+        unseen = _released_unseen(state["_unseen"])
+        return cls(state["S"], state["q"], state["prior"], parameters, unseen, state["_samples"], state["_pandas"])
 
     @property
     def names(self) -> list[str]:
@@ -59,13 +84,17 @@ class MinqueSystem:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MinqueSolution(Mapping[str, float]):
+class MinqueSolution(Mapping[str, float], OpensReleasedPickles):
     """The estimates by name, with NaN for a component that is not estimable."""
 
     _system: MinqueSystem
     _theta: Vector
     _inverse: Matrix
     _unseen: Unseen
+
+    @classmethod
+    def _from_released(cls, state: dict[str, Any]) -> "MinqueSolution":
+        return cls(state["_system"], state["_theta"], state["_inverse"], _released_unseen(state["_unseen"]))
 
     @property
     def theta(self) -> Vector:
