@@ -82,7 +82,7 @@ def test_the_later_of_two_confounded_terms_loses_its_last_levels_as_in_r():
 def test_rank_of_many_columns():
     rng = np.random.default_rng(0)
     group = np.repeat(np.arange(100_000), 3)
-    part, sire = group // 20_000, rng.integers(0, 200, len(group))
+    part, sire = group // 20_000, 1 + rng.integers(0, 200, len(group))  # sire 0 is unknown
     columns = {"group": group, "herd": group // 500, "sire": 200 * part + sire, "x": rng.normal(size=len(group))}
     records = pl.DataFrame(columns | {"date": 20240131 + rng.integers(0, 30, 100_000)[group], "y": columns["x"]})
     # Five disconnected parts; herd and date add nothing to the groups.

@@ -14,6 +14,7 @@ from mme.inference.functions import read_functions
 from mme.inference.operator import ModelInverse
 from mme.inference.reparameterised import Reparameterised, Source
 from mme.io.folders import staged, write_table
+from mme.io.missing import missing_texts
 from mme.io.tables import headings_read, is_pandas, to_pandas
 from mme.journal import Journal
 from mme.kernels import Mask
@@ -209,7 +210,8 @@ def _run_once(
     else:
         names = result_files(checked)
     with claimed_out(checked, names, input_files({"records": records, **own})):
-        with headings_read(response_headings(checked.responses, own.get("missing"))):
+        own["missing"] = missing_texts(ModelOptions(**own).missing)  # checked for its type, and read once
+        with headings_read(response_headings(checked.responses, own["missing"])):
             model = Model(formula, records, threads=checked.threads, quiet=checked.quiet, **own)
         return method(model, **rest)
 

@@ -80,7 +80,7 @@ class Responses:
 
 def response_headings(given: Any, missing: Any) -> list[str]:
     """Return the columns of responses that come in a table of their own, if a missing code may name one."""
-    if not MissingCodes.read(missing).by_column:
+    if given is None or not MissingCodes.read(missing).by_column:
         return []
     if isinstance(given, list | tuple) and len(given) == 1:
         given = given[0]

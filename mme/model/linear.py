@@ -23,7 +23,7 @@ def compact_name(name: str) -> str:
 
 def _pattern_of(name: str) -> re.Pattern[str]:
     """Return what matches every spelling of a compact name."""
-    symbols = []
+    symbols: list[str] = []
     for place, part in enumerate(_LOGICAL_LEVEL.split(name)):  # the logical levels are at the odd places
         symbols += [f"(?i:{part})"] if place % 2 else map(re.escape, part)
     return re.compile(r"[\s`]*".join(["", *symbols]) + r"`?(?![\w.(:])")
