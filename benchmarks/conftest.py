@@ -8,7 +8,7 @@ import pytest
 import mme
 from benchmarks.measure import ROOT, Runner
 from benchmarks.page import Page, rounded
-from mme.io.genotype_files import write_bed
+from mme.io.genotypes.files import write_bed
 
 PAGE = Page()
 

@@ -15,7 +15,7 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.figure import Figure
 
-from mme.kernels import thread_count
+from mme.runtime.threads import thread_count
 
 PATH = Path(__file__).parent.parent / "docs/benchmarks.md"
 _BLOCK = re.compile(r"<!-- (\w+) -->\n(.*?)<!-- end -->", re.S)

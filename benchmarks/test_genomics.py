@@ -6,9 +6,9 @@ from scipy.linalg import blas
 
 from benchmarks.measure import MODEL, full, timed
 from benchmarks.page import rounded
-from mme.io.genotype_files import read_genotypes
-from mme.kernels import all_threads, threads
-from mme.relationship.genomic import Markers
+from mme.io.genotypes.files import read_genotypes
+from mme.relationship.genomic.markers import Markers
+from mme.runtime.threads import all_threads, threads
 
 SINGLE_STEP = (
     MODEL.replace("ped", "single_step"),

@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 from benchmarks.measure import full, loaded, timed
-from mme.equations.choice import Need
-from mme.kernels import all_threads, in_parallel, kernel, shares, threads
+from mme.equations.selection import SolverNeeds
+from mme.runtime.jit import kernel
+from mme.runtime.threads import all_threads, in_parallel, shares, threads
 
 
 @pytest.mark.full
@@ -46,7 +47,7 @@ def test_an_iteration(ratio, population, animals):
     model, seconds, solutions, large = loaded(population(animals)), {}, [], animals > 1_000_000
     for count in (1, 2):
         with threads(count):
-            equations = model._solvers.choose(Need("pcg"))[0]
+            equations = model._solvers.choose(SolverNeeds("pcg"))[0]
             equations.set(np.array([30.0, 70.0]))
             rhs, solver = equations.right_hand_side(equations.y), equations.iterative
             whole, solution = timed(lambda rhs=rhs, solver=solver: solver.solve(rhs, None, None), 3)

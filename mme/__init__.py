@@ -5,21 +5,21 @@ from typing import TYPE_CHECKING, Any
 
 from mme.errors import FormulaError, InputError, MMEError, MMEWarning, ModelError, PedigreeError
 from mme.io import released_names as _released_names
-from mme.memory import forks as _forks  # noqa: F401  (it must see every fork)
+from mme.runtime import forks as _forks  # noqa: F401  (it must see every fork)
 
 if TYPE_CHECKING:
     from mme import dense
     from mme.api import Model, blup, blup_many, compare, fit
     from mme.dense.comparison import bench
     from mme.f90.evaluation import blupf90
+    from mme.jobs.batch import batch
+    from mme.jobs.validation import validate
     from mme.linalg.symmetric import ginverse
-    from mme.parallel.batch import batch
-    from mme.parallel.validation import validate
-    from mme.population.herd import simulate
-    from mme.relationship.pedigree import Pedigree
+    from mme.relationship.pedigree.pedigree import Pedigree
     from mme.results.collection import Fits
     from mme.results.fit import Fit, load
     from mme.results.likelihood import likelihood_ratio
+    from mme.simulation.herd import simulate
 
 _released_names.install()
 
@@ -54,19 +54,19 @@ __all__ = [
 _HOMES = {
     "Fit": "results.fit",
     "Model": "api",
-    "Pedigree": "relationship.pedigree",
+    "Pedigree": "relationship.pedigree.pedigree",
     "Fits": "results.collection",
-    "batch": "parallel.batch",
+    "batch": "jobs.batch",
     "bench": "dense.comparison",
     "blup": "api",
     "blup_many": "api",
-    "validate": "parallel.validation",
+    "validate": "jobs.validation",
     "compare": "api",
     "fit": "api",
     "ginverse": "linalg.symmetric",
     "likelihood_ratio": "results.likelihood",
     "load": "results.fit",
-    "simulate": "population.herd",
+    "simulate": "simulation.herd",
     "blupf90": "f90.evaluation",
 }
 

@@ -7,7 +7,7 @@ from hypothesis import settings
 
 import mme
 from mme.cli import main
-from mme.kernels import threads
+from mme.runtime.threads import threads
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")

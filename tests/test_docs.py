@@ -10,33 +10,11 @@ import pytest
 from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# Each may import only from those before it.
-LAYERS = [
-    "errors",
-    "ranks",
-    "kernels",
-    "journal",
-    "memory",
-    "options",
-    "running",
-    "linalg",
-    "io",
-    "relationship",
-    "model",
-]
-LAYERS += [
-    "equations",
-    "variance",
-    "inference",
-    "results",
-    "api",
-    "f90",
-    "parallel",
-    "population",
-    "dense",
-    "cli",
-    "__main__",
-]
+# Each may import only from those before it. A module belongs to the longest name that it starts with.
+LAYERS = """
+errors arrays mpi.collectives options runtime linalg mpi.matrices io,mpi.files,mpi.ids relationship mpi model
+equations variance inference results api f90 jobs simulation dense cli __main__
+""".split()  # noqa: SIM905
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -59,12 +37,17 @@ def test_examples_and_links(page, run, tmp_path, monkeypatch):
         assert (page.parent / target).exists()
 
 
+def layer_of(module):
+    places = {name: place for place, layer in enumerate(LAYERS) for name in layer.split(",")}
+    return places[max((name for name in places if f"{module}.".startswith(f"mme.{name}.")), key=len)]
+
+
 def test_imports_run_one_way():
-    for path in (ROOT / "mme").rglob("*.py"):
-        layer = path.relative_to(ROOT / "mme").parts[0].removesuffix(".py")
-        nodes = [
+    for path in set((ROOT / "mme").rglob("*.py")) - {ROOT / "mme/__init__.py"}:
+        imports = [
             node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.Import | ast.ImportFrom)
         ]
-        names = (f"{getattr(node, 'module', '')}.{own.name}".lstrip(".") for node in nodes for own in node.names)
-        used = {name.split(".")[1] for name in names if name.startswith("mme.")} - {"__version__"}
-        assert layer == "__init__" or used <= set(LAYERS[: LAYERS.index(layer) + 1]), path
+        names = {f"{getattr(node, 'module', '')}.{name.name}".lstrip(".") for node in imports for name in node.names}
+        layer = layer_of(".".join(path.relative_to(ROOT).with_suffix("").parts))
+        for name in (name for name in names if name.startswith("mme.") and name != "mme.__version__"):
+            assert layer_of(name) <= layer, f"{path} imports {name}"

@@ -8,16 +8,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from mme import ranks
-from mme.equations.choice import Need, Solvers
 from mme.equations.layout import Layout
+from mme.equations.selection import SolverNeeds, Solvers
 from mme.equations.system import Equations
 from mme.errors import ModelError
 from mme.inference.reparameterised import Source, genomics_of
 from mme.inference.warm_start import warm_start
 from mme.io.folders import claimed
-from mme.journal import Journal, note, progress, stage
-from mme.memory import peak_megabytes
+from mme.mpi import collectives
 from mme.options import Options, input_files
 from mme.results import files
 from mme.results.assembly import Assembly, Requests
@@ -25,14 +23,16 @@ from mme.results.checkpoint import NAME as CHECKPOINT
 from mme.results.checkpoint import Checkpoint
 from mme.results.content import Content
 from mme.results.fit import Fit, load
-from mme.running import start_libraries
+from mme.runtime.journal import Journal, note, progress, stage
+from mme.runtime.memory import peak_megabytes
+from mme.runtime.session import start_libraries
 from mme.variance.estimate import Estimate
-from mme.variance.given import completed, given_values
+from mme.variance.given_variances import completed, given_values
 from mme.variance.methods import ITERATIVE, Task
 
 
 @dataclass(frozen=True)
-class Built:
+class BuiltModel:
     """A model that is ready to be solved."""
 
     source: Source
@@ -46,7 +46,9 @@ class Built:
         return self.solvers.layout
 
 
-def evaluate(built: Built, options: Options, estimating: bool, journal: Journal, found: Estimate | None = None) -> Fit:
+def evaluate(
+    built: BuiltModel, options: Options, estimating: bool, journal: Journal, found: Estimate | None = None
+) -> Fit:
     """`found` is an estimate that was made elsewhere."""
     built = replace(built, inputs=(*built.inputs, *run_inputs(options)))
     names = files.result_files(options, genomic=bool(genomics_of(built.source)))
@@ -57,7 +59,7 @@ def evaluate(built: Built, options: Options, estimating: bool, journal: Journal,
 
 
 def _evaluate(
-    built: Built, options: Options, estimating: bool, journal: Journal, found: Estimate | None, out: Path | None
+    built: BuiltModel, options: Options, estimating: bool, journal: Journal, found: Estimate | None, out: Path | None
 ) -> Fit:
     layout = built.layout
     parameters, task, checkpoint = layout.design.parameters, None, None
@@ -88,7 +90,7 @@ def _evaluate(
 
 
 def finished(
-    built: Built,
+    built: BuiltModel,
     summary: dict[str, Any],
     tables: dict[str, Any],
     requests: Requests,
@@ -97,13 +99,13 @@ def finished(
     task: Task | None = None,
 ) -> Fit:
     """Add the record of the run to its results."""
-    if ranks.divided():
+    if collectives.divided():
         notes, peaks, sent = zip(
-            *ranks.gathered((journal.notes, peak_megabytes(), ranks.bytes_sent() / 1e6)), strict=True
+            *collectives.gathered((journal.notes, peak_megabytes(), collectives.bytes_sent() / 1e6)), strict=True
         )
         for message in (message for own in notes for message in own):
             note(message)
-        summary = summary | {"mpi": {"ranks": ranks.count(), "peak_memory_mb": peaks, "sent_mb": sent}}
+        summary = summary | {"mpi": {"ranks": collectives.count(), "peak_memory_mb": peaks, "sent_mb": sent}}
     if genomics := genomics_of(built.source):
         summary, tables = summary | {"genotypes": genomics.summary}, tables | {"quality": genomics.dropped}
     summary = summary | {
@@ -120,11 +122,11 @@ def finished(
     )
 
 
-def need_of(options: Options, estimating: bool) -> Need:
+def need_of(options: Options, estimating: bool) -> SolverNeeds:
     insisting = ("reliability",) if options.solver == "pcg" else ("traces", "reliability")
     exact = [f"--{name} exact" for name in insisting if getattr(options, name) == "exact"]
     inverse = options.reliability in ("auto", "exact") or (estimating and options.traces != "stochastic")
-    return Need(options.solver, estimating, inverse, next(iter(exact), None), options.tolerance)
+    return SolverNeeds(options.solver, estimating, inverse, next(iter(exact), None), options.tolerance)
 
 
 def _start_warm(equations: Equations, earlier: Any) -> None:

@@ -15,22 +15,22 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from mme.api.evaluation import Built, claimed_out, finished, need_of, run_inputs
+from mme.api.evaluation import BuiltModel, claimed_out, finished, need_of, run_inputs
 from mme.api.responses import Responses
-from mme.equations.choice import Solvers
+from mme.arrays import Matrix, Vector
 from mme.equations.layout import Layout
+from mme.equations.selection import Solvers
 from mme.inference.reparameterised import original
-from mme.journal import Journal, note, progress
-from mme.kernels import Matrix, Vector
 from mme.linalg.ginverse import column_blocks
-from mme.model.matrices import MatrixSource
-from mme.model.suspects import is_code_note, note_codes_as_values
+from mme.model.sources.matrices import MatrixSource
+from mme.model.sources.suspects import is_code_note, note_codes_as_values
 from mme.options import Options
 from mme.results.assembly import Assembly, Requests
 from mme.results.collection import Collector, Fits
 from mme.results.fit import Fit
+from mme.runtime.journal import Journal, note, progress
 from mme.variance.estimate import Estimate
-from mme.variance.given import completed
+from mme.variance.given_variances import completed
 from mme.variance.scenarios import scenarios
 
 _WORTH_A_FACTOR = 8  # responses
@@ -38,14 +38,14 @@ _REPORT_SECONDS = 2.0
 _DROPPED = re.compile(r" dropped (from .* for missing values|where y is missing)")  # true of one response only
 
 
-def evaluate_many(built: Built, responses: Responses | None, options: Options, journal: Journal) -> Fits:
+def evaluate_many(built: BuiltModel, responses: Responses | None, options: Options, journal: Journal) -> Fits:
     built = replace(built, inputs=(*built.inputs, *run_inputs(options)))
     with claimed_out(options, [f"runs.{options.format}"], built.inputs) as out:
         return _evaluate_many(built, responses, options, journal, out)
 
 
 def _evaluate_many(
-    built: Built, responses: Responses | None, options: Options, journal: Journal, out: Path | None
+    built: BuiltModel, responses: Responses | None, options: Options, journal: Journal, out: Path | None
 ) -> Fits:
     parameters = built.layout.design.parameters
     sets = scenarios(parameters, options)
@@ -92,12 +92,12 @@ def _surveyed(responses: Responses) -> tuple[list[list[int]], dict[int, list[str
     return list(groups.values()), suspects
 
 
-def _traits(built: Built, name: str) -> tuple[str, ...]:
+def _traits(built: BuiltModel, name: str) -> tuple[str, ...]:
     traits = built.layout.design.traits
     return traits if len(traits) > 1 or isinstance(original(built.source), MatrixSource) else (name,)
 
 
-def _with_pattern(built: Built, responses: Responses, first: int) -> Built:
+def _with_pattern(built: BuiltModel, responses: Responses, first: int) -> BuiltModel:
     """Return the model of the records that a response has, which is the given one if they are the same."""
     design = built.source.with_responses(_traits(built, responses.names[first]), responses.read([first])[0]).design()
     before = built.layout.design
@@ -106,7 +106,7 @@ def _with_pattern(built: Built, responses: Responses, first: int) -> Built:
 
 
 def _solved(
-    built: Built,
+    built: BuiltModel,
     responses: Responses | None,
     chosen: list[int],
     theta: Vector,

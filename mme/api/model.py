@@ -4,11 +4,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
-from mme.api.evaluation import Built, claimed_out, evaluate, need_of
+from mme.api.evaluation import BuiltModel, claimed_out, evaluate, need_of
 from mme.api.many import evaluate_many
 from mme.api.responses import Responses, response_headings
-from mme.equations.choice import Need, Solvers
+from mme.arrays import Mask
 from mme.equations.layout import Layout
+from mme.equations.selection import SolverNeeds, Solvers
 from mme.inference.constraints import constraints_for
 from mme.inference.functions import read_functions
 from mme.inference.operator import ModelInverse
@@ -16,11 +17,9 @@ from mme.inference.reparameterised import Reparameterised, Source
 from mme.io.folders import staged, write_table
 from mme.io.missing import missing_texts
 from mme.io.tables import headings_read, is_pandas, to_pandas
-from mme.journal import Journal
-from mme.kernels import Mask
 from mme.model.design import Design
-from mme.model.matrices import MatrixSource
-from mme.model.sources import FormulaSource
+from mme.model.sources.formulas import FormulaSource
+from mme.model.sources.matrices import MatrixSource
 from mme.options import (
     BLUP_OPTIONS,
     COMPARE_OPTIONS,
@@ -36,8 +35,9 @@ from mme.results.collection import Fits
 from mme.results.files import result_files
 from mme.results.fit import Fit
 from mme.results.inverse import SharedInverse
-from mme.running import in_turn, worded, working
-from mme.variance.given import completed, given_values
+from mme.runtime.journal import Journal
+from mme.runtime.session import in_turn, worded, working
+from mme.variance.given_variances import completed, given_values
 from mme.variance.methods import Task
 from mme.variance.minque import MinqueSystem, minque_system
 
@@ -144,7 +144,7 @@ class Model:
         with in_turn(self), working(options):
             return SharedInverse(
                 self,
-                self._solvers.choose(Need(inverse=False, many=True))[0],
+                self._solvers.choose(SolverNeeds(inverse=False, many=True))[0],
                 theta,
                 constraints_for(self._layout, kind, M),
                 kind,
@@ -183,8 +183,8 @@ class Model:
         return journal
 
     @property
-    def _built(self) -> Built:
-        return Built(self._source, self._solvers, self._pandas, self._inputs)
+    def _built(self) -> BuiltModel:
+        return BuiltModel(self._source, self._solvers, self._pandas, self._inputs)
 
 
 def _given(options: dict[str, Any]) -> dict[str, Any]:

@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from mme.api.evaluation import Built
+from mme.api.evaluation import BuiltModel
+from mme.arrays import Matrix
 from mme.errors import InputError, listing
 from mme.inference.reparameterised import original
 from mme.io.labels import comparable
 from mme.io.missing import MissingCodes
 from mme.io.tables import Table
-from mme.kernels import Matrix
-from mme.model.sources import FormulaSource
+from mme.model.sources.formulas import FormulaSource
 from mme.options import texts
 
 _BLOCK_ELEMENTS = 1 << 24
@@ -29,7 +29,7 @@ class Responses:
     source: str = "Y"
 
     @classmethod
-    def of(cls, given: Any, built: Built, records: Any) -> "Responses":
+    def of(cls, given: Any, built: BuiltModel, records: Any) -> "Responses":
         design, source = built.layout.design, original(built.source)
         shape, taken = (
             (design.height, len(design.traits)),

@@ -11,8 +11,8 @@ from mme import __version__
 from mme.cli import batch, bench, blupf90, compare, evaluate, info, mpi, pedigree, predict, report, simulate, validate
 from mme.cli.process import is_out_of_memory, leave, prepare_libraries, prepare_streams
 from mme.errors import MMEError, MMEWarning
-from mme.journal import tell
-from mme.memory import ran_out
+from mme.runtime.journal import tell
+from mme.runtime.memory import ran_out
 
 COMMANDS: tuple[Callable[..., None], ...] = (
     evaluate.fit,

@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import typer
 
 from mme.cli import flags
-from mme.journal import tell
+from mme.runtime.journal import tell
 
 
 @flags.takes("jobs", "scheduler", "overwrite", "threads", "quiet")
@@ -20,7 +20,7 @@ def batch(
     \b
     mme batch jobs.toml --out week12 --jobs 4
     """
-    from mme.parallel import batch as batches
+    from mme.jobs import batch as batches
     from mme.results.summary import aligned
 
     table = batches.batch(file, out, force=force, **options)

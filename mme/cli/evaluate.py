@@ -7,8 +7,8 @@ from typing import Any
 import typer
 
 from mme.cli import flags, mpi
-from mme.journal import tell
 from mme.options import BLUP_OPTIONS, FIT_OPTIONS, MANY_OPTIONS, MODEL_OPTIONS
+from mme.runtime.journal import tell
 
 _LARGE_BYTES = 10**7
 
@@ -44,12 +44,13 @@ def prepare_for(path: str | os.PathLike[str]) -> None:
 def _evaluate(command: str, formula: list[str], records: str, options: dict[str, Any]) -> None:
     prepare_for(records)
     gc.disable()  # the libraries make a great many objects, none of them garbage
-    from mme import api, ranks
+    from mme import api
+    from mme.mpi import collectives
 
     gc.freeze()
     gc.enable()
 
-    if ranks.divided():
+    if collectives.divided():
         mpi.check_divisible(options)
     finish(getattr(api, command)(formula, records, **options), options)
 

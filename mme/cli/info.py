@@ -14,9 +14,9 @@ def info() -> None:
     """
     from threadpoolctl import threadpool_info
 
-    from mme.kernels import thread_count
     from mme.linalg import backends
-    from mme.memory import available_bytes, size_text
+    from mme.runtime.memory import available_bytes, size_text
+    from mme.runtime.threads import thread_count
 
     name = backends.backend().name
     libraries = ", ".join(f"{package} {version(package)}" for package in ("numpy", "scipy", "numba", "polars"))

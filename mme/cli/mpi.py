@@ -47,7 +47,7 @@ def joined(arguments: list[str]) -> Iterator[None]:
     os.environ.setdefault("POLARS_THP", "0")  # huge pages add a tenth to a rank's memory
     from mpi4py import MPI
 
-    from mme import ranks
+    from mme.mpi import collectives
 
     if (world := MPI.COMM_WORLD).size == 1 and rank:
         sys.exit(2)
@@ -62,9 +62,9 @@ def joined(arguments: list[str]) -> Iterator[None]:
         redirect_stderr(nowhere if rank else sys.stderr),
     ):
         try:
-            with ranks.together():
+            with collectives.together():
                 yield
-        except ranks.Stopped as stop:
+        except collectives.Stopped as stop:
             sys.exit(stop.args[0])
 
 

@@ -34,13 +34,13 @@ def pedigree(
     from mme.errors import counted
     from mme.io.folders import claimed, staged, write_table
     from mme.io.missing import MissingCodes, check_named_columns
-    from mme.io.parentage import refusal
-    from mme.io.pedigrees import recorded_animals
+    from mme.io.pedigree.parentage import refusal
+    from mme.io.pedigree.reading import recorded_animals
     from mme.io.tables import headings_read
     from mme.options import Options, texts
-    from mme.relationship.pedigree import Pedigree
+    from mme.relationship.pedigree.pedigree import Pedigree
     from mme.results import pedigrees
-    from mme.running import working
+    from mme.runtime.session import working
 
     options = Options.checked({name: given[name] for name in ("format", "threads", "quiet")})
     out, missing = given["out"] or None, given["missing"]

@@ -30,7 +30,7 @@ def predict(
     from mme.options import Options, input_files
     from mme.results.fit import load
     from mme.results.summary import aligned, number
-    from mme.running import working
+    from mme.runtime.session import working
 
     missing, options = given.pop("missing"), Options.checked(given)
     names = [f"predicted.{options.format}"]

@@ -7,7 +7,7 @@ from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
-from mme.memory import address_limit, check_room_to_start
+from mme.runtime.memory import address_limit, check_room_to_start
 
 _SHORTAGE_SIGNS = ("cannot allocate memory", "failed to map segment", "start new thread", "temporarily unavailable")
 

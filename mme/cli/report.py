@@ -22,7 +22,7 @@ def report(
     from mme.options import Options
     from mme.results.files import REPORT
     from mme.results.fit import load
-    from mme.running import working
+    from mme.runtime.session import working
 
     options = Options.checked(given)
     with working(options):

@@ -27,10 +27,10 @@ def simulate(
     """
     from mme.errors import InputError
     from mme.io.folders import claimed, staged, write_table
-    from mme.io.genotype_files import write_bed
+    from mme.io.genotypes.files import write_bed
     from mme.options import Options
-    from mme.population import herd
-    from mme.running import working
+    from mme.runtime.session import working
+    from mme.simulation import herd
 
     format, folder = Options.checked(options).format, folder.expanduser()
     tables, plink = ("pedigree", "records", "truth"), [f"genotypes.{own}" for own in ("bed", "bim", "fam") if markers]

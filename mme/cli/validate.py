@@ -14,7 +14,7 @@ def validate(records: flags.Records, formula: flags.Formulas, **options: Any) ->
     mme validate records.csv "milk ~ C(hys) + (1|ped(id))" --pedigree pedigree.csv \\
         --forward year --cutoff 2020
     """
-    from mme.parallel import validation
+    from mme.jobs import validation
     from mme.results.summary import aligned, number
 
     table, out = validation.validate(formula, records, **options), options["out"]

@@ -10,18 +10,19 @@ from scipy.linalg import block_diag
 
 from mme.api.evaluation import claimed_out
 from mme.api.model import Model, split_options
+from mme.arrays import Vector
 from mme.dense import estimators, gls
 from mme.dense.matrices import matrices
 from mme.errors import ModelError
 from mme.io.folders import staged, write_table
 from mme.io.tables import to_pandas
-from mme.journal import Journal, progress
-from mme.kernels import Vector, all_threads
-from mme.memory import available_bytes, size_text, watched
 from mme.model.groups import group_map
 from mme.options import BENCH_OPTIONS, Options, input_files
-from mme.running import working
-from mme.variance.given import completed, given_values
+from mme.runtime.journal import Journal, progress
+from mme.runtime.memory import available_bytes, size_text, watched
+from mme.runtime.session import working
+from mme.runtime.threads import all_threads
+from mme.variance.given_variances import completed, given_values
 
 _PATIENCE, _FLOPS = 600.0, 2e10  # seconds that a dense routine may be predicted to take, and its speed
 _CUBES = {"blup": 1, "minque": 4, "reml": 8}  # of the observations: the flops of each, with two components

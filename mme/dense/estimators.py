@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from mme.arrays import Matrix, Vector
 from mme.dense.gls import Inverse, arrays, combined, independent_columns, projection
 from mme.errors import ModelError
-from mme.kernels import Matrix, Vector
 
 
 @dataclass(frozen=True)

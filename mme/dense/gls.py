@@ -8,8 +8,8 @@ import numpy as np
 from scipy import linalg
 from scipy.linalg import blas, lapack
 
+from mme.arrays import Codes, Matrix, Vector
 from mme.errors import InputError, ModelError
-from mme.kernels import Codes, Matrix, Vector
 
 
 def arrays(y: Any, X: Any, components: Sequence[Any]) -> tuple[Vector, Matrix, list[Matrix]]:

@@ -6,10 +6,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from mme.api import Model
+from mme.arrays import Matrix, Vector
 from mme.errors import ModelError
-from mme.kernels import Matrix, Vector
-from mme.memory import available_bytes, free_text, size_text
-from mme.relationship.pedigree import Pedigree
+from mme.relationship.pedigree.pedigree import Pedigree
+from mme.runtime.memory import available_bytes, free_text, size_text
 
 
 def _check_room(size: int, count: int) -> None:

@@ -6,13 +6,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from mme import ranks
+from mme.arrays import Codes, Mask, Sparse, Vector
 from mme.equations.conditioning import conditioned
-from mme.kernels import Codes, Mask, Sparse, Vector
 from mme.linalg.nullspace import null_space
 from mme.linalg.products import clean_product, compact, reduced_echelon
 from mme.model.coding import Block
 from mme.model.design import Design, FixedEffects
+from mme.mpi import collectives
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,9 @@ class Basis:
 
     def means(self, design: Design) -> Vector:
         """Return what can be taken off each trait without changing the fit: its mean, if X spans a constant."""
-        return [ranks.mean(design.y[design.rows_of(t)]) for t in range(len(design.traits))] * self.constants.any(axis=1)
+        return [collectives.mean(design.y[design.rows_of(t)]) for t in range(len(design.traits))] * self.constants.any(
+            axis=1
+        )
 
 
 def trait_basis(fixed: FixedEffects, rows: int) -> Basis:
@@ -109,7 +111,7 @@ def _reduced(null: Sparse, order: Codes) -> tuple[Sparse, Codes]:
 
 
 def _is_constant(block: Block) -> bool:
-    return block.values is None and (block.codes is None or ranks.everywhere(block.codes.min(initial=0) >= 0))
+    return block.values is None and (block.codes is None or collectives.everywhere(block.codes.min(initial=0) >= 0))
 
 
 def _columns_of(block: Block, start: int) -> Codes:

@@ -3,9 +3,9 @@
 import numpy as np
 import scipy.sparse as sp
 
-from mme import ranks
-from mme.kernels import Codes, Matrix, Sparse, Vector
+from mme.arrays import Codes, Matrix, Sparse, Vector
 from mme.model.coding import Block
+from mme.mpi import collectives
 
 
 def conditioned(blocks: list[Block], sequence: list[int], columns: int) -> tuple[list[Block], Sparse]:
@@ -41,14 +41,14 @@ def conditioned(blocks: list[Block], sequence: list[int], columns: int) -> tuple
 def _levels_within(factor: Block, block: Block) -> Codes | None:
     """Return the block's level that holds each level of a factor, or None if the factor does not span the block."""
     if block.codes is None:
-        covers = factor.codes is None or ranks.everywhere(factor.codes.min(initial=0) >= 0)
+        covers = factor.codes is None or collectives.everywhere(factor.codes.min(initial=0) >= 0)
         return np.zeros(factor.size, int) if covers else None
     codes = np.zeros(len(block.codes), np.int32) if factor.codes is None else factor.codes
     within = np.full(factor.size + 1, -1)
     within[codes] = block.codes
     within[-1] = -1
-    within = ranks.largest(within)
-    return within[:-1] if ranks.everywhere(np.array_equal(within[codes], block.codes)) else None
+    within = collectives.largest(within)
+    return within[:-1] if collectives.everywhere(np.array_equal(within[codes], block.codes)) else None
 
 
 class _Group:
@@ -66,10 +66,10 @@ class _Group:
     def holds(self, block: Block) -> bool:
         if block.codes is None or self._codes is None:
             return block.codes is self._codes
-        return block.size == self._size and ranks.everywhere(np.array_equal(block.codes, self._codes))
+        return block.size == self._size and collectives.everywhere(np.array_equal(block.codes, self._codes))
 
     def _sums(self, values: Vector) -> Vector:
-        return ranks.total(
+        return collectives.total(
             values.sum(keepdims=True)
             if self._codes is None
             else np.bincount(self._codes + 1, values, self._size + 1)[1:].astype(float)

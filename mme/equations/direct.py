@@ -10,14 +10,15 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
+from mme.arrays import Codes, Matrix, Sparse, Vector
 from mme.equations.layout import Layout
 from mme.equations.locality import Locality
 from mme.errors import NotPositiveDefiniteError
-from mme.journal import stage
-from mme.kernels import Codes, Matrix, Sparse, Vector, kernel
 from mme.linalg.cholesky import Cholesky, find_entry
 from mme.linalg.products import compact, parts
-from mme.model.parameters import root, sandwiched
+from mme.model.covariance import root, sandwiched
+from mme.runtime.jit import kernel
+from mme.runtime.journal import stage
 
 SHORT_ROW = 32  # functions of up to this many unknowns get their variances from the selected inverse
 

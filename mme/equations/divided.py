@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mme import ranks
+from mme.arrays import Matrix, Sparse, Vector
 from mme.equations.layout import Layout
 from mme.equations.preconditioner import preconditioner
-from mme.kernels import Matrix, Sparse, Vector
 from mme.linalg.pcg import Segment
+from mme.mpi import collectives
 
 
 class DividedOperator:
@@ -22,7 +22,7 @@ class DividedOperator:
             preconditioner(self._layout, covariances, precision),
         )
         random = (Segment(own.start, *pair) for own, pair in zip(self._layout.slices, each, strict=True))
-        self.parts = [[Segment(0, *fixed, counted=ranks.index() == 0), *random]]
+        self.parts = [[Segment(0, *fixed, counted=collectives.index() == 0), *random]]
 
     def add_product(self, x: Matrix, y: Matrix) -> Vector:
         layout, fitted = self._layout, self._layout.times(x)
@@ -33,4 +33,4 @@ class DividedOperator:
             product = term.level_solve(term.slot_times(inverse, x[own]))
             y[own] += product
             energy += np.einsum("ij,ij->j", x[own], product)
-        return ranks.total(energy)
+        return collectives.total(energy)

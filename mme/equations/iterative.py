@@ -5,17 +5,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mme import ranks
+from mme.arrays import Codes, Matrix, Sparse
 from mme.equations.divided import DividedOperator
 from mme.equations.layout import Layout
 from mme.equations.matrix_free import MatrixFree
 from mme.equations.pruning import Pruning
 from mme.equations.solver import FINE
-from mme.journal import note, progress, stage
-from mme.kernels import Codes, Matrix, Sparse, in_parallel, kernel, shares, thread_count
 from mme.linalg.lanes import LANES
 from mme.linalg.pcg import conjugate_gradients, staggered
-from mme.model.parameters import root
+from mme.model.covariance import root
+from mme.mpi import collectives
+from mme.runtime.jit import kernel
+from mme.runtime.journal import note, progress, stage
+from mme.runtime.threads import in_parallel, shares, thread_count
 
 DEFAULT_TOLERANCE = 1e-4
 MAX_ITERATIONS = 20_000
@@ -34,7 +36,9 @@ class IterativeSolver:
         with stage("order", f"Renumbering {layout.equations:,} equations"):
             self._pruning = Pruning.of(layout)
             layout = self._pruning.layout if self._pruning else layout
-            self._operator = DividedOperator(layout) if ranks.divided() else MatrixFree(layout, self.parts_for(layout))
+            self._operator = (
+                DividedOperator(layout) if collectives.divided() else MatrixFree(layout, self.parts_for(layout))
+            )
         self.reset()
 
     @staticmethod

@@ -5,14 +5,14 @@ from itertools import pairwise
 import numpy as np
 import scipy.sparse as sp
 
-from mme import ranks
+from mme.arrays import Matrix, Sparse
 from mme.equations.basis import Basis
-from mme.journal import stage
-from mme.kernels import Matrix, Sparse
 from mme.linalg.products import compact
 from mme.model.design import Design
+from mme.mpi import collectives
 from mme.relationship.factored import Factored
-from mme.relationship.single_step import SingleStep
+from mme.relationship.genomic.single_step import SingleStep
+from mme.runtime.journal import stage
 
 
 class Layout:
@@ -25,7 +25,7 @@ class Layout:
         self.slices = [slice(start, end) for start, end in pairwise(ends)]
         self.size: int = ends[-1]
         # Under MPI each rank has all the fixed effects and its own random ones; `size` counts those.
-        self.equations: int = self.basis.rank + ranks.total(self.size - self.basis.rank)
+        self.equations: int = self.basis.rank + collectives.total(self.size - self.basis.rank)
         self.degrees_of_freedom = design.observations - self.basis.rank
 
     @property
@@ -50,7 +50,7 @@ class Layout:
 
     def transposed_times(self, values: Matrix) -> Matrix:
         """Return W'·values."""
-        return np.concatenate([ranks.total(self.basis.x.T @ values), *(term.z.T @ values for term in self.terms)])
+        return np.concatenate([collectives.total(self.basis.x.T @ values), *(term.z.T @ values for term in self.terms)])
 
     def padded(self, functions: Sparse) -> Sparse:
         """Return functions of β, as rows, as functions of the unknowns of the equations."""

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mme.arrays import Codes
 from mme.equations.layout import Layout
-from mme.kernels import Codes, kernel, large
 from mme.linalg.symbolic import find_root, group_by
-from mme.relationship.single_step import pedigree_of
+from mme.relationship.genomic.single_step import pedigree_of
+from mme.runtime.jit import kernel, large
 
 _FEWEST_RECORDS = 4  # for each level of a factor that is to serve as the contemporary group
 _BUSY_SIRE = 10  # offspring; such sires go first, side by side, since every herd reads them

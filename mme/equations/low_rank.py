@@ -12,14 +12,15 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import blas, block_diag, cho_solve
 
+from mme.arrays import Matrix, Sparse, Vector
 from mme.equations.direct import DirectSolver
 from mme.equations.layout import Layout
-from mme.journal import stage
-from mme.kernels import Matrix, Sparse, Vector, all_threads
 from mme.linalg.dense import factor_logdet, factored, inverted_factor
 from mme.linalg.ginverse import column_blocks
-from mme.model.parameters import root
+from mme.model.covariance import root
 from mme.relationship.factored import Factored
+from mme.runtime.journal import stage
+from mme.runtime.threads import all_threads
 
 
 class LowRankSolver:

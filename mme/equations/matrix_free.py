@@ -9,18 +9,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from mme.arrays import Codes, Matrix, Sparse, Vector
 from mme.equations import sweeps
 from mme.equations.layout import Layout
 from mme.equations.locality import Locality
 from mme.equations.preconditioner import preconditioner
-from mme.kernels import Codes, Matrix, Sparse, Vector, in_parallel, kernel, large
-from mme.linalg.divided import add_rows
 from mme.linalg.lanes import Lanes
 from mme.linalg.pcg import Segment
 from mme.linalg.products import parts as csr_parts
+from mme.mpi.matrices import add_rows
 from mme.relationship.factored import Factored
-from mme.relationship.single_step import SingleStep, pedigree_of
-from mme.relationship.structures import Additive, Independent
+from mme.relationship.genomic.single_step import SingleStep, pedigree_of
+from mme.relationship.structure import Additive, Independent
+from mme.runtime.jit import kernel, large
+from mme.runtime.threads import in_parallel
 
 _CACHE_LINE = 16  # numbers; threads that write within one slow each other
 _MANY_ROWS = 200_000

@@ -4,12 +4,14 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mme import ranks
+from mme.arrays import Codes, Matrix, Sparse, Vector
 from mme.equations.layout import Layout
-from mme.kernels import Codes, Matrix, Sparse, Vector, in_parallel, kernel
+from mme.model.covariance import clipped
 from mme.model.design import level_blocks
-from mme.model.parameters import clipped
+from mme.mpi import collectives
 from mme.relationship.factored import Factored
+from mme.runtime.jit import kernel
+from mme.runtime.threads import in_parallel
 
 _LEAST_VARIANCE = 1e-10  # times what a level's own records can resolve: G₀⁻¹ must exist
 
@@ -21,11 +23,11 @@ def preconditioner(
     x, inverses = layout.basis.x, []
     pairs = [(x, 1), *((term.z, term.width) for term in layout.terms)]
     fixed, *each = in_parallel(lambda pair: level_blocks(pair[0], pair[1], precision), pairs)
-    fixed = ranks.total(fixed)
+    fixed = collectives.total(fixed)
     # A fixed effect's error counts in residual standard deviations of the records that it enters.
-    found = [(1 / fixed, np.sqrt(ranks.total(_column_counts(x.indices, len(fixed))) / fixed[:, 0, 0]))]
+    found = [(1 / fixed, np.sqrt(collectives.total(_column_counts(x.indices, len(fixed))) / fixed[:, 0, 0]))]
     for term, given, blocks in zip(layout.terms, covariances, each, strict=True):
-        totals = ranks.total(np.einsum("laa->a", blocks))
+        totals = collectives.total(np.einsum("laa->a", blocks))
         resolved = np.sqrt(term.covariance.levels / np.where(totals > 0, totals, np.inf))
         covariance = clipped(given, np.maximum(resolved, np.sqrt(np.diag(given))), _LEAST_VARIANCE)
         inverses.append(np.linalg.inv(covariance))

@@ -9,13 +9,13 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 
+from mme.arrays import Codes, Mask, Matrix
 from mme.equations.layout import Layout
-from mme.journal import progress
-from mme.kernels import Codes, Mask, Matrix
 from mme.linalg.products import compact
 from mme.model.design import RandomTerm
-from mme.relationship import lineage
-from mme.relationship.structures import Additive
+from mme.relationship.pedigree import lineage
+from mme.relationship.structure import Additive
+from mme.runtime.journal import progress
 
 FEWEST_ANIMALS = 20_000
 _LEAST_SHARE = 0.3  # of the equations, below which absorbing costs more than it saves

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Protocol
 
-from mme.kernels import Matrix, Sparse
+from mme.arrays import Matrix, Sparse
 
 # An iterative solver's relative error in the energy norm. Quadratic forms such as k'C⁻¹k err by its square.
 FINE, PROBE, ROUGH = 1e-7, 3e-4, 1e-2

@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from mme.kernels import Codes, Matrix, Vector, inlined, kernel
+from mme.arrays import Codes, Matrix, Vector
 from mme.linalg.lanes import Lanes, load, store, zeros
+from mme.runtime.jit import inlined, kernel
 
 # Rows of W, as a stream: the counts of each row's ones and other values, their unknowns, and those values.
 Rows = tuple[Codes, Codes, Vector]

@@ -5,14 +5,14 @@ from functools import cached_property
 
 import numpy as np
 
-from mme import ranks
+from mme.arrays import Matrix, Vector
 from mme.equations.direct import DirectSolver
 from mme.equations.iterative import IterativeSolver
 from mme.equations.layout import Layout
 from mme.equations.low_rank import LowRankSolver
 from mme.equations.solver import FINE, Solver
-from mme.kernels import Matrix, Vector
-from mme.model.parameters import root
+from mme.model.covariance import root
+from mme.mpi import collectives
 from mme.relationship.factored import Factored
 
 
@@ -107,7 +107,7 @@ class Equations:
                 continue
             whitened = term.slot_times(root(covariance)[1], solutions[own])
             total += whitened.T @ term.level_solve(whitened)
-        return ranks.total(total + total.T) / 2
+        return collectives.total(total + total.T) / 2
 
     def sum_of_squares(self) -> float:
         """Return y'Qy."""

@@ -5,20 +5,20 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from mme.arrays import Codes, Vector
 from mme.errors import InputError, counted
 from mme.f90.application import mendelian_of, note_inbreeding
 from mme.f90.text import Columns, Line, ParameterFile
-from mme.io.genotype_files import read_genotypes
+from mme.io.genotypes.files import read_genotypes
 from mme.io.labels import factorise, lookup
-from mme.io.parentage import Parentage, renumbered
-from mme.io.placeholders import note_doubtful_parents, prolific_parents
+from mme.io.pedigree.parentage import Parentage, renumbered
+from mme.io.pedigree.placeholders import note_doubtful_parents, prolific_parents
 from mme.io.spellings import note_alike
-from mme.journal import note
-from mme.kernels import Codes, Vector
-from mme.model.numbered import Lineage
-from mme.relationship.inbreeding import inbreeding
-from mme.relationship.lineage import parents_first
-from mme.relationship.pedigree import sorted_or_refused
+from mme.model.sources.numbered import Lineage
+from mme.relationship.pedigree.inbreeding import inbreeding
+from mme.relationship.pedigree.lineage import parents_first
+from mme.relationship.pedigree.pedigree import sorted_or_refused
+from mme.runtime.journal import note
 
 _GROUP_COLUMNS = {"in_pedigrees": (), "yob": (4,), "group_unisex": (5,), "group": (5,), "group_sex": (5, 6)}
 _DEPTH = 3

@@ -6,19 +6,19 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
+from mme.arrays import Codes, Matrix, Sparse, Vector
 from mme.errors import InputError, listing
 from mme.f90.genotypes import controlled
 from mme.f90.settings import Settings
 from mme.f90.text import Columns, Line, ParameterFile, weight_column
-from mme.io.genotype_files import read_genotypes
-from mme.io.parentage import Parentage
-from mme.journal import note
-from mme.kernels import Codes, Matrix, Sparse, Vector
-from mme.model.genomics import Genomics
-from mme.model.numbered import Effect, Group, Lineage, NumberedSource
-from mme.model.sources import MAX_RESIDUAL_CLASSES, MAX_TRAITS
-from mme.relationship.given import inverted
-from mme.relationship.pedigree import sorted_or_refused
+from mme.io.genotypes.files import read_genotypes
+from mme.io.pedigree.parentage import Parentage
+from mme.model.sources.formulas import MAX_RESIDUAL_CLASSES, MAX_TRAITS
+from mme.model.sources.genomics import Genomics
+from mme.model.sources.numbered import Effect, Group, Lineage, NumberedSource
+from mme.relationship.pedigree.pedigree import sorted_or_refused
+from mme.relationship.user_matrices import inverted
+from mme.runtime.journal import note
 
 _PEDIGREES = ("add_animal", "add_sire", "add_an_upg", "add_an_upginb")
 _MATRICES = ("user_file", "user_file_inv", "user_file_i")
@@ -26,7 +26,7 @@ _MOST_LEVELS = 2**31 - 2
 
 
 @dataclass(frozen=True)
-class Stated:
+class StatedModel:
     """What a parameter file states."""
 
     source: NumberedSource
@@ -35,7 +35,7 @@ class Stated:
     pedigrees: dict[str, pl.DataFrame] = field(default_factory=dict)  # that were numbered, by the name of their file
 
 
-def read_application(file: ParameterFile, settings: Settings) -> Stated:
+def read_application(file: ParameterFile, settings: Settings) -> StatedModel:
     path, (count,) = (
         file.path(file.value("DATAFILE")),
         file.value("NUMBER_OF_TRAITS").integers(1, least=1, most=MAX_TRAITS),
@@ -76,7 +76,7 @@ def read_application(file: ParameterFile, settings: Settings) -> Stated:
     source = NumberedSource(
         (f"BLUPF90 file {file.name}",), names, pl.DataFrame(columns), tuple(effects), tuple(groups), genomics
     )
-    return Stated(source, residual, np.column_stack([data.numbers(c) for c in positions]) if positions else None)
+    return StatedModel(source, residual, np.column_stack([data.numbers(c) for c in positions]) if positions else None)
 
 
 def _effect(line: Line, count: int) -> Effect:

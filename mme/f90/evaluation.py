@@ -9,29 +9,29 @@ from typing import Any
 
 import numpy as np
 
-from mme.api.evaluation import Built, claimed_out, evaluate, run_inputs
-from mme.equations.choice import Solvers
+from mme.api.evaluation import BuiltModel, claimed_out, evaluate, run_inputs
+from mme.arrays import Matrix, Vector
 from mme.equations.layout import Layout
+from mme.equations.selection import Solvers
 from mme.errors import InputError, ModelError, NotPositiveDefiniteError
 from mme.f90 import residuals, solutions
-from mme.f90.application import Stated, read_application
+from mme.f90.application import StatedModel, read_application
 from mme.f90.genotypes import check_agreement
 from mme.f90.renumber import read_instructions
 from mme.f90.settings import Settings
 from mme.f90.text import Line, ParameterFile
 from mme.io.folders import check_replaceable
-from mme.journal import note, stage
-from mme.kernels import Matrix, Vector
 from mme.model.design import Design
-from mme.model.numbered import Translation
+from mme.model.sources.numbered import Translation
 from mme.options import BLUPF90_OPTIONS, CHOICES, Options
-from mme.relationship.single_step import Dense, SingleStep
+from mme.relationship.genomic.single_step import Dense, SingleStep
 from mme.results.content import Content
 from mme.results.files import result_files
 from mme.results.fit import Fit
-from mme.running import working
+from mme.runtime.journal import note, stage
+from mme.runtime.session import working
 from mme.variance.estimate import Estimate
-from mme.variance.given import completed, given_values
+from mme.variance.given_variances import completed, given_values
 
 
 def blupf90(
@@ -102,7 +102,7 @@ def blupf90(
             if "residual" in settings:
                 solutions.write_residuals(layout, content, folder)
 
-        built = Built(translation.source, Solvers(layout), inputs=inputs, beside=beside)
+        built = BuiltModel(translation.source, Solvers(layout), inputs=inputs, beside=beside)
         try:
             return evaluate(built, checked, fit and not found, journal, found)
         except NotPositiveDefiniteError:
@@ -128,7 +128,7 @@ def _check_estimation(settings: Settings, fit: bool, options: Options) -> None:
         note("The file has options of REML, but the variances are taken as given. --fit estimates them.")
 
 
-def _variances(stated: Stated, design: Design) -> Vector:
+def _variances(stated: StatedModel, design: Design) -> Vector:
     count, matrices = len(design.traits), []
     for group in stated.source.groups:
         own = [k * count + t for t, k in group.slots]
@@ -138,7 +138,7 @@ def _variances(stated: Stated, design: Design) -> Vector:
     )
 
 
-def _function(line: Line, stated: Stated, design: Design) -> str:
+def _function(line: Line, stated: StatedModel, design: Design) -> str:
     """Write a function of G_e1_e2_t1_t2 and R_t1_t2 with mme's names."""
     places: dict[str, tuple[Any, int, int]] = {}
     for group, term in zip(stated.source.groups, design.terms, strict=True):
@@ -174,7 +174,7 @@ def _for_single_step(translation: Translation, settings: Settings, options: Opti
     return options
 
 
-def _log_linear(settings: Settings, stated: Stated) -> tuple[Matrix, Vector] | None:
+def _log_linear(settings: Settings, stated: StatedModel) -> tuple[Matrix, Vector] | None:
     """Return the covariates of the residual variance's logarithm, and their coefficients."""
     start, x = settings.get("hetres_pol"), stated.covariates
     if (line := settings.get("hetres_pos") or start) is None:

@@ -5,19 +5,19 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
+from mme.arrays import Codes, Vector
 from mme.errors import ModelError
 from mme.f90.settings import Settings
 from mme.f90.text import Columns, Line, ParameterFile
 from mme.io.delimited import as_utf8, read_bytes
-from mme.io.genotypes import Genotypes
-from mme.journal import note, stage
-from mme.kernels import Codes, Vector
-from mme.model.genomics import Genomics
-from mme.model.numbered import Lineage
-from mme.relationship.blending import Recipe
-from mme.relationship.lineage import parents_first
-from mme.relationship.quality import MarkerLimit, Screen, genotyped_parents
-from mme.relationship.single_step import SingleStep
+from mme.io.genotypes.calls import Genotypes
+from mme.model.sources.genomics import Genomics
+from mme.model.sources.numbered import Lineage
+from mme.relationship.genomic.blending import Recipe
+from mme.relationship.genomic.quality import MarkerLimit, Screen, genotyped_parents
+from mme.relationship.genomic.single_step import SingleStep
+from mme.relationship.pedigree.lineage import parents_first
+from mme.runtime.journal import note, stage
 
 _TUNINGS = {"2": "means", "0": None, "1": "identity", "3": "overall"}
 _COMPARED = 1_000  # animals, for the correlation of G with A₂₂

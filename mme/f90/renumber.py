@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 import numpy as np
 import polars as pl
 
+from mme.arrays import Codes, Matrix
 from mme.errors import InputError
 from mme.f90.animals import Animals, PedigreeLines
-from mme.f90.application import Stated
+from mme.f90.application import StatedModel
 from mme.f90.genotypes import controlled
 from mme.f90.settings import Settings
 from mme.f90.text import Columns, Line, ParameterFile, weight_column
 from mme.io.labels import factorise
-from mme.kernels import Codes, Matrix
-from mme.model.numbered import Effect, Group, NumberedSource
-from mme.model.sources import MAX_TRAITS
+from mme.model.sources.formulas import MAX_TRAITS
+from mme.model.sources.numbered import Effect, Group, NumberedSource
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class _Instruction:
     covariances: tuple[Matrix, ...] = ()  # of the effect, and of any pe and mpe
 
 
-def read_instructions(file: ParameterFile, settings: Settings) -> Stated:
+def read_instructions(file: ParameterFile, settings: Settings) -> StatedModel:
     for name in ("hetres_pos", "hetres_int", "SNP_file"):
         if line := settings.get(name):
             raise line.fault(
@@ -59,7 +59,9 @@ def read_instructions(file: ParameterFile, settings: Settings) -> Stated:
     columns: dict[str, np.ndarray] = data.observations(traits, weight, settings.numbers("missing", 0)[0])
     columns |= {f"x{c}": data.numbers(c) for own in instructions for c in (*own.covariates, *own.slopes) if c}
     names = tuple(f"y{t + 1}" for t in range(len(traits)))
-    stated = Stated(NumberedSource((f"RENUMF90 file {file.name}",), names, pl.DataFrame(columns), (), ()), residual)
+    stated = StatedModel(
+        NumberedSource((f"RENUMF90 file {file.name}",), names, pl.DataFrame(columns), (), ()), residual
+    )
     for instruction in instructions:
         stated = _with_effect(stated, instruction, data, file, settings)
     return stated
@@ -127,7 +129,9 @@ def _instruction(file: ParameterFile, count: int) -> _Instruction:
     )
 
 
-def _with_effect(stated: Stated, own: _Instruction, data: Columns, file: ParameterFile, settings: Settings) -> Stated:
+def _with_effect(
+    stated: StatedModel, own: _Instruction, data: Columns, file: ParameterFile, settings: Settings
+) -> StatedModel:
     """Add an instruction's effects: the animal's, then mat, pe and mpe, each one for every slope."""
     source, number = stated.source, len(stated.source.effects) + 1
     texts = {c: data.text[c] for c in dict.fromkeys(own.classes) if c}

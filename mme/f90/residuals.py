@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 import polars as pl
 
-from mme.equations.choice import Need, Solvers
+from mme.arrays import Matrix, Vector
 from mme.equations.layout import Layout
+from mme.equations.selection import SolverNeeds, Solvers
 from mme.errors import ModelError
-from mme.journal import Journal, note, progress
-from mme.kernels import Matrix, Vector
-from mme.model.numbered import NumberedSource
+from mme.model.sources.numbered import NumberedSource
 from mme.options import Options
+from mme.runtime.journal import Journal, note, progress
 from mme.variance.bounds import lifted
 from mme.variance.estimate import Estimate
 from mme.variance.forms import directions
@@ -46,7 +46,7 @@ def estimated(
         model, mean = weighted(source, x, b)
         with Journal(silent=True).open() as journal:
             layout, theta = Layout(model.design()), np.append(theta[:-1], mean)
-            equations = Solvers(layout).choose(Need("direct", estimating=True))[0]
+            equations = Solvers(layout).choose(SolverNeeds("direct", estimating=True))[0]
             held = (np.eye(len(theta))[-1:], [mean])
             estimate = Task.of(layout, replace(options, variances=theta, restrict=held)).estimate(equations)
         equations.set(lifted(equations.parameters, theta := estimate.theta))

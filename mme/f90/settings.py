@@ -2,7 +2,7 @@
 
 from mme.errors import listing, suggestion
 from mme.f90.text import Line, ParameterFile
-from mme.journal import note
+from mme.runtime.journal import note
 
 _FOLLOWED = """
 missing method solv_method sol origID residual se_covar_function hetres_pos hetres_pol hetres_int SNP_file

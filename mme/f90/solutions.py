@@ -7,12 +7,12 @@ import polars as pl
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from mme.arrays import Vector
 from mme.equations.layout import Layout
 from mme.inference import prediction
-from mme.kernels import Vector
 from mme.model.design import level_blocks
 from mme.model.groups import group_map
-from mme.model.numbered import Translation
+from mme.model.sources.numbered import Translation
 from mme.results.content import Content
 
 

@@ -8,10 +8,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
+from mme.arrays import Codes, Matrix, Vector
 from mme.errors import InputError
 from mme.io.delimited import CELL, ROW, as_utf8, read_bytes, tidied
-from mme.kernels import Codes, Matrix, Vector
-from mme.model.suspects import note_codes_as_values
+from mme.model.sources.suspects import note_codes_as_values
 
 _MAY_BE_BLANK = ("WEIGHT(S)", "FILE", "FIELDS_PASSED", "OPTIONAL")
 _AFTER_BLANK = ("EFFECTS:", "RESIDUAL_VARIANCE", "WEIGHT(S)", "(CO)VARIANCES", "FILE")

@@ -13,18 +13,18 @@ import polars as pl
 import scipy.sparse as sp
 from scipy.linalg import block_diag
 
+from mme.arrays import Codes, Matrix, Sparse, Vector
 from mme.equations.solver import ROUGH
 from mme.equations.system import Equations
-from mme.kernels import Codes, Matrix, Sparse, Vector
 from mme.linalg.products import compact
+from mme.model.covariance import root, sandwiched
 from mme.model.design import RandomTerm, level_blocks
-from mme.model.parameters import root, sandwiched
-from mme.relationship import genomic_errors
 from mme.relationship.factored import Factored
-from mme.relationship.lineage import generations
-from mme.relationship.peeling import damped, known_through_groups, loopless_variances, peeled, with_prior
-from mme.relationship.single_step import SingleStep, diagonal_of, pedigree_of
-from mme.relationship.structures import Additive, Structure
+from mme.relationship.genomic import errors as genomic_errors
+from mme.relationship.genomic.single_step import SingleStep, diagonal_of, pedigree_of
+from mme.relationship.pedigree.lineage import generations
+from mme.relationship.pedigree.peeling import damped, known_through_groups, loopless_variances, peeled, with_prior
+from mme.relationship.structure import Additive, Structure
 
 _ERAS = 4
 _LOOP_GENERATIONS = 2

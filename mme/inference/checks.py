@@ -5,14 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from mme import ranks
+from mme.arrays import Matrix, Vector
 from mme.equations.solver import ROUGH
 from mme.equations.system import Equations
 from mme.inference.operator import ModelInverse
-from mme.kernels import Matrix, Vector, in_parallel
 from mme.linalg.ginverse import Constraints
-from mme.model.parameters import root
+from mme.model.covariance import root
+from mme.mpi import collectives
 from mme.relationship.factored import Factored
+from mme.runtime.threads import in_parallel
 
 
 def checks(
@@ -71,7 +72,7 @@ def checks(
         """
         found = times(fixed, random)
         found -= rhs
-        sizes = [np.square(each[:columns, 0] / lengths).sum() / ranks.count() for each in (found, rhs)]
+        sizes = [np.square(each[:columns, 0] / lengths).sum() / collectives.count() for each in (found, rhs)]
         for term, own, factor, inverse in terms:
             if isinstance(term.structure, Factored):  # G has no inverse, so its equations are multiplied by it
                 error, whole = (term.slot_times(factor.T, term.level_times(each[own])) for each in (found, rhs))
@@ -81,7 +82,7 @@ def checks(
             for i, by_level in enumerate(each[own].reshape(-1, term.width) for each in (found, rhs)):
                 scaled = by_level if term.width == 1 else by_level @ factor
                 sizes[i] += np.vdot(scaled, scaled) * (factor[0, 0] ** 2 if term.width == 1 else 1)
-        sizes = ranks.total(sizes)
+        sizes = collectives.total(sizes)
         reference = max(sizes[1], least)
         return float(np.sqrt(sizes[0] / reference)) if reference > 0 else 0.0
 
@@ -90,7 +91,7 @@ def checks(
     # Centred records can sum to a right-hand side that is all rounding error, as with an intercept alone. The misfit
     # is then set against what one record brings to an equation, or if all are alike against the last digits of y.
     y = equations.y[:, 0]
-    least = ranks.total(weights @ y**2 / design.observations + 1e-16 * (weights @ design.y**2))
+    least = collectives.total(weights @ y**2 / design.observations + 1e-16 * (weights @ design.y**2))
     regenerated = misfit(centred[:, None], equations.solution[layout.fixed.stop :], gathered(y), least)
     if known is None:
         rhs = np.random.default_rng(0).uniform(-1, 1, (layout.size + shift, 1))

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from mme.arrays import Matrix, Vector
 from mme.errors import InputError, ModelError, listing
 from mme.inference.derived import standard_error
 from mme.inference.effects import reliabilities, term_index
 from mme.inference.ratios import variance_of
 from mme.inference.roles import Grouping, Roles
 from mme.io.tables import Table
-from mme.kernels import Matrix, Vector
 from mme.model.design import Design, RandomTerm
-from mme.model.linear import Names, compact_name, parse_linear
+from mme.model.formula.linear import Names, compact_name, parse_linear
 from mme.options import texts
-from mme.relationship.single_step import diagonal_of
+from mme.relationship.genomic.single_step import diagonal_of
 from mme.variance.estimate import Estimate
 
 MAX_POINTS = 10_000

@@ -6,10 +6,10 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
+from mme.arrays import Codes, Sparse
 from mme.equations.layout import Layout
 from mme.errors import InputError, ModelError
 from mme.inference.functions import read_functions
-from mme.kernels import Codes, Sparse
 from mme.linalg.ginverse import Constraints
 
 _MOST_MARGINS = 100  # of an interaction: each constraint costs a solve for the standard errors

@@ -7,13 +7,13 @@ import numpy as np
 import polars as pl
 import scipy  # scipy.special loads on first use
 
+from mme.arrays import Matrix, Sparse, Vector
 from mme.equations.system import Equations
 from mme.errors import InputError
 from mme.inference.effects import zeroed_solution
 from mme.inference.functions import Functions
-from mme.kernels import Matrix, Sparse, Vector
 from mme.linalg.ginverse import column_blocks
-from mme.model.parameters import deviations
+from mme.model.covariance import deviations
 from mme.variance.forms import quadratic_forms
 
 

@@ -7,17 +7,17 @@ from typing import Any
 
 import numpy as np
 
+from mme.arrays import Vector
 from mme.errors import InputError, suggestion
 from mme.inference.ratios import Quantity, ratios, reading_of, scale_of, variance_of
 from mme.inference.roles import Roles
-from mme.kernels import Vector
-from mme.model.arithmetic import Expression
+from mme.model.covariance import Parameters
 from mme.model.design import Design
-from mme.model.linear import Names
-from mme.model.parameters import Parameters
-from mme.model.tokens import MAX_LENGTH, Tokens
+from mme.model.formula.arithmetic import Expression
+from mme.model.formula.linear import Names
+from mme.model.formula.tokens import MAX_LENGTH, Tokens
 from mme.variance.estimate import Estimate
-from mme.variance.given import element_names
+from mme.variance.given_variances import element_names
 
 
 def derived(design: Design, estimate: Estimate, functions: "Sequence[Function]" = ()) -> list[dict[str, Any]]:

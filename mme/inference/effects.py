@@ -6,14 +6,14 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
+from mme.arrays import Matrix, Sparse, Vector
 from mme.equations.direct import SHORT_ROW
 from mme.equations.system import Equations
 from mme.errors import InputError, listing, suggestion
-from mme.kernels import Matrix, Sparse, Vector
 from mme.linalg.ginverse import Constraints, column_blocks
 from mme.model.design import Design
-from mme.model.linear import compact_name
-from mme.relationship.single_step import diagonal_of
+from mme.model.formula.linear import compact_name
+from mme.relationship.genomic.single_step import diagonal_of
 
 # Without the selected inverse each standard error costs a solve. They are given up to this many unknowns in all.
 _SOLVED_UNKNOWNS = 2e7

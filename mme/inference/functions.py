@@ -8,13 +8,13 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
+from mme.arrays import Mask, Sparse
 from mme.errors import FormulaError, suggestion
-from mme.kernels import Mask, Sparse
 from mme.linalg.ginverse import estimable, function_rows
 from mme.linalg.products import compact
 from mme.model.design import Design
-from mme.model.linear import Names, compact_name, parse_linear
-from mme.model.tokens import pointed
+from mme.model.formula.linear import Names, compact_name, parse_linear
+from mme.model.formula.tokens import pointed
 from mme.options import as_texts
 
 

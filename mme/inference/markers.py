@@ -3,18 +3,18 @@
 import numpy as np
 import polars as pl
 
+from mme.arrays import Codes, Mask, Vector
 from mme.equations.system import Equations
 from mme.errors import InputError, counted
-from mme.io.alleles import aligned, are_named, places_by_name, spelled_alike
-from mme.io.genotypes import Genotypes
+from mme.io.genotypes.alleles import aligned, are_named, places_by_name, spelled_alike
+from mme.io.genotypes.calls import Genotypes
 from mme.io.labels import lookup
-from mme.journal import note
-from mme.kernels import Codes, Mask, Vector
 from mme.linalg.dense import row_blocks
-from mme.model.genomics import Genomics
-from mme.relationship.apy import Apy
-from mme.relationship.genomic import AnimalRoot, Markers
-from mme.relationship.single_step import SingleStep
+from mme.model.sources.genomics import Genomics
+from mme.relationship.genomic.apy import Apy
+from mme.relationship.genomic.markers import AnimalRoot, Markers
+from mme.relationship.genomic.single_step import SingleStep
+from mme.runtime.journal import note
 
 _LEAST_CALLS = 0.9
 _SLOT = ("term", "trait", "effect")

@@ -6,14 +6,14 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
+from mme.arrays import Codes, Mask, Sparse
 from mme.errors import InputError, ModelError, suggestion
 from mme.inference.functions import Functions
 from mme.io.tables import Table
-from mme.kernels import Codes, Mask, Sparse
 from mme.linalg.products import compact
 from mme.model.coding import Factor, TermCoder
 from mme.model.design import Design
-from mme.model.linear import compact_name
+from mme.model.formula.linear import compact_name
 
 MAX_COEFFICIENTS = 2e7
 

@@ -6,13 +6,13 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
+from mme.arrays import Matrix, Sparse, Vector
 from mme.equations.solver import FINE
 from mme.equations.system import Equations
 from mme.errors import InputError, listing
 from mme.inference.effects import random_names, term_index
 from mme.inference.functions import read_functions
 from mme.io.labels import as_labels, lookup
-from mme.kernels import Matrix, Sparse, Vector
 from mme.linalg.ginverse import Constraints, GInverse
 from mme.model.groups import group_map
 from mme.options import as_texts

@@ -2,14 +2,14 @@
 
 import numpy as np
 
+from mme.arrays import Matrix, Vector
 from mme.equations.layout import Layout
 from mme.errors import counted
 from mme.io.tables import Table
-from mme.journal import note
-from mme.kernels import Matrix, Vector
 from mme.linalg.ginverse import estimable
 from mme.model.design import Design
 from mme.model.groups import group_map
+from mme.runtime.journal import note
 
 
 def deviations(design: Design, beta: Vector, values: Vector) -> Vector:

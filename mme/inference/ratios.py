@@ -8,13 +8,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from mme import ranks
+from mme.arrays import Matrix, Vector
 from mme.inference.roles import Grouping, Roles
-from mme.kernels import Matrix, Vector
+from mme.model.covariance import Parameters
 from mme.model.design import Design
-from mme.model.parameters import Parameters
-from mme.relationship.single_step import pedigree_of
-from mme.relationship.structures import Independent
+from mme.mpi import collectives
+from mme.relationship.genomic.single_step import pedigree_of
+from mme.relationship.structure import Independent
 
 Quantity = tuple[str, str | None, str | None, float, Vector]  # name, term, trait, value, gradient
 
@@ -112,7 +112,7 @@ def scale_of(design: Design) -> list[str]:
     for term in design.terms:
         if isinstance(term.structure, Independent):
             continue
-        mean = ranks.mean((pedigree_of(term.structure) or term.structure).diagonal)
+        mean = collectives.mean((pedigree_of(term.structure) or term.structure).diagonal)
         if abs(mean - 1) > _NEAR_ONE:
             sentences.append(
                 f"Ratios and shares are for an individual with 1 on the diagonal of the matrix of {term.name}, as "

@@ -3,18 +3,18 @@
 import numpy as np
 import scipy.sparse as sp
 
-from mme import ranks
+from mme.arrays import Matrix, Sparse
 from mme.equations.solver import ROUGH
 from mme.equations.system import Equations
 from mme.inference.approximation import by_information
 from mme.inference.operator import ModelInverse
-from mme.journal import note, progress
-from mme.kernels import Matrix, Sparse
 from mme.linalg.ginverse import column_blocks
-from mme.memory import available_bytes
+from mme.mpi import collectives
 from mme.relationship.factored import Factored
-from mme.relationship.single_step import diagonal_of
-from mme.relationship.structures import GivenInverse
+from mme.relationship.genomic.single_step import diagonal_of
+from mme.relationship.structure import GivenInverse
+from mme.runtime.journal import note, progress
+from mme.runtime.memory import available_bytes
 from mme.variance.stochastic import signs, simulated_parts
 
 _SAMPLES = 400  # leave a reliability r with a standard error of r(1 - r)/10
@@ -22,7 +22,7 @@ _MOST_SAMPLED = 500_000  # equations, where passing information is possible but 
 
 
 def method_for(equations: Equations, asked: str) -> str:
-    if asked == "auto" and ranks.divided() and equations.layout.equations > _MOST_SAMPLED:
+    if asked == "auto" and collectives.divided() and equations.layout.equations > _MOST_SAMPLED:
         note("Under MPI reliabilities take 50 block solves, so there are none. Add --reliability approximate for them.")
         return "none"
     return {"auto": "exact" if equations.direct else "approximate"}.get(asked, asked)
@@ -44,7 +44,7 @@ def error_covariances(inverse: ModelInverse, how: str, shares: Sparse | None) ->
     if shares is not None:
         # Var(u + Mβ) = Cᵘᵘ + M Cᵝᵘ + Cᵘᵝ M' + M Cᵝᵝ M', from a solve for each group.
         shares, columns = sp.csc_array(shares), shares.shape[1]
-        groups, start = np.flatnonzero(ranks.total(np.diff(shares.indptr))), equations.layout.basis.rank
+        groups, start = np.flatnonzero(collectives.total(np.diff(shares.indptr))), equations.layout.basis.rank
         for part in column_blocks(len(groups), equations.layout.equations):
             solved = inverse @ sp.eye_array(inverse.shape[0], format="csr")[groups[part]].T.toarray()
             left, right = shares[:, groups[part]].toarray(), solved[columns:] + shares @ solved[:columns] / 2
@@ -58,7 +58,9 @@ def error_covariances(inverse: ModelInverse, how: str, shares: Sparse | None) ->
 def _approximate(equations: Equations) -> list[Matrix]:
     """Passing information is quick, but needs a pedigree, and is rough where one record joins two of its animals."""
     terms = equations.design.terms
-    unknown = ranks.divided() or any(isinstance(term.structure, GivenInverse) or not term.columns for term in terms)
+    unknown = collectives.divided() or any(
+        isinstance(term.structure, GivenInverse) or not term.columns for term in terms
+    )
     joined = any(term.genetic and len(term.columns) > 1 for term in terms)
     unknown |= any(isinstance(t.structure, Factored) and 12 * t.structure.draws**2 > available_bytes() for t in terms)
     sampled = unknown or (joined and equations.layout.size <= _MOST_SAMPLED)

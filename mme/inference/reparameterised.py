@@ -10,19 +10,19 @@ import polars as pl
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from mme.arrays import Mask, Matrix, Sparse
 from mme.equations.basis import Basis, trait_basis
 from mme.equations.layout import Layout
 from mme.errors import ModelError
 from mme.inference.functions import read_functions
 from mme.io.tables import Table
-from mme.kernels import Mask, Matrix, Sparse
 from mme.linalg.ginverse import column_blocks, estimable
 from mme.linalg.products import clean_product, compact, echelon
 from mme.model.design import Design, FixedEffects
-from mme.model.genomics import Genomics
-from mme.model.matrices import MatrixSource, fixed_from_matrix
-from mme.model.numbered import NumberedSource
-from mme.model.sources import FormulaSource
+from mme.model.sources.formulas import FormulaSource
+from mme.model.sources.genomics import Genomics
+from mme.model.sources.matrices import MatrixSource, fixed_from_matrix
+from mme.model.sources.numbered import NumberedSource
 
 
 @dataclass(frozen=True)

@@ -10,13 +10,13 @@ from typing import Literal
 import numpy as np
 import scipy.sparse as sp
 
-from mme import ranks
-from mme.kernels import Mask, Matrix, Vector
-from mme.linalg.divided import DividedMatrix, local
+from mme.arrays import Mask, Matrix, Vector
 from mme.model.design import Design, RandomTerm
-from mme.relationship.divided import DividedAdditive
-from mme.relationship.single_step import pedigree_of
-from mme.relationship.structures import GivenInverse, Independent, offspring_counts
+from mme.mpi import collectives
+from mme.mpi.matrices import DividedMatrix, local
+from mme.mpi.pedigrees import DividedAdditive
+from mme.relationship.genomic.single_step import pedigree_of
+from mme.relationship.structure import GivenInverse, Independent, offspring_counts
 
 Role = Literal["individual", "sire", "dam", "other"]
 _SEVERAL = 2  # records of an average level, from which it may be a parent of the recorded animals
@@ -53,12 +53,12 @@ class Grouping:
 
     @cached_property
     def records(self) -> float:
-        return float(ranks.total(self._counts.sum()))
+        return float(collectives.total(self._counts.sum()))
 
     @cached_property
     def levels(self) -> int:
         """How many levels have records."""
-        return int(ranks.total(np.count_nonzero(self._counts)))
+        return int(collectives.total(np.count_nonzero(self._counts)))
 
     @property
     def has_several_records(self) -> bool:
@@ -70,9 +70,9 @@ class Grouping:
             return True
         if self.term.is_overlaid or other.term.is_overlaid or self.levels != other.levels:
             return False
-        marks = self._incidence @ np.random.default_rng(ranks.index()).uniform(1, 2, len(self._counts))
+        marks = self._incidence @ np.random.default_rng(collectives.index()).uniform(1, 2, len(self._counts))
         means = other._incidence @ (other._incidence.T @ marks / np.maximum(other._counts, 1))
-        return not ranks.anywhere(not np.allclose(means, marks, 1e-9, 0))
+        return not collectives.anywhere(not np.allclose(means, marks, 1e-9, 0))
 
     @cached_property
     def _parents(self) -> tuple[bool, bool]:
@@ -88,7 +88,7 @@ class Grouping:
             return True, False
         recorded = self._counts[self.slots.argmax() :: self.term.width] > 0
         as_sire, as_dam = offspring[recorded].T
-        return bool(ranks.anywhere(as_sire.any())), bool(ranks.anywhere(as_dam.any()))
+        return bool(collectives.anywhere(as_sire.any())), bool(collectives.anywhere(as_dam.any()))
 
     @property
     def is_male(self) -> bool:
@@ -107,8 +107,8 @@ class Grouping:
         rows = np.repeat(np.arange(z.shape[0]), np.diff(z.indptr))[self._in_first_slot]
         # Where one animal is in two of the columns its shares are summed, so take the rows that have the most animals.
         animals = np.bincount(rows)[rows]
-        fullest = animals == ranks.extremes(animals.astype(float))[1]
-        return float(ranks.extremes(z.data[self._in_first_slot][fullest])[1])
+        fullest = animals == collectives.extremes(animals.astype(float))[1]
+        return float(collectives.extremes(z.data[self._in_first_slot][fullest])[1])
 
 
 @dataclass(frozen=True)

@@ -7,10 +7,10 @@ surface, on which the likelihood has the curvature that it has in θ and also th
 
 import numpy as np
 
-from mme.equations.choice import equations_like
+from mme.arrays import Matrix, Vector
+from mme.equations.selection import equations_like
 from mme.equations.system import Equations
-from mme.kernels import Matrix, Vector
-from mme.model.parameters import Parameters, deviations
+from mme.model.covariance import Parameters, deviations
 from mme.variance import exact
 from mme.variance.bounds import lifted
 from mme.variance.estimate import Estimate

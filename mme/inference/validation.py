@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from mme.kernels import Mask, Matrix, Vector
+from mme.arrays import Mask, Matrix, Vector
 from mme.model.design import Design, RandomTerm
-from mme.relationship.single_step import diagonal_of
+from mme.relationship.genomic.single_step import diagonal_of
 
 LR_COLUMNS = ("bias", "dispersion", "correlation", "accuracy")
 

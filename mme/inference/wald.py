@@ -7,14 +7,14 @@ import polars as pl
 import scipy  # scipy.special loads on first use
 import scipy.sparse as sp
 
-from mme.equations.choice import equations_like
+from mme.equations.selection import equations_like
 from mme.equations.system import Equations
 from mme.errors import ModelError
 from mme.inference.contrasts import Tester
 from mme.inference.functions import Functions
 from mme.linalg.products import echelon
 from mme.model.design import FixedEffects
-from mme.model.matrices import fixed_from_matrix
+from mme.model.sources.matrices import fixed_from_matrix
 
 # A term with more effects gets its statistic from two fits, and its denominator from a sample of this many.
 _MOST_FUNCTIONS = 200

@@ -3,12 +3,12 @@
 import numpy as np
 import polars as pl
 
+from mme.arrays import Matrix
 from mme.equations.system import Equations
 from mme.io.labels import lookup
-from mme.journal import note
-from mme.kernels import Matrix
-from mme.relationship.lineage import pass_down
-from mme.relationship.single_step import pedigree_of
+from mme.relationship.genomic.single_step import pedigree_of
+from mme.relationship.pedigree.lineage import pass_down
+from mme.runtime.journal import note
 from mme.variance.start import least_squares
 
 

@@ -12,11 +12,13 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from mme import ranks
+from mme.arrays import Codes
 from mme.errors import InputError, counted
-from mme.journal import note
-from mme.kernels import Codes, in_parallel, kernel, thread_count
-from mme.memory import available_bytes, free_text, outgrow_share, size_text
+from mme.mpi import collectives
+from mme.runtime.jit import kernel
+from mme.runtime.journal import note
+from mme.runtime.memory import available_bytes, free_text, outgrow_share, size_text
+from mme.runtime.threads import in_parallel, thread_count
 
 MISSING = ("", "NA", "NaN", "nan", ".", "*", "NULL", "#N/A")
 NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
@@ -112,7 +114,7 @@ class Delimited:
                     "Give every row a cell for each column, and put quotes round text that holds the separator."
                 )
         if piece:
-            self._kinds: Codes = ranks.largest(self._kinds)
+            self._kinds: Codes = collectives.largest(self._kinds)
         self._first_rows = [row for row in rows[first:] if len(row) == width]
         self._check_last_row([row[0] for row in rows[first:-1]])
 

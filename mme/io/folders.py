@@ -11,11 +11,11 @@ from pathlib import Path
 
 import polars as pl
 
-from mme import ranks
 from mme.errors import InputError
 from mme.io.authorship import written_by_mme
 from mme.io.labels import shielded
 from mme.io.locks import locked
+from mme.mpi import collectives
 from mme.options import CHOICES
 
 FORMATS = CHOICES["format"]
@@ -87,7 +87,7 @@ def claimed(
     A claim within a claim on the same folder adds to it. Under MPI the first rank claims for all.
     """
     folder = None if out is None else Path(out).expanduser()
-    if folder is None or ranks.index():
+    if folder is None or collectives.index():
         yield folder
         return
     check_writable(folder)
@@ -136,8 +136,8 @@ def staged(folder: Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
     One rename commits the set. If the process dies after it, `settle` completes the move.
     All MPI ranks get the first one's scratch folder.
     """
-    if ranks.index():
-        yield ranks.gathered(None)[0]
+    if collectives.index():
+        yield collectives.gathered(None)[0]
         return
     folder = folder.expanduser()
     with claimed(folder), _explained(folder):
@@ -145,7 +145,7 @@ def staged(folder: Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
         assert claim
         scratch = Path(tempfile.mkdtemp(prefix=_SCRATCH, dir=folder))
         try:
-            yield ranks.gathered(scratch)[0]
+            yield collectives.gathered(scratch)[0]
             written = sorted(path.name for path in scratch.iterdir())
             check_replaceable(folder, written, claim.inputs, claim.overwrite)
             stale = [folder / name for name in outdated if name not in written]

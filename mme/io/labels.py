@@ -8,9 +8,10 @@ from collections.abc import Callable
 import numpy as np
 import polars as pl
 
-from mme import ranks
+from mme.arrays import Codes
 from mme.errors import InputError
-from mme.kernels import Codes, kernel, large
+from mme.mpi import collectives
+from mme.runtime.jit import kernel, large
 
 _PLAIN_INTEGER = r"^(0|-?[1-9]\d{0,17})$"
 # Text that a spreadsheet would run gets an apostrophe in CSV. So does such text after apostrophes, to be reversible.
@@ -75,7 +76,7 @@ def sorted_levels(levels: pl.Series) -> pl.Series:
 def factorise(labels: pl.Series) -> tuple[Codes, pl.Series]:
     """Return a code for each label (-1 for none), and the sorted levels."""
     levels = labels.drop_nulls().unique()
-    levels = sorted_levels(pl.concat(ranks.gathered(levels)).unique() if ranks.divided() else levels)
+    levels = sorted_levels(pl.concat(collectives.gathered(levels)).unique() if collectives.divided() else levels)
     return lookup(labels, levels), levels
 
 

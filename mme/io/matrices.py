@@ -6,11 +6,11 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
+from mme.arrays import Sparse
 from mme.errors import InputError
 from mme.io.delimited import NUMBER, looks_like_header
 from mme.io.labels import as_labels, comparable, lookup
 from mme.io.tables import Table, is_pandas
-from mme.kernels import Sparse
 from mme.linalg.products import compact
 
 

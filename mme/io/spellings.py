@@ -3,10 +3,10 @@
 import numpy as np
 import polars as pl
 
+from mme.arrays import Codes
 from mme.errors import PedigreeError, counted, listing
 from mme.io.labels import folded, lookup, unpadded
-from mme.journal import note
-from mme.kernels import Codes
+from mme.runtime.journal import note
 
 _OTHERWISE = "letter case, spacing or Unicode form"
 

@@ -16,13 +16,13 @@ from zipfile import ZipFile
 import numpy as np
 import polars as pl
 
-from mme import ranks
+from mme.arrays import Vector
 from mme.errors import InputError, counted, suggestion
 from mme.io.delimited import MAX_COLUMNS, MAX_ROWS, MISSING, Delimited, HeaderTest, looks_like_header, read_bytes
 from mme.io.labels import as_labels, factorise, unshielded
 from mme.io.missing import MissingCodes, holds_code
-from mme.io.pieces import head_of, is_divisible, own_lines
-from mme.kernels import Vector
+from mme.mpi import collectives
+from mme.mpi.files import head_of, is_divisible, own_lines
 
 MAX_WORKBOOK_BYTES = 1 << 32
 LOGICALS = ("TRUE", "FALSE")
@@ -68,7 +68,7 @@ class Table:
         self.id_columns: set[str] = set()  # where only the codes given by name apply; set before they are read
         self.erased: dict[tuple[str, str], int] = {}  # the cells that a general code made missing, by column and code
         self._columns: dict[str, pl.Series] = {}
-        self.name, self._divided, self._own = role, divided and ranks.divided(), slice(0, None)
+        self.name, self._divided, self._own = role, divided and collectives.divided(), slice(0, None)
         if isinstance(source, str | os.PathLike):
             source = opened(source, is_header, self._divided)
         if isinstance(source, Opened):
@@ -82,9 +82,9 @@ class Table:
             source = source if is_pandas(source) and source.ndim == 2 else _as_polars(source, role)
             self.names, self.height = [str(name) for name in source.columns], len(source)
         if self._divided and not (self._text and self._text.is_piece):
-            if 0 < self.height < ranks.count():
+            if 0 < self.height < collectives.count():
                 raise InputError(f"{self.name} has fewer rows than there are ranks. Run without mpiexec.")
-            self._own = ranks.own_part(ranks.even_cuts(self.height))
+            self._own = collectives.own_part(collectives.even_cuts(self.height))
             self.height = self._own.stop - self._own.start
         self._source, self._places = source, {name: place for place, name in enumerate(self.names)}
         if self.height > MAX_ROWS or len(self.names) > MAX_COLUMNS:
@@ -197,7 +197,7 @@ class Table:
     def _is_logical(self, text: pl.Series) -> bool:
         """Tell a column of True and False, which pandas, R and Excel each write in a letter case of their own."""
         is_logical = all(part.str.to_uppercase().is_in(LOGICALS).all() for part in (text.head(100), text))
-        return ranks.everywhere(is_logical) if self._divided else is_logical
+        return collectives.everywhere(is_logical) if self._divided else is_logical
 
     def is_numeric(self, name: str) -> bool:
         """Tell a covariate from a factor. Mostly numbers is a covariate, whose stray text `numbers` refuses."""
@@ -205,7 +205,7 @@ class Table:
         if column.dtype != pl.String:
             return column.dtype.is_numeric()
         numbers = column.str.replace_all("[, ']", "").cast(pl.Float64, strict=False)
-        return ranks.total(2 * numbers.count() - column.count()) >= 0
+        return collectives.total(2 * numbers.count() - column.count()) >= 0
 
     def numbers(self, name: str) -> Vector:
         """Return a column as floats, with NaN for missing values."""
@@ -249,7 +249,7 @@ class Table:
     def labels(self, name: str) -> pl.Series:
         """Return a column of IDs or levels: Int64 if all are plain integers, else text."""
         labels = as_labels(self.column(name), self.fault)
-        return labels.cast(pl.String) if ranks.anywhere(labels.dtype == pl.String) else labels
+        return labels.cast(pl.String) if collectives.anywhere(labels.dtype == pl.String) else labels
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu, splu
 
+from mme.arrays import Codes, Matrix, Sparse, Vector
 from mme.errors import InputError, NotPositiveDefiniteError
-from mme.kernels import Codes, Matrix, Sparse, Vector
 
 try:
     from sksparse import cholmod

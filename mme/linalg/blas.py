@@ -9,7 +9,8 @@ from llvmlite import binding
 from numba import types
 from numba.extending import get_cython_function_address
 
-from mme.kernels import Codes, Vector, kernel
+from mme.arrays import Codes, Vector
+from mme.runtime.jit import kernel
 
 
 def _routine(library: str, name: str, arguments: int) -> types.ExternalFunction:

@@ -10,11 +10,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from mme.kernels import Codes, Matrix, Sparse, Vector, kernel, library_threads, thread_count, without_openmp
+from mme.arrays import Codes, Matrix, Sparse, Vector
 from mme.linalg.backends import Backend, backend
 from mme.linalg.ordering import fill_reducing, lower_triangle
 from mme.linalg.selected import Fronts
 from mme.linalg.symbolic import inverse_permutation
+from mme.runtime.jit import kernel
+from mme.runtime.threads import library_threads, thread_count, without_openmp
 
 _THREADED_FLOPS = 5e9  # below this BLAS gains little from threads, and loses much if a core is busy
 

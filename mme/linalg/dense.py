@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy.linalg import lapack
 
+from mme.arrays import Matrix, Vector
 from mme.errors import NotPositiveDefiniteError
-from mme.kernels import Matrix, Vector, all_threads
+from mme.runtime.threads import all_threads
 
 _BLOCK_ELEMENTS = 1 << 22
 _LEAST_PIVOT = 1e-10  # of its element of the diagonal

@@ -14,8 +14,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import LinearOperator, splu
 
+from mme.arrays import Codes, Mask, Matrix, Sparse, Vector
 from mme.errors import InputError, ModelError
-from mme.kernels import Codes, Mask, Matrix, Sparse, Vector
 from mme.linalg.products import clean_product, compact, echelon
 
 _ESTIMABLE = 1e-8  # of the terms of N'k, which allows for coefficients such as 0.333333333

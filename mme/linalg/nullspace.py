@@ -6,11 +6,12 @@ from operator import add
 import numpy as np
 import scipy.sparse as sp
 
-from mme import ranks
-from mme.kernels import Codes, Sparse, Vector, kernel
+from mme.arrays import Codes, Sparse, Vector
 from mme.linalg.cholesky import Cholesky
 from mme.linalg.products import clean_product, compact
 from mme.linalg.symbolic import group_by
+from mme.mpi import collectives
+from mme.runtime.jit import kernel
 
 # A combination of columns of unit length is null when its squared length is below this.
 NULL = 1e-11
@@ -26,20 +27,23 @@ def null_space(x: Sparse, first: Codes | None = None, second: Codes | None = Non
     factors. Those are eliminated exactly and in linear time, however they are crossed or nested.
     """
     substitution, free, tree = _along_forest(x, first, second)
-    if ranks.divided():  # the forests of all ranks' rows together span what all the rows do
+    if collectives.divided():  # the forests of all ranks' rows together span what all the rows do
         rows, *codes = zip(
-            *ranks.gathered([x[tree], *(c if c is None else c[tree] for c in (first, second))]), strict=True
+            *collectives.gathered([x[tree], *(c if c is None else c[tree] for c in (first, second))]), strict=True
         )
         joined = (None if own[0] is None else np.concatenate(own) for own in codes)
         substitution, free, _ = _along_forest(sp.vstack(rows, format="csr"), *joined)
 
     def of_rows(rows: Sparse) -> Sparse:
         reduced, squares = clean_product(rows, substitution), np.bincount(rows.indices, rows.data**2, x.shape[1])
-        gram, lengths = reduce(add, ranks.gathered(reduced.T @ reduced)), np.sqrt(ranks.total(squares.astype(float)))
+        gram, lengths = (
+            reduce(add, collectives.gathered(reduced.T @ reduced)),
+            np.sqrt(collectives.total(squares.astype(float))),
+        )
         return clean_product(gram_null_space(gram, lengths[free]), substitution.T)
 
     # A sample of many rows usually has the same null space. One product with all of them tells.
-    if (step := x.shape[0] // max(_SAMPLE, 50 * len(free))) > 3 and not ranks.divided():
+    if (step := x.shape[0] // max(_SAMPLE, 50 * len(free))) > 3 and not collectives.divided():
         rng = np.random.default_rng(0)
         sample = x[np.concatenate([tree, rng.integers(x.shape[0], size=x.shape[0] // step)])]
         null = of_rows(sample)

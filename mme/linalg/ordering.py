@@ -7,9 +7,10 @@ time updating them, only to place them last.
 import numpy as np
 import scipy.sparse as sp
 
-from mme.kernels import Codes, Mask, Sparse, kernel
+from mme.arrays import Codes, Mask, Sparse
 from mme.linalg.backends import backend
 from mme.linalg.symbolic import Elimination, find_root, group_by
+from mme.runtime.jit import kernel
 
 HUB_DEGREE = 100
 # Minimum degree takes about as long for each unit of Σ degree² as the factorisation does for this many flops.

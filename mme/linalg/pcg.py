@@ -7,9 +7,11 @@ from typing import Protocol
 import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
-from mme import ranks
-from mme.kernels import Matrix, Vector, in_parallel, kernel
+from mme.arrays import Matrix, Vector
 from mme.linalg.lanes import Lanes, largest, load, store, zeros
+from mme.mpi import collectives
+from mme.runtime.jit import kernel
+from mme.runtime.threads import in_parallel
 
 _WINDOW = 4  # steps from which the shape of the remaining error is judged
 _ROUNDING = 1e-15
@@ -79,16 +81,16 @@ def conjugate_gradients(
 
     def descend(alpha: Vector) -> Vector:
         forms = over_parts(lambda s: s.counted * _descend(lanes, s.slots, s.start, s.inverses, alpha, r, y))
-        return ranks.total(forms.sum(axis=0))
+        return collectives.total(forms.sum(axis=0))
 
     def advance(alpha: Vector, beta: Vector) -> Vector:
         peaks = over_parts(lambda s: _advance(lanes, s.slots, s.start, s.inverses, s.units, alpha, beta, x, r, p))
-        return ranks.largest(peaks.max(axis=0))
+        return collectives.largest(peaks.max(axis=0))
 
     energy, still = np.zeros(count), np.zeros(count)
-    if ranks.anywhere(x.any()):
+    if collectives.anywhere(x.any()):
         products = over_parts(lambda s: s.counted * np.einsum("ij,ij->j", x[s.rows], r[s.rows])).sum(axis=0)
-        energy = np.maximum(2 * ranks.total(products) - operator.add_product(x, y), 0)
+        energy = np.maximum(2 * collectives.total(products) - operator.add_product(x, y), 0)
     rz = descend(np.ones(count))
     floor = _ROUNDING**2 * (rz + energy)
     alphas: list[Vector] = []

@@ -5,7 +5,8 @@ import heapq
 import numpy as np
 import scipy.sparse as sp
 
-from mme.kernels import Codes, Sparse, Vector, kernel
+from mme.arrays import Codes, Sparse, Vector
+from mme.runtime.jit import kernel
 
 _CANCELLED = 1e-10  # of the sum of the terms' sizes
 

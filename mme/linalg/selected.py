@@ -9,9 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from mme.kernels import Codes, Sparse, Vector, in_parallel, kernel, library_threads, thread_count
+from mme.arrays import Codes, Sparse, Vector
 from mme.linalg.blas import invert_panel
 from mme.linalg.symbolic import group_by
+from mme.runtime.jit import kernel
+from mme.runtime.threads import in_parallel, library_threads, thread_count
 
 _THIN = 3  # up to this many columns, plain loops beat the calls to BLAS
 _THREADED_WORK = 1e7

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mme.kernels import Codes, Sparse, kernel, large
+from mme.arrays import Codes, Sparse
+from mme.runtime.jit import kernel, large
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
+from mme.arrays import Matrix, Sparse
 from mme.errors import InputError, NotPositiveDefiniteError, suggestion
-from mme.kernels import Matrix, Sparse
 from mme.linalg.cholesky import Cholesky
 from mme.linalg.ginverse import Constraints, GInverse, function_rows
 from mme.linalg.nullspace import gram_null_space, null_space

@@ -10,7 +10,9 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from mme.kernels import Codes, Matrix, in_parallel, inlined, kernel
+from mme.arrays import Codes, Matrix
+from mme.runtime.jit import inlined, kernel
+from mme.runtime.threads import in_parallel
 
 _TILE, _WORDS = 32, 512  # rows and words of the left matrix that stay in the cache
 

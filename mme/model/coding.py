@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from mme import ranks
+from mme.arrays import Codes, Mask, Matrix, Vector
 from mme.errors import ModelError, counted
 from mme.io.labels import as_labels, factorise, lookup
 from mme.io.tables import LOGICALS, Table
-from mme.kernels import Codes, Mask, Matrix, Vector
-from mme.model.formula import Variable
-from mme.model.suspects import note_levels_alike
+from mme.model.formula.grammar import Variable
+from mme.model.sources.suspects import note_levels_alike
+from mme.mpi import collectives
 
 Rows = Codes | slice
 
@@ -140,15 +140,15 @@ class Covariate:
         if len(variable.arguments) == 1 and _distinct(x, degree + 1) <= (degree if variable.kind == "poly" else 1):
             raise ModelError(f"{variable.name} has too few distinct values for its degree. Lower it or drop the term.")
         if variable.kind == "legendre":
-            low, high = variable.arguments[1:] or ranks.extremes(x)
+            low, high = variable.arguments[1:] or collectives.extremes(x)
             steps = [(high - low) / 2 * k / np.sqrt(4 * k * k - 1) for k in range(1, degree + 1)]
             return cls(variable, ((low + high) / 2,) * degree, (np.sqrt(2), *steps))
-        centres, norms = [], [np.sqrt(ranks.total(len(x)))]  # R's poly(): orthonormal over the records
+        centres, norms = [], [np.sqrt(collectives.total(len(x)))]  # R's poly(): orthonormal over the records
         before, current = np.zeros(len(x)), np.full(len(x), 1 / norms[0])
         for _ in range(degree):
-            centres.append(ranks.total(x @ current**2))
+            centres.append(collectives.total(x @ current**2))
             following = (x - centres[-1]) * current - norms[-1] * before
-            norms.append(np.sqrt(ranks.total(following @ following)))
+            norms.append(np.sqrt(collectives.total(following @ following)))
             before, current = current, following / norms[-1]
         return cls(variable, tuple(centres), tuple(norms))
 
@@ -170,7 +170,7 @@ class Covariate:
 
 
 def _distinct(values: Vector, enough: int) -> int:
-    return len(np.unique(np.concatenate(ranks.gathered(np.unique(values)[:enough]))))
+    return len(np.unique(np.concatenate(collectives.gathered(np.unique(values)[:enough]))))
 
 
 @dataclass(frozen=True)

@@ -12,15 +12,17 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
-from mme import ranks
+from mme.arrays import Codes, Mask, Matrix, Sparse, Vector
 from mme.io.tables import Table
-from mme.kernels import Codes, Mask, Matrix, Sparse, Vector, in_parallel, kernel, large, shares
-from mme.linalg.divided import DividedMatrix, local
 from mme.linalg.products import compact, parts
 from mme.model.coding import Block, TermCoder
-from mme.model.parameters import Covariance, Parameters
+from mme.model.covariance import Covariance, Parameters
 from mme.model.residual import Residual
-from mme.relationship.structures import Structure
+from mme.mpi import collectives
+from mme.mpi.matrices import DividedMatrix, local
+from mme.relationship.structure import Structure
+from mme.runtime.jit import kernel, large
+from mme.runtime.threads import in_parallel, shares
 
 _ROWS_PER_THREAD = 100_000
 
@@ -53,7 +55,9 @@ class FixedEffects:
         """Return X'·values, with X's elements raised to the power 1 or 2."""
         values = np.require(values, float, "CW")
         sums = [_block_sums(*_arrays(block), values, block.size, power) for block in self.blocks]
-        return ranks.total(np.concatenate([*sums, np.empty(0) if self.rest is None else values @ self.rest**power]))
+        return collectives.total(
+            np.concatenate([*sums, np.empty(0) if self.rest is None else values @ self.rest**power])
+        )
 
 
 @dataclass(frozen=True)
@@ -132,18 +136,18 @@ class Design:
 
     @cached_property
     def records_used(self) -> int:
-        return ranks.total(self.residual.records)
+        return collectives.total(self.residual.records)
 
     @cached_property
     def observations(self) -> int:
         """Their number on all MPI ranks; the arrays hold this rank's."""
-        return ranks.total(len(self.y))
+        return collectives.total(len(self.y))
 
     def trait_sums(self, values: Vector) -> Vector:
-        return ranks.total(np.bincount(self.trait, values, len(self.traits)).astype(float))
+        return collectives.total(np.bincount(self.trait, values, len(self.traits)).astype(float))
 
     def trait_means(self, values: Vector) -> Vector:
-        return self.trait_sums(values) / ranks.total(self.counts)
+        return self.trait_sums(values) / collectives.total(self.counts)
 
     @cached_property
     def _rows(self) -> list[Codes]:

@@ -5,13 +5,13 @@ from functools import partial
 import numpy as np
 import polars as pl
 
-from mme import ranks
+from mme.arrays import Codes, Mask, Sparse
 from mme.io.tables import Table
-from mme.journal import note
-from mme.kernels import Codes, Mask, Sparse
 from mme.model.coding import Block, Rows, TermCoder
 from mme.model.design import FixedEffects, incidence_matrix
-from mme.model.formula import Term, term_name
+from mme.model.formula.grammar import Term, term_name
+from mme.mpi import collectives
+from mme.runtime.journal import note
 
 _FACTOR_WORDS = {"herd", "hys", "hy", "cg", "flock", "farm", "sire", "dam", "id", "animal", "block", "site", "pen"}
 _FACTOR_WORDS |= {"line", "breed", "group", "batch", "litter", "family", "plot", "season", "subject", "cage"}
@@ -85,5 +85,5 @@ def _warn_of_codes(coder: TermCoder, block: Block) -> None:
     if variable.kind == "column" and coder.factor and coder.factor.labels.dtype == pl.String:
         _warn_of_text(coder.name, coder.factor.labels)
     named_so = variable.name.casefold().removesuffix("id").rstrip("_.") in _FACTOR_WORDS
-    if named_so and values is not None and ranks.everywhere((values == np.round(values)).all()):
+    if named_so and values is not None and collectives.everywhere((values == np.round(values)).all()):
         note(f"{coder.name} holds numbers and is fitted as a covariate. If they are codes, write C({coder.name}).")

@@ -9,12 +9,12 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
+from mme.arrays import Mask, Sparse
 from mme.io.tables import Table
-from mme.kernels import Mask, Sparse
-from mme.linalg.divided import DividedMatrix
 from mme.linalg.ginverse import column_blocks
 from mme.linalg.products import compact
 from mme.model.design import Design, FixedEffects, RandomTerm
+from mme.mpi.matrices import DividedMatrix
 
 
 def _grouped_slots(design: Design, trait: int) -> list[tuple[RandomTerm, int, str]]:

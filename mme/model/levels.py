@@ -6,23 +6,23 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from mme import ranks
+from mme.arrays import Codes, Mask, Sparse
 from mme.errors import InputError, counted, listing, suggestion
 from mme.io.headings import names_a_parent, role_of
 from mme.io.labels import lookup, unknown_as_null
-from mme.io.placeholders import looks_like_placeholder
+from mme.io.pedigree.placeholders import looks_like_placeholder
 from mme.io.spellings import match_ids, spelt_alike
 from mme.io.tables import Table
-from mme.journal import note
-from mme.kernels import Codes, Mask, Sparse
 from mme.model.coding import Factor, Rows
-from mme.model.formula import Grouping
-from mme.model.genomics import Genomics
-from mme.relationship.divided import DividedPedigree, spelt_as_one
-from mme.relationship.given import GivenMatrix
-from mme.relationship.groups import contributions, with_groups
-from mme.relationship.pedigree import Pedigree
-from mme.relationship.structures import Additive, GivenInverse, Independent, Structure
+from mme.model.formula.grammar import Grouping
+from mme.model.sources.genomics import Genomics
+from mme.mpi import collectives
+from mme.mpi.pedigrees import DividedPedigree, spelt_as_one
+from mme.relationship.pedigree.groups import contributions, with_groups
+from mme.relationship.pedigree.pedigree import Pedigree
+from mme.relationship.structure import Additive, GivenInverse, Independent, Structure
+from mme.relationship.user_matrices import GivenMatrix
+from mme.runtime.journal import note
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def levels_of(grouping: Grouping, table: Table, used: Rows, relatives: Relatives
     build = {None: _independent, "geno": _genotyped, "cov": _given}.get(grouping.structure, _animals)
     levels = build(grouping, table, used, relatives)
     for codes, column in zip(levels.codes, grouping.columns if grouping.structure else [grouping.name], strict=True):
-        if missing := ranks.total(np.count_nonzero(codes < 0)):
+        if missing := collectives.total(np.count_nonzero(codes < 0)):
             note(
                 f"{counted(missing, 'record')} with no {column} kept, with nothing added by it in {grouping.name}. "
                 "--drop-incomplete drops such records."
@@ -88,14 +88,14 @@ def _zero_is_unknown(labels: pl.Series, grouping: Grouping, column: str, relativ
     if not names_a_parent(column):
         return False
     # A column `male` of 0 and 1 tells the sex.
-    return labels.dtype != pl.Int64 or ranks.anywhere(not labels.is_between(0, 1).all())
+    return labels.dtype != pl.Int64 or collectives.anywhere(not labels.is_between(0, 1).all())
 
 
 def _as_in_pedigree(labels: pl.Series, pedigree: Pedigree | DividedPedigree, source: str) -> pl.Series:
     """Where records spell an animal in two ways, make them one level, as they are in ped()."""
     if labels.dtype == pl.Int64:
         return labels
-    if not len(spelt_alike(pl.concat(ranks.gathered(labels.drop_nulls().unique())).unique())):
+    if not len(spelt_alike(pl.concat(collectives.gathered(labels.drop_nulls().unique())).unique())):
         return labels
     codes = pedigree._index.find(labels, source)
     strangers = spelt_as_one(labels.set(pl.Series(codes >= 0), None), source)
@@ -111,8 +111,8 @@ def _independent(grouping: Grouping, table: Table, used: Rows, relatives: Relati
     if animals and not relatives.ids_as_written:
         table = _with_animals(table, grouping, animals, relatives)
     factor, codes = Factor.learn(grouping.columns, table, used)
-    cuts = ranks.even_cuts(len(factor)) if ranks.divided() else None
-    labels = factor.labels[ranks.own_part(cuts)] if cuts else factor.labels
+    cuts = collectives.even_cuts(len(factor)) if collectives.divided() else None
+    labels = factor.labels[collectives.own_part(cuts)] if cuts else factor.labels
 
     def recode(other: Table) -> list[Codes]:
         if not animals or relatives.pedigree is None:
@@ -137,13 +137,13 @@ def _with_animals(table: Table, grouping: Grouping, animals: list[str], relative
         if relatives.pedigree is not None:
             labels = _as_in_pedigree(labels, relatives.pedigree, table.name)
         if names_a_parent(column):
-            codes = pl.concat(ranks.gathered(labels.filter(looks_like_placeholder(labels)).head(1)))
+            codes = pl.concat(collectives.gathered(labels.filter(looks_like_placeholder(labels)).head(1)))
             if len(codes):
                 note(
                     f"{table.name}: '{codes[0]}' in column '{column}' is taken as one animal in {grouping.name}. "
                     f"If it means unknown, add --missing {column}={codes[0]}."
                 )
-        if ranks.anywhere(not labels.equals(table.labels(column))):
+        if collectives.anywhere(not labels.equals(table.labels(column))):
             changed[column] = labels
     if not changed:
         return table
@@ -211,10 +211,10 @@ def _animals(grouping: Grouping, table: Table, used: Rows, relatives: Relatives)
         else:
             codes = index.find(labels, source)
         absent = (codes < 0) & labels.is_not_null().to_numpy()
-        if ranks.anywhere(absent.any()):
+        if collectives.anywhere(absent.any()):
             strangers, before = labels.filter(absent), index.size
-            examples = pl.concat(ranks.gathered(strangers.unique(maintain_order=True).head(3)))
-            if not ranks.anywhere(((codes >= 0) & (codes < pedigree._index.size)).any()):
+            examples = pl.concat(collectives.gathered(strangers.unique(maintain_order=True).head(3)))
+            if not collectives.anywhere(((codes >= 0) & (codes < pedigree._index.size)).any()):
                 raise _no_match(f"{source}: no ID{column}", examples, pedigree._name, pedigree._parentage.ids)
             if not relatives.ids_as_written:
                 strangers = spelt_as_one(strangers, source)
@@ -235,7 +235,7 @@ def _animals(grouping: Grouping, table: Table, used: Rows, relatives: Relatives)
         structure = with_groups(additive, pedigree._parentage) if random else additive
         shares = contributions(additive, pedigree._parentage) if names and not random else None
     if random:
-        ids = pl.concat([pl.Series(names[: 0 if ranks.index() else None], dtype=pl.String), ids.cast(pl.String)])
+        ids = pl.concat([pl.Series(names[: 0 if collectives.index() else None], dtype=pl.String), ids.cast(pl.String)])
         all_codes = [np.where(codes < 0, codes, codes + len(names)) for codes in all_codes]
 
     if genomics:

@@ -6,17 +6,17 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from mme import ranks
+from mme.arrays import Codes, Mask, Matrix, Sparse, Vector
 from mme.errors import ModelError
 from mme.io.tables import Table
-from mme.kernels import Codes, Mask, Matrix, Sparse, Vector
-from mme.linalg.divided import DividedMatrix
 from mme.linalg.products import compact
 from mme.model.coding import Block, Rows, TermCoder
+from mme.model.covariance import Covariance
 from mme.model.design import RandomTerm, incidence_matrix
-from mme.model.formula import Bar, Grouping, Term, term_name
+from mme.model.formula.grammar import Bar, Grouping, Term, term_name
 from mme.model.levels import Relatives, levels_of
-from mme.model.parameters import Covariance
+from mme.mpi import collectives
+from mme.mpi.matrices import DividedMatrix
 
 MAX_SLOTS = 100
 
@@ -95,7 +95,7 @@ def random_term(
     gain = np.square(grouping.shares or 1).sum() * (levels.structure.diagonal.mean() if grouping.matrix else 1)
     moments, filled = (
         gain * _moments(slots, values, trait),
-        ranks.total(np.bincount(z.indices % len(slots), minlength=len(slots)) if len(slots) > 1 else [z.nnz]),
+        collectives.total(np.bincount(z.indices % len(slots), minlength=len(slots)) if len(slots) > 1 else [z.nnz]),
     )
     for (own_trait, label), moment, count in zip(names, np.diag(moments), filled, strict=True):
         if not moment or not count:
@@ -178,5 +178,5 @@ def _moments(slots: list[_Slot], values: list[Vector | None], trait: Codes) -> M
     for (a, first), (b, second) in combinations_with_replacement(enumerate(slots), 2):
         if (first.trait, first.column) == (second.trait, second.column):
             product = columns[a] * columns[b]
-            moments[a, b] = moments[b, a] = ranks.mean(product[trait == first.trait]) if product.ndim else 1.0
+            moments[a, b] = moments[b, a] = collectives.mean(product[trait == first.trait]) if product.ndim else 1.0
     return moments

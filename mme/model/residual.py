@@ -5,10 +5,10 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from mme import ranks
-from mme.journal import note
-from mme.kernels import Codes, Mask, Matrix, Sparse, Vector
-from mme.model.parameters import Covariance, root
+from mme.arrays import Codes, Mask, Matrix, Sparse, Vector
+from mme.model.covariance import Covariance, root
+from mme.mpi import collectives
+from mme.runtime.journal import note
 
 
 def _by_observation(weights: Vector | Matrix, observed: Mask) -> Vector:
@@ -20,8 +20,8 @@ def _by_observation(weights: Vector | Matrix, observed: Mask) -> Vector:
 def _mean_reciprocals(weights: Vector | Matrix | None, observed: Mask) -> Vector:
     """Return each trait's mean of 1/weight, which turns R₀ into the variance of an average record."""
     if weights is None or weights.ndim == 1:
-        return np.full(observed.shape[1], 1.0 if weights is None else ranks.mean(1 / weights))
-    return np.array([ranks.mean(1 / column[has]) for column, has in zip(weights.T, observed.T, strict=True)])
+        return np.full(observed.shape[1], 1.0 if weights is None else collectives.mean(1 / weights))
+    return np.array([collectives.mean(1 / column[has]) for column, has in zip(weights.T, observed.T, strict=True)])
 
 
 class Residual:
@@ -75,14 +75,14 @@ class Residual:
 
     def _covariance(self, name: str, index: int, traits: Sequence[str], means: Vector, diagonal: bool) -> Covariance:
         patterns = self._observed[self._class == index]
-        together = ranks.total(patterns.T @ patterns) > 0
+        together = collectives.total(patterns.T @ patterns) > 0
         own = np.flatnonzero(np.diag(together))
         together = together[np.ix_(own, own)]
         for a, b in zip(*np.nonzero(np.triu(~together) & (not diagonal)), strict=True):
             note(f"No record has both {traits[own[a]]} and {traits[own[b]]}, so their {name} covariance is held at 0.")
         slots, records = (
             tuple((traits[t], "Intercept") for t in own),
-            ranks.total(int(self._sizes[self._class == index].sum())),
+            collectives.total(int(self._sizes[self._class == index].sum())),
         )
         return Covariance(
             name,

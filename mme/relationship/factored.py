@@ -5,8 +5,9 @@ from abc import ABC, abstractmethod
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from mme.kernels import Matrix, Sparse, Vector, all_threads
+from mme.arrays import Matrix, Sparse, Vector
 from mme.linalg.dense import column_squares, row_blocks
+from mme.runtime.threads import all_threads
 
 
 class Factored(ABC):

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from mme import __version__, ranks
+from mme import __version__
+from mme.arrays import Matrix, Vector
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.inference.checks import checks
@@ -24,14 +25,14 @@ from mme.inference.reliability import error_covariances, method_for
 from mme.inference.reparameterised import Source, records_of
 from mme.inference.satterthwaite import parameter_covariance
 from mme.inference.wald import term_tests
-from mme.journal import note, stage
-from mme.kernels import Matrix, Vector
 from mme.linalg.backends import backend
 from mme.linalg.ginverse import Constraints
 from mme.model.design import Design
 from mme.model.groups import group_map
+from mme.mpi import collectives
 from mme.options import Options, texts
 from mme.results.summary import describe_confounding
+from mme.runtime.journal import note, stage
 from mme.variance.estimate import Estimate, admissible
 
 _SUSPECT = 1e-6  # a direct solve whose right-hand side is off by more has lost digits
@@ -155,7 +156,7 @@ class Assembly:
             "iterations": estimate.iterations,
             "solver_iterations": equations.iterative and equations.iterative.iterations,
             "records_used": design.records_used,
-            "records_dropped": ranks.total(design.height) - design.records_used,
+            "records_dropped": collectives.total(design.height) - design.records_used,
             "equations": layout.equations,
             "rank_x": layout.basis.rank,
             "confounded": self._confounded,

@@ -7,15 +7,15 @@ from pathlib import Path
 
 import numpy as np
 
-from mme import ranks
 from mme.errors import InputError
 from mme.io.authorship import written_by_mme
 from mme.io.folders import staged
-from mme.journal import note
-from mme.linalg.divided import local
 from mme.model.design import Design
-from mme.relationship.single_step import diagonal_of
+from mme.mpi import collectives
+from mme.mpi.matrices import local
+from mme.relationship.genomic.single_step import diagonal_of
 from mme.results.files import plain
+from mme.runtime.journal import note
 from mme.variance.iteration import State
 from mme.variance.methods import Task
 
@@ -43,7 +43,7 @@ class Checkpoint:
                 "terms": [*design.fixed_names["term"].unique(maintain_order=True), *design.parameters.names],
                 "data": [
                     crc
-                    for own in ranks.gathered([zlib.crc32(np.ascontiguousarray(a).data) for a in arrays])
+                    for own in collectives.gathered([zlib.crc32(np.ascontiguousarray(a).data) for a in arrays])
                     for crc in own
                 ],
             }
@@ -52,7 +52,7 @@ class Checkpoint:
     def write(self, state: State) -> None:
         self.written = True
         with staged(self._path.parent) as scratch:
-            if ranks.index() == 0:
+            if collectives.index() == 0:
                 (scratch / NAME).write_text(
                     json.dumps(plain({"format_version": FORMAT_VERSION, "run": self._run, **asdict(state)}))
                 )
@@ -74,5 +74,5 @@ class Checkpoint:
         return state
 
     def remove(self) -> None:
-        if ranks.index() == 0 and written_by_mme(self._path):
+        if collectives.index() == 0 and written_by_mme(self._path):
             self._path.unlink()

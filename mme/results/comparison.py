@@ -11,12 +11,12 @@ from mme.equations.iterative import UNCONVERGED
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.errors import MMEError
-from mme.journal import Journal, note, progress
 from mme.options import METHODS, Options
 from mme.results.assembly import variance_table
 from mme.results.summary import aligned, number
+from mme.runtime.journal import Journal, note, progress
 from mme.variance.estimate import Estimate
-from mme.variance.given import given_values
+from mme.variance.given_variances import given_values
 from mme.variance.methods import ITERATIVE, WITHOUT_VARIANCES, Task
 from mme.variance.restrictions import Restrictions
 

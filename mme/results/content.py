@@ -5,8 +5,8 @@ from typing import Any
 
 import polars as pl
 
+from mme.arrays import Matrix, Sparse
 from mme.inference.reparameterised import Source
-from mme.kernels import Matrix, Sparse
 
 
 @dataclass(frozen=True)

@@ -12,19 +12,19 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from mme import ranks
 from mme.errors import InputError
 from mme.inference.reparameterised import Source, genomics_of
 from mme.io.folders import FORMATS, claimed, settle, staged, write_table
-from mme.io.pieces import write_joined
-from mme.journal import Journal
 from mme.model.design import Design
+from mme.mpi import collectives
+from mme.mpi.files import write_joined
 from mme.options import Options
 from mme.results.content import Content
 from mme.results.model_files import ARRAYS, PEDIGREE, RECORDS, load_source, save_source
 from mme.results.packing import Arrays, pack_sparse, unpack_sparse
 from mme.results.schema import CONTENT, FORMAT_VERSION, version_of
 from mme.results.tables import LABELS, changed_column, column_types, describe, in_order, labels_of, read_table
+from mme.runtime.journal import Journal
 
 TABLES = (
     "variances",
@@ -86,7 +86,7 @@ def save(
     with claimed(folder, names, content.inputs, overwrite), staged(folder, _files_of_earlier_fit(folder)) as scratch:
         table_entries = {name: _save_table(name, table, scratch, format) for name, table in content.tables.items()}
         source_entry = save_source(content.source, scratch, arrays)
-        if ranks.index() != 0:  # under MPI the first rank writes the rest
+        if collectives.index() != 0:  # under MPI the first rank writes the rest
             return
         further_files = _write_further_files(beside, scratch)
         table_files = [f"{name}.{format}" for name in table_entries]
@@ -111,11 +111,11 @@ def _save_table(name: str, table: pl.DataFrame, folder: Path, format: str) -> di
     row_count = len(table)
     if name in _DIVIDED_TABLES:
         write_joined(table, folder, name, format, _DIVIDED_TABLES[name])
-        row_count = ranks.total(row_count)
-    elif ranks.index() == 0:
+        row_count = collectives.total(row_count)
+    elif collectives.index() == 0:
         write_table(table, folder, name, format)
     entry = {"rows": row_count, "columns": column_types(table)}
-    if ranks.divided() and name in _DIVIDED_TABLES:
+    if collectives.divided() and name in _DIVIDED_TABLES:
         return entry  # no rank holds the whole table, to make its checks from
     return entry | describe(name, table)
 

@@ -13,8 +13,9 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
-from mme.equations.choice import Need, Solvers
+from mme.arrays import Mask, Matrix, Vector
 from mme.equations.layout import Layout
+from mme.equations.selection import SolverNeeds, Solvers
 from mme.equations.system import Equations
 from mme.errors import InputError, suggestion
 from mme.inference import prediction
@@ -31,14 +32,12 @@ from mme.inference.reparameterised import genomics_of, original, records_of
 from mme.inference.satterthwaite import parameter_covariance
 from mme.inference.wald import hypothesis_test, term_tests
 from mme.io.folders import claimed, write_text
-from mme.io.genotype_files import read_genotypes
+from mme.io.genotypes.files import read_genotypes
 from mme.io.tables import to_pandas
-from mme.journal import Journal
-from mme.kernels import Mask, Matrix, Vector
 from mme.linalg.ginverse import Constraints
 from mme.model.design import Design
 from mme.model.groups import group_map
-from mme.model.sources import FormulaSource
+from mme.model.sources.formulas import FormulaSource
 from mme.options import texts
 from mme.results import files, pickling
 from mme.results.content import Content
@@ -46,7 +45,8 @@ from mme.results.inverse import SharedInverse
 from mme.results.report import page
 from mme.results.report.facts import Facts
 from mme.results.summary import Text, summarise
-from mme.running import answering, worded
+from mme.runtime.journal import Journal
+from mme.runtime.session import answering, worded
 from mme.variance.estimate import Estimate, admissible
 
 MAX_DENSE = 20_000  # rows of vcov()
@@ -83,7 +83,7 @@ class _Rebuilt:
 
     @cached_property
     def equations(self) -> Equations:
-        need = Need("pcg" if self._content.summary["solver"] == "pcg" else "auto", inverse=False, many=True)
+        need = SolverNeeds("pcg" if self._content.summary["solver"] == "pcg" else "auto", inverse=False, many=True)
         equations = Solvers(self.layout).choose(need)[0]
         equations.set(self.usable.theta)
         return equations

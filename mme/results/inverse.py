@@ -2,9 +2,9 @@
 
 from typing import Any
 
+from mme.arrays import Matrix
 from mme.inference.operator import ModelInverse
-from mme.kernels import Matrix
-from mme.running import answering
+from mme.runtime.session import answering
 
 
 class SharedInverse(ModelInverse):

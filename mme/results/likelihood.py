@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # scipy.special loads on first use
 
+from mme.arrays import Matrix, Vector
 from mme.equations.layout import Layout
 from mme.errors import ModelError
-from mme.kernels import Matrix, Vector
 from mme.linalg.ginverse import column_blocks
 from mme.model.design import Design
 from mme.results.fit import Fit

@@ -10,8 +10,8 @@ import numpy as np
 import polars as pl
 
 from mme.inference.reparameterised import Source
-from mme.io.pieces import write_joined
-from mme.model.matrices import MatrixSource
+from mme.model.sources.matrices import MatrixSource
+from mme.mpi.files import write_joined
 from mme.results import schema
 from mme.results.packing import Arrays, pack, pack_sparse, unpack, unpack_sparse
 

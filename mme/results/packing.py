@@ -9,7 +9,7 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
-from mme.kernels import Sparse
+from mme.arrays import Sparse
 from mme.results.schema import BY_CLASS, BY_SAVED_NAME
 
 Arrays = dict[str, np.ndarray]

@@ -5,8 +5,8 @@ import polars as pl
 import scipy.sparse as sp
 
 from mme.errors import counted
-from mme.io.parentage import Fault
-from mme.relationship.pedigree import Pedigree
+from mme.io.pedigree.parentage import Fault
+from mme.relationship.pedigree.pedigree import Pedigree
 from mme.results.summary import aligned
 
 _YEARS_SHOWN = 60

@@ -7,7 +7,7 @@ pedigree and genotypes.
 from typing import Any
 
 from mme.errors import InputError
-from mme.relationship.pedigree import Pedigree
+from mme.relationship.pedigree.pedigree import Pedigree
 from mme.results import schema
 from mme.results.content import Content
 

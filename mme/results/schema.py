@@ -10,16 +10,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from mme.inference.reparameterised import Reparameterised, Source, genomics_of, original
-from mme.io.genotypes import Genotypes
-from mme.io.parentage import Parentage
-from mme.model.genomics import Genomics
-from mme.model.matrices import MatrixSource
-from mme.model.numbered import Effect, Group, Lineage, NumberedSource
-from mme.model.sources import FormulaSource
-from mme.relationship.blending import Recipe
-from mme.relationship.genomic import Markers
-from mme.relationship.given import GivenMatrix
-from mme.relationship.pedigree import Pedigree
+from mme.io.genotypes.calls import Genotypes
+from mme.io.pedigree.parentage import Parentage
+from mme.model.sources.formulas import FormulaSource
+from mme.model.sources.genomics import Genomics
+from mme.model.sources.matrices import MatrixSource
+from mme.model.sources.numbered import Effect, Group, Lineage, NumberedSource
+from mme.relationship.genomic.blending import Recipe
+from mme.relationship.genomic.markers import Markers
+from mme.relationship.pedigree.pedigree import Pedigree
+from mme.relationship.user_matrices import GivenMatrix
 from mme.results.content import Content
 
 FORMAT_VERSION = 2

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from mme import ranks
 from mme.errors import counted, listing
+from mme.mpi import collectives
 from mme.results.content import Content
 
 _TITLES = {
@@ -171,14 +171,14 @@ def _indices(table: pl.DataFrame | None, several: bool) -> str:
         return ""
     rows = []
     for name, trait in (
-        ranks.gathered(table.select("index", "trait").unique(maintain_order=True))[0].head(_ROWS_SHOWN).rows()
+        collectives.gathered(table.select("index", "trait").unique(maintain_order=True))[0].head(_ROWS_SHOWN).rows()
     ):
         own = table.filter(pl.col("index") == name, pl.col("trait").eq_missing(trait))
         values, known = own["estimate"].to_numpy(), own["reliability"].drop_nulls().to_numpy()
-        level, best, _ = highest(pl.concat(ranks.gathered(highest(own, 1))), 1).row(0)
+        level, best, _ = highest(pl.concat(collectives.gathered(highest(own, 1))), 1).row(0)
         spread, mean = (
-            np.sqrt(ranks.mean(np.square(values - ranks.mean(values)))),
-            ranks.total(len(known)) and ranks.mean(known),
+            np.sqrt(collectives.mean(np.square(values - collectives.mean(values)))),
+            collectives.total(len(known)) and collectives.mean(known),
         )
         rows.append((name, trait if several else "", level, *(number(x, 4) for x in (best, spread, mean or None))))
     return aligned(("Indices", "", "highest", "its value", "s.d.", "mean reliability"), rows)
@@ -241,11 +241,11 @@ def _random(summary: dict[str, Any], table: pl.DataFrame) -> list[str]:
     rows, best, approximate = [], "", " (approximate)" * (summary["reliability"] == "approximate")
     for term, name, own in by_slot(summary, table):
         values, known = own["estimate"].to_numpy(), own["reliability"].drop_nulls().to_numpy()
-        spread = np.sqrt(ranks.mean(np.square(values - ranks.mean(values)))), *ranks.extremes(values)
-        mean = f"{ranks.mean(known):.3f}" if ranks.total(len(known)) else ""
+        spread = np.sqrt(collectives.mean(np.square(values - collectives.mean(values)))), *collectives.extremes(values)
+        mean = f"{collectives.mean(known):.3f}" if collectives.total(len(known)) else ""
         rows.append((name, f"{term['levels']:,}", *(number(value, 4) for value in spread), mean))
         if term["genetic"] and not best and spread[2]:
-            top = highest(pl.concat(ranks.gathered(highest(own, _BEST_SHOWN))), _BEST_SHOWN).rows()
+            top = highest(pl.concat(collectives.gathered(highest(own, _BEST_SHOWN))), _BEST_SHOWN).rows()
             cells = [(level, number(estimate, 5), "" if r is None else f"{r:.3f}") for level, estimate, r in top]
             best = aligned((f"Highest in {name}", "estimate", "reliability" + approximate), cells)
     heading = ("Random effects", "levels", "s.d.", "lowest", "highest", "mean reliability" + approximate)
@@ -257,7 +257,7 @@ def by_slot(summary: dict[str, Any], table: pl.DataFrame) -> Iterator[tuple[dict
     start = 0
     for term in summary["terms"]:
         slots = term["slots"]
-        length = int((table["term"] == term["name"]).sum()) if ranks.divided() else term["levels"] * len(slots)
+        length = int((table["term"] == term["name"]).sum()) if collectives.divided() else term["levels"] * len(slots)
         block, start = table.slice(start, length), start + length
         for i, slot in enumerate(slots):
             yield (

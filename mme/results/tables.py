@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from mme.arrays import Vector
 from mme.inference.effects import random_names
 from mme.io.labels import unpadded, unshielded
-from mme.kernels import Vector
 from mme.model.design import Design
 
 # The tables whose order matters, and the columns that name a row of each.

@@ -3,9 +3,9 @@
 import numpy as np
 import polars as pl
 
+from mme.arrays import Vector
 from mme.equations.layout import Layout
 from mme.errors import ModelError
-from mme.kernels import Vector
 from mme.variance.estimate import Estimate, admissible
 from mme.variance.projections import Sequence
 

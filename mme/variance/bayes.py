@@ -10,12 +10,13 @@ import numpy as np
 import scipy.sparse as sp
 from scipy import linalg
 
+from mme.arrays import Matrix, Vector
 from mme.equations.layout import Layout
 from mme.errors import ModelError
-from mme.journal import progress
-from mme.kernels import Matrix, Vector, library_threads, thread_count
 from mme.linalg.ginverse import column_blocks
 from mme.model.design import RandomTerm
+from mme.runtime.journal import progress
+from mme.runtime.threads import library_threads, thread_count
 from mme.variance.estimate import Estimate, admissible
 from mme.variance.projections import Sequence
 from mme.variance.restrictions import restricted_inverse

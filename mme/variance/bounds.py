@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from mme.arrays import Mask, Matrix, Vector
 from mme.errors import ModelError
-from mme.kernels import Mask, Matrix, Vector
-from mme.model.parameters import Parameters, clipped
+from mme.model.covariance import Parameters, clipped
 from mme.variance.estimate import LEAST_RESIDUAL
 from mme.variance.restrictions import Restrictions
 from mme.variance.steps import bounded_step

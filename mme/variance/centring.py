@@ -10,11 +10,11 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.linalg import block_diag
 
-from mme.kernels import Matrix
-from mme.linalg.divided import DividedMatrix, local
+from mme.arrays import Matrix
 from mme.linalg.products import compact
+from mme.model.covariance import standardised
 from mme.model.design import Design, RandomTerm
-from mme.model.parameters import standardised
+from mme.mpi.matrices import DividedMatrix, local
 from mme.variance.estimate import Estimate
 
 # Of the least eigenvalue of the covariates' correlations. Below the second, G₀ itself cannot be held in floats.

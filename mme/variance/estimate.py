@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from mme.kernels import Mask, Matrix, Vector
-from mme.model.parameters import Parameters, clipped
+from mme.arrays import Mask, Matrix, Vector
+from mme.model.covariance import Parameters, clipped
 
 LEAST_RESIDUAL = 1e-6  # of a trait's total variance: the equations need R⁻¹
 

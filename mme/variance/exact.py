@@ -5,10 +5,10 @@ from itertools import compress
 import numpy as np
 import scipy.sparse as sp
 
+from mme.arrays import Mask, Matrix, Vector
 from mme.equations.system import Equations
-from mme.journal import progress
-from mme.kernels import Mask, Matrix, Vector
-from mme.model.parameters import root
+from mme.model.covariance import root
+from mme.runtime.journal import progress
 from mme.variance.forms import quadratic_forms
 
 # A term whose levels are explained less than this has a t too flat, beside its rounding error, for differences.

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from mme import ranks
+from mme.arrays import Matrix, Vector
 from mme.equations.solver import ROUGH
 from mme.equations.system import Equations
-from mme.kernels import Matrix, Vector
 from mme.model.design import Design
+from mme.mpi import collectives
 
 
 def quadratic_forms(design: Design, left: Matrix, right: Matrix | None = None) -> Matrix:
@@ -18,7 +18,7 @@ def quadratic_forms(design: Design, left: Matrix, right: Matrix | None = None) -
         related = term.level_times(sums if right is None else term.z.T @ right)
         by_slots = np.einsum("lam,lbm->abm", sums.reshape(shape), related.reshape(shape))
         forms.append(np.tensordot(term.covariance.units, by_slots))
-    return ranks.total(np.vstack([*forms, design.residual.forms(left, left if right is None else right)]))
+    return collectives.total(np.vstack([*forms, design.residual.forms(left, left if right is None else right)]))
 
 
 def directions(design: Design, values: Matrix) -> Matrix:

@@ -11,17 +11,17 @@ from itertools import compress
 import numpy as np
 from scipy.linalg import eigh
 
+from mme.arrays import Matrix, Vector
 from mme.equations.system import Equations
 from mme.errors import listing
-from mme.journal import note, progress, stage
-from mme.kernels import Matrix, Vector
-from mme.model.parameters import Parameters, clipped, deviations
+from mme.model.covariance import Parameters, clipped, deviations
+from mme.runtime.journal import note, progress, stage
 from mme.variance import exact
 from mme.variance.bounds import feasible, lifted, lower_bounds
 from mme.variance.estimate import Estimate
 from mme.variance.forms import information, quadratic_forms
 from mme.variance.restrictions import Restrictions, restricted_inverse
-from mme.variance.separable import Unseen
+from mme.variance.separable import Unidentified
 from mme.variance.steps import Step, bounded_step
 from mme.variance.stochastic import Probes
 
@@ -72,7 +72,7 @@ def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
     theta = feasible(parameters, start.theta, restrictions)
     equations.set(lifted(parameters, theta))
     with stage("estimate"):
-        Unseen.of(equations).within(restrictions).refuse(parameters.names)
+        Unidentified.of(equations).within(restrictions).refuse(parameters.names)
     last: _Point | None = None
     correction, bound = np.zeros((len(theta), len(theta))), np.zeros(len(parameters.blocks), bool)
     normals = np.empty((0, len(theta)))

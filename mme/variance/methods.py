@@ -5,26 +5,26 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mme import ranks
-from mme.equations.choice import Need, Solvers, equations_like
+from mme.arrays import Vector
 from mme.equations.layout import Layout
 from mme.equations.pruning import Pruning
+from mme.equations.selection import SolverNeeds, Solvers, equations_like
 from mme.equations.system import Equations
 from mme.errors import InputError, ModelError, listing
-from mme.journal import note, stage
-from mme.kernels import Vector
+from mme.mpi import collectives
 from mme.options import METHODS, Options
+from mme.runtime.journal import note, stage
 from mme.variance import projections, spectral
 from mme.variance.anova import anova, within
 from mme.variance.bayes import baique
 from mme.variance.centring import Centred
 from mme.variance.estimate import Estimate
-from mme.variance.given import completed, given_values
+from mme.variance.given_variances import completed, given_values
 from mme.variance.iteration import Settings, State, iterate
 from mme.variance.minque import has_cheap_exact_system, minque
 from mme.variance.priors import point_of, prior_moments
 from mme.variance.restrictions import Restrictions
-from mme.variance.separable import Unseen
+from mme.variance.separable import Unidentified
 from mme.variance.start import start_values
 from mme.variance.stochastic import DEFAULT_PROBES, Probes
 
@@ -125,7 +125,7 @@ class Task:
                 and not self.probes(equations)
                 and (pruning := Pruning.of(layout))
             ):
-                smaller = Solvers(pruning.layout).choose(Need("direct", estimating=True))[0]
+                smaller = Solvers(pruning.layout).choose(SolverNeeds("direct", estimating=True))[0]
                 return self.estimate(smaller, resumed, checkpoint)  # the likelihood is the same
             if method in ITERATIVE:
                 start = resumed or State(completed(parameters, self.given, start_values(equations)))
@@ -145,7 +145,7 @@ class Task:
                 found = minque(equations, point, method, self.probes(equations, point), self.restrictions)
                 return replace(found, details=found.details | {"prior_moments": self.moments})
             equations.set(np.sqrt(np.diag(self.moments)))
-            Unseen.of(equations).refuse(parameters.names)
+            Unidentified.of(equations).refuse(parameters.names)
             return baique(layout, self.moments)
 
 
@@ -154,12 +154,12 @@ def _check_variation(layout: Layout) -> None:
     for t, (trait, columns) in enumerate(zip(design.traits, design.fixed_slices, strict=True)):
         y = design.y[design.rows_of(t)]
         rank = columns.stop - columns.start - np.count_nonzero((zeroed >= columns.start) & (zeroed < columns.stop))
-        if ranks.total(len(y)) <= rank:
+        if collectives.total(len(y)) <= rank:
             raise ModelError(
                 f"The fixed effects of {trait} have rank {rank:,}, as many as its records, which leaves no residual "
                 "degrees of freedom. Drop a fixed term, or add records."
             )
-        low, high = ranks.extremes(y)
+        low, high = collectives.extremes(y)
         if low == high:
             raise ModelError(
                 f"{trait} is {low:g} in every record, so it has no variance to estimate. Check the column."

@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from mme import ranks
+from mme.arrays import Matrix, Vector
 from mme.equations.solver import PROBE, ROUGH
 from mme.equations.system import Equations
 from mme.errors import InputError, listing
 from mme.io.released_names import OpensReleasedPickles
 from mme.io.tables import to_pandas
-from mme.journal import stage
-from mme.kernels import Matrix, Vector
+from mme.model.covariance import Covariance, Parameters
 from mme.model.design import Design
-from mme.model.parameters import Covariance, Parameters
+from mme.mpi import collectives
 from mme.options import as_texts
+from mme.runtime.journal import stage
 from mme.variance import exact, projections
 from mme.variance.estimate import Estimate, admissible
 from mme.variance.forms import covariance_times, directions, quadratic_forms, side_by_side
 from mme.variance.restrictions import Restrictions, linear_function, restricted_inverse
-from mme.variance.separable import Unseen
+from mme.variance.separable import Unidentified
 from mme.variance.stochastic import Probes, draw_count, signs, simulated
 
 _COMPLETE = 2e7  # draws × observations × parameters up to which sampling variances use every draw in turn
@@ -41,9 +41,9 @@ def _released_covariance(pickled: object) -> Covariance:
     )
 
 
-def _released_unseen(pickled: object) -> Unseen:
+def _released_unseen(pickled: object) -> Unidentified:
     saved = vars(pickled)
-    return Unseen(basis=saved["basis"], scale=saved["scale"])
+    return Unidentified(basis=saved["basis"], scale=saved["scale"])
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class MinqueSystem(OpensReleasedPickles):
     q: Vector
     prior: Vector
     _parameters: Parameters
-    _unseen: Unseen
+    _unseen: Unidentified
     _samples: Matrix | None = None  # each probe's S, if the traces are stochastic
     _pandas: bool = False
     converged: bool = True  # whether every solve of conjugate gradients did
@@ -90,7 +90,7 @@ class MinqueSolution(Mapping[str, float], OpensReleasedPickles):
     _system: MinqueSystem
     _theta: Vector
     _inverse: Matrix
-    _unseen: Unseen
+    _unseen: Unidentified
 
     @classmethod
     def _from_released(cls, state: dict[str, Any]) -> "MinqueSolution":
@@ -147,7 +147,7 @@ class MinqueSolution(Mapping[str, float], OpensReleasedPickles):
 
 def has_cheap_exact_system(equations: Equations, prior: Vector) -> bool:
     """Tell whether exact S takes seconds, and not a solve for each of many levels."""
-    if not ranks.divided() and projections.serves(equations.layout, prior):
+    if not collectives.divided() and projections.serves(equations.layout, prior):
         return True
     if not equations.direct:
         return False
@@ -158,7 +158,11 @@ def has_cheap_exact_system(equations: Equations, prior: Vector) -> bool:
 def minque_system(equations: Equations, prior: Vector, probes: Probes | None) -> MinqueSystem:
     equations.set(prior)
     with stage("estimate", "The MINQUE equations"):
-        unseen, q, samples = Unseen.of(equations), quadratic_forms(equations.design, equations.projected)[:, 0], None
+        unseen, q, samples = (
+            Unidentified.of(equations),
+            quadratic_forms(equations.design, equations.projected)[:, 0],
+            None,
+        )
         if probes:
             samples = probes.sample(equations, probes.count, PROBE).s
             s = samples.mean(axis=0)
@@ -202,13 +206,13 @@ def _covariance_of_forms(equations: Equations, theta: Vector) -> Matrix:
         projected = equations.project(simulated(design, theta, draws), accuracy=ROUGH)[0]
         images = equations.project(side_by_side(directions(design, projected)), accuracy=ROUGH)[0]
         total += images.reshape(-1, count).T @ covariance_times(design, theta, images).reshape(-1, count)
-    return ranks.total(total + total.T) * weight
+    return collectives.total(total + total.T) * weight
 
 
 def _draws(design: Design) -> tuple[Iterator[Matrix], float]:
-    cuts = ranks.cuts_of(draw_count(design))
+    cuts = collectives.cuts_of(draw_count(design))
     if (size := cuts[-1]) * design.observations * len(design.parameters) <= _COMPLETE:
-        return (np.eye(size, min(256, size - i), -i)[ranks.own_part(cuts)] for i in range(0, size, 256)), 1.0
+        return (np.eye(size, min(256, size - i), -i)[collectives.own_part(cuts)] for i in range(0, size, 256)), 1.0
     probes = int(
         np.clip(20_000 // min(block.levels for block in design.parameters.blocks), 1, max(min(4e6 // size, 200), 8))
     )

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from mme.arrays import Matrix, Vector
 from mme.errors import InputError, listing
 from mme.io.tables import Table
-from mme.kernels import Matrix, Vector
-from mme.model.linear import compact_name
-from mme.model.parameters import Parameters, standardised
-from mme.variance.given import completed
+from mme.model.covariance import Parameters, standardised
+from mme.model.formula.linear import compact_name
+from mme.variance.given_variances import completed
 
 
 def prior_moments(parameters: Parameters, mean: Vector, moments: Any, covariance: Any) -> Matrix:

@@ -14,16 +14,16 @@ import polars as pl
 import scipy.sparse as sp
 from scipy import linalg
 
+from mme.arrays import Matrix, Sparse, Vector
 from mme.equations.basis import trait_basis
 from mme.equations.layout import Layout
 from mme.errors import ModelError
-from mme.kernels import Matrix, Sparse, Vector
 from mme.linalg.cholesky import Cholesky
 from mme.linalg.products import compact
-from mme.memory import available_bytes, free_text, size_text
 from mme.model.coding import Block
 from mme.model.design import Design, FixedEffects
-from mme.relationship.structures import Independent
+from mme.relationship.structure import Independent
+from mme.runtime.memory import available_bytes, free_text, size_text
 
 MAX_DENSE_COLUMNS = 5_000
 

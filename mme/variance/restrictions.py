@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
+from mme.arrays import Matrix, Vector
 from mme.errors import InputError, ModelError, listing
-from mme.kernels import Matrix, Vector
-from mme.model.linear import Names, compact_name, parse_linear
-from mme.model.parameters import Parameters, deviations
+from mme.model.covariance import Parameters, deviations
+from mme.model.formula.linear import Names, compact_name, parse_linear
 from mme.options import as_texts
-from mme.variance.given import element_names
+from mme.variance.given_variances import element_names
 
 
 def linear_function(parameters: Parameters, text: str, equation: bool = False) -> tuple[Vector, float]:

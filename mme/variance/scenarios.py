@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from mme.arrays import Vector
 from mme.errors import InputError
 from mme.io.tables import Table
-from mme.kernels import Vector
-from mme.model.parameters import Parameters
+from mme.model.covariance import Parameters
 from mme.options import Options
-from mme.variance.given import completed, given_values
+from mme.variance.given_variances import completed, given_values
 
 
 def scenarios(parameters: Parameters, options: Options) -> dict[str | None, Vector]:

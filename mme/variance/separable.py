@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mme import ranks
+from mme.arrays import Mask, Matrix, Vector
 from mme.equations.solver import FINE, ROUGH
 from mme.equations.system import Equations
 from mme.errors import ModelError, listing
-from mme.kernels import Mask, Matrix, Vector
-from mme.model.parameters import deviations
+from mme.model.covariance import deviations
+from mme.mpi import collectives
 from mme.variance.forms import directions, information
 from mme.variance.restrictions import Restrictions
 from mme.variance.stochastic import draw_count, simulated
@@ -19,16 +19,16 @@ _INVOLVED = 1e-4
 
 
 @dataclass(frozen=True)
-class Unseen:
+class Unidentified:
     """The changes of θ that leave QVQ as it is."""
 
     basis: Matrix  # (parameters, directions), orthonormal, in units of `scale`
     scale: Vector
 
     @classmethod
-    def of(cls, equations: Equations) -> "Unseen":
+    def of(cls, equations: Equations) -> "Unidentified":
         """A dependence among the QVᵢQ holds exactly for every probe, so a few probes find it."""
-        design, count, rng = equations.design, len(equations.parameters), np.random.default_rng(ranks.index())
+        design, count, rng = equations.design, len(equations.parameters), np.random.default_rng(collectives.index())
         probes = int(np.clip(200 * count // equations.layout.degrees_of_freedom, 1, 4 * count))
         responses = simulated(design, equations.theta, rng.standard_normal((draw_count(design), probes)))
         for accuracy in (FINE,) if equations.direct else (ROUGH, FINE):
@@ -37,12 +37,14 @@ class Unseen:
             # A term inside X has Vᵢw = 0 but for rounding. Vᵢ times mere noise of w's size tells what 0 is.
             sizes = np.sqrt(design.trait_means(np.square(projected).mean(axis=1)))
             noise = rng.standard_normal(projected.shape) * sizes[design.trait, None]
-            seen, raw = (ranks.total(np.square(directions(design, w)).sum(axis=(0, 1))) for w in (projected, noise))
+            seen, raw = (
+                collectives.total(np.square(directions(design, w)).sum(axis=(0, 1))) for w in (projected, noise)
+            )
             absorbed = seen <= (1e-16 if equations.direct else 100 * accuracy**2) * raw
             s[absorbed] = s[:, absorbed] = 0
             scale = np.where(
                 absorbed,
-                (np.where(raw > 0, raw, 1) * ranks.mean(equations.precision.diagonal())) ** -0.5,
+                (np.where(raw > 0, raw, 1) * collectives.mean(equations.precision.diagonal())) ** -0.5,
                 1 / deviations(s),
             )
             values, vectors = np.linalg.eigh(s * np.outer(scale, scale))
@@ -50,12 +52,12 @@ class Unseen:
                 break
         return cls(vectors[:, values < _SINGULAR], scale)
 
-    def within(self, restrictions: Restrictions) -> "Unseen":
+    def within(self, restrictions: Restrictions) -> "Unidentified":
         """Return those that keep to the restrictions."""
         rows = restrictions.matrix * self.scale
         broken = rows / np.linalg.norm(rows, axis=1, keepdims=True) @ self.basis
         values, vectors = np.linalg.eigh(broken.T @ broken)
-        return Unseen(self.basis @ vectors[:, values < _INVOLVED**2], self.scale)
+        return Unidentified(self.basis @ vectors[:, values < _INVOLVED**2], self.scale)
 
     def estimable(self, functions: Matrix) -> Mask:
         scaled = functions * self.scale

@@ -8,13 +8,13 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
+from mme.arrays import Sparse, Vector
 from mme.equations.layout import Layout
 from mme.errors import ModelError
-from mme.journal import note
-from mme.kernels import Sparse, Vector
 from mme.linalg.cholesky import Cholesky
 from mme.linalg.ginverse import estimable
 from mme.linalg.nullspace import gram_null_space, independent_columns
+from mme.runtime.journal import note
 from mme.variance.anova import residual_freedom
 from mme.variance.estimate import Estimate, admissible
 from mme.variance.projections import Sequence

@@ -3,14 +3,14 @@
 import numpy as np
 import scipy.sparse as sp
 
-from mme import ranks
+from mme.arrays import Vector
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.errors import ModelError, listing
-from mme.kernels import Vector
-from mme.linalg.divided import local
+from mme.model.covariance import standardised
 from mme.model.design import Design, RandomTerm
-from mme.model.parameters import standardised
+from mme.mpi import collectives
+from mme.mpi.matrices import local
 
 _GENETIC_SHARE = 0.3
 
@@ -19,15 +19,17 @@ def least_squares(layout: Layout, y: Vector, tolerance: float) -> Vector:
     """Return nearly the least-squares β̃, from a few rounds of conjugate gradients, with each trait in its own units."""
     x, design = layout.basis.x, layout.design
     weights = 1 / (design.trait_sums(y**2) + 1e-300)[design.trait]
-    diagonal, beta, residuals = ranks.total(weights @ x**2), np.zeros(x.shape[1]), y.copy()
+    diagonal, beta, residuals = collectives.total(weights @ x**2), np.zeros(x.shape[1]), y.copy()
     direction, before = np.zeros(len(beta)), 1.0
     for _ in range(20):
-        gradient = ranks.total((weights * residuals) @ x)
-        if (size := gradient @ (gradient / diagonal)) <= tolerance**2 * ranks.total(weights @ residuals**2) + 1e-30:
+        gradient = collectives.total((weights * residuals) @ x)
+        if (size := gradient @ (gradient / diagonal)) <= tolerance**2 * collectives.total(
+            weights @ residuals**2
+        ) + 1e-30:
             break
         direction, before = gradient / diagonal + size / before * direction, size
         image = x @ direction
-        step = size / ranks.total(weights @ image**2)
+        step = size / collectives.total(weights @ image**2)
         beta += step * direction
         residuals -= step * image
     return beta
@@ -36,7 +38,7 @@ def least_squares(layout: Layout, y: Vector, tolerance: float) -> Vector:
 def start_values(equations: Equations) -> Vector:
     design, residuals = equations.design, equations.y[:, 0]
     residuals = residuals - equations.layout.basis.x @ least_squares(equations.layout, residuals, 1e-3)
-    counts, squares = np.array(ranks.total(design.counts)), design.trait_means(residuals**2)
+    counts, squares = np.array(collectives.total(design.counts)), design.trait_means(residuals**2)
     variances = squares * design.observations / equations.layout.degrees_of_freedom
     for trait, variance, total in zip(
         design.traits, variances, design.trait_means(equations.y[:, 0] ** 2), strict=True
@@ -48,7 +50,7 @@ def start_values(equations: Equations) -> Vector:
     by_record = sp.csr_array(
         (standard / np.sqrt(counts)[design.trait], (design.record, design.trait)), (design.height, len(counts))
     )
-    correlations = 0.8 * ranks.total((by_record.T @ by_record).toarray()) + 0.2 * np.eye(len(counts))
+    correlations = 0.8 * collectives.total((by_record.T @ by_record).toarray()) + 0.2 * np.eye(len(counts))
 
     shares = [_share(term, standard, design.terms) for term in design.terms]
     shares += [max(1 - sum(shares), 0.1)] * len(design.residual.covariances)
@@ -74,9 +76,11 @@ def _check_traits(design: Design) -> None:
         table = np.full((design.height, len(design.traits)), np.nan)
         table[design.record, design.trait] = design.y
         table = table[~np.isnan(table).any(axis=1)]
-        if ranks.total(len(table)) > 2 * len(design.traits) and all(np.less(*ranks.extremes(own)) for own in table.T):
-            table -= [ranks.mean(own) for own in table.T]
-            values, vectors = np.linalg.eigh(standardised(ranks.total(table.T @ table)))
+        if collectives.total(len(table)) > 2 * len(design.traits) and all(
+            np.less(*collectives.extremes(own)) for own in table.T
+        ):
+            table -= [collectives.mean(own) for own in table.T]
+            values, vectors = np.linalg.eigh(standardised(collectives.total(table.T @ table)))
             if values[0] < 1e-11:
                 names = listing(np.array(design.traits)[np.abs(vectors[:, 0]) > 1e-5])
                 raise ModelError(f"Of the traits {names}, one is a linear function of the others. Leave one out.")
@@ -86,10 +90,10 @@ def _share(term: RandomTerm, standard: Vector, terms: list[RandomTerm]) -> float
     """Guess a term's share of the variance: the correlation between records of one level, where it has several."""
     squared, values = term.z**2, local(term.z).data
     sums, squares = term.z.T @ standard, squared.T @ np.ones(len(standard))
-    same, alone, cross, own = ranks.total(
+    same, alone, cross, own = collectives.total(
         [squares @ squares, np.sum(values**4), sums @ sums, local(squared).sum(axis=1) @ standard**2]
     )
-    if same - alone < 0.1 * same or (term.width > 1 and ranks.anywhere((values != 1).any())):
+    if same - alone < 0.1 * same or (term.width > 1 and collectives.anywhere((values != 1).any())):
         return _GENETIC_SHARE
     within = (cross - own) / (same - alone) * term.covariance.moments[0, 0]
     alike = sum(bool(term.columns) and other.columns == term.columns for other in terms)

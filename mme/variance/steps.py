@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mme.kernels import Mask, Matrix, Vector
-from mme.model.parameters import Parameters, deviations
+from mme.arrays import Mask, Matrix, Vector
+from mme.model.covariance import Parameters, deviations
 from mme.variance.restrictions import Restrictions, free_directions
 
 _PENALTIES = (1e1, 1e2, 1e3, 1e4, 1e5, *[1e6] * 12)

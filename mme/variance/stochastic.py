@@ -5,13 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mme import ranks
+from mme.arrays import Matrix, Vector
 from mme.equations.solver import PROBE, ROUGH
 from mme.equations.system import Equations
-from mme.journal import stage
-from mme.kernels import Matrix, Vector
+from mme.model.covariance import root
 from mme.model.design import Design
-from mme.model.parameters import root
+from mme.mpi import collectives
+from mme.runtime.journal import stage
 from mme.variance.forms import information, quadratic_forms
 
 DEFAULT_PROBES = 16
@@ -46,8 +46,8 @@ def simulated(design: Design, theta: Vector, draws: Matrix) -> Matrix:
 def signs(design: Design, seed: int, count: int) -> Iterator[Matrix]:
     """Yield ±1 draws, a few probes at a time. A probe depends only on the seed and its number."""
     size, ranges = 0, []  # each MPI rank takes the draws that one process would give its observations and levels
-    for cuts in map(ranks.cuts_of, _draw_counts(design)):
-        ranges.append((size + cuts[ranks.index()], size + cuts[ranks.index() + 1]))
+    for cuts in map(collectives.cuts_of, _draw_counts(design)):
+        ranges.append((size + cuts[collectives.index()], size + cuts[collectives.index() + 1]))
         size += cuts[-1]
     step = int(np.clip(_BLOCK_ELEMENTS // size // 4 * 4, 4, 16))
     for start in range(0, count, step):

@@ -8,16 +8,16 @@ import numpy as np
 import polars as pl
 import scipy  # scipy.special loads on first use
 
+from mme.arrays import Codes, Matrix, Vector
 from mme.inference import prediction
 from mme.inference.reparameterised import original
 from mme.io.labels import lookup
-from mme.journal import Journal
-from mme.kernels import Codes, Matrix, Vector
 from mme.model.design import Design
-from mme.model.sources import FormulaSource
-from mme.relationship.lineage import generations
+from mme.model.sources.formulas import FormulaSource
+from mme.relationship.pedigree.lineage import generations
 from mme.results.content import Content
 from mme.results.summary import by_slot
+from mme.runtime.journal import Journal
 from mme.variance.estimate import admissible
 
 MOST_SHOWN = 8  # traits, and effects, that get plots

@@ -1,0 +1,124 @@
+"""Which solver a model gets, from the predicted fill, time and memory."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+from mme.equations.direct import DirectSolver
+from mme.equations.iterative import IterativeSolver
+from mme.equations.layout import Layout
+from mme.equations.low_rank import LowRankSolver
+from mme.equations.system import Equations
+from mme.errors import InputError, ModelError
+from mme.linalg import backends
+from mme.model.design import Design
+from mme.mpi import collectives
+from mme.relationship.genomic.single_step import SingleStep
+from mme.runtime.journal import note, progress
+from mme.runtime.memory import available_bytes, free_text, outgrow_share, size_text
+
+_SMALL = 100_000  # equations, up to which a factorisation is tried even for one solve
+_HUGE = 3_000_000  # equations, past which ordering alone takes longer than conjugate gradients
+_SLOW_WITHOUT_CHOLMOD = 20_000  # equations
+_PATIENCE = 600.0  # seconds that exact answers are worth
+_DENSE_FLOPS = 2e10  # a second
+_EVALUATIONS = 6  # of the likelihood, in a usual fit
+
+
+@dataclass(frozen=True)
+class SolverNeeds:
+    """What a run asks of its solver."""
+
+    solver: str = "auto"
+    estimating: bool = False
+    inverse: bool = True  # the selected inverse would be used
+    exact: str | None = None  # an option that insists on it
+    tolerance: float | None = None
+    many: bool = False  # right-hand sides for each set of variances
+
+
+class Solvers:
+    """A model's equations on each solver, built when first asked for and then kept."""
+
+    def __init__(self, layout: Layout) -> None:
+        self.layout = layout
+        self._iterative: dict[int, Equations] = {}
+
+    @cached_property
+    def _direct(self) -> DirectSolver | LowRankSolver:
+        return (LowRankSolver if self.layout.is_factored else DirectSolver)(self.layout)
+
+    @cached_property
+    def _direct_equations(self) -> Equations:
+        return Equations(self.layout, self._direct)
+
+    def choose(self, need: SolverNeeds) -> tuple[Equations, str]:
+        """Return the equations, and why they are on their solver."""
+        if collectives.divided():
+            return self._pcg(need), f"the equations are divided among {collectives.count()} MPI ranks"
+        if need.exact and need.solver == "pcg":
+            raise InputError(f"{need.exact} needs a factorisation, which pcg does not make. Leave one of the two out.")
+        asked = f"--solver {need.solver}" if need.solver != "auto" else need.exact
+        direct, reason = (
+            (False, "") if need.solver == "pcg" and self.layout.size else self._direct_serves(need, bool(asked))
+        )
+        if asked and need.solver != "pcg" and not direct:
+            raise ModelError(f"{asked} cannot be had: {reason}. Use --solver pcg, or a machine with more memory.")
+        reason = f"{asked} was given" if asked else reason
+        progress(f"Using the {'direct' if direct else 'pcg'} solver: {reason}")
+        if direct and self.layout.size > _SLOW_WITHOUT_CHOLMOD and backends.cholmod is None:
+            _recommend_cholmod()
+        return self._direct_equations if direct else self._pcg(need), reason
+
+    def _direct_serves(self, need: SolverNeeds, asked: bool) -> tuple[bool, str]:
+        layout = self.layout
+        if not asked and layout.size > _SMALL and not (need.inverse or need.estimating or need.many):
+            return False, "one solve is all that is needed, which costs less than a factorisation"
+        if not asked and layout.size > _HUGE:
+            return False, "ordering so many equations would alone take longer than conjugate gradients"
+        evaluations = _EVALUATIONS if need.estimating else 1
+        if not asked and any(isinstance(t.structure, SingleStep) and t.structure.recipe.core for t in layout.terms):
+            return False, "a factor would be dense over all the genotyped animals, which APY is to avoid"
+        if not asked and layout.dense_order**3 / _DENSE_FLOPS * evaluations > _PATIENCE:
+            return False, f"a factor would be dense over {layout.dense_order:,} equations of genotyped animals"
+        if "_direct" not in vars(self) and (needed := DirectSolver.analysis_bytes(layout)) > available_bytes():
+            return False, _shortage("the coefficient matrix", needed)
+        seconds, needed = self._direct.cost(need.inverse)
+        seconds *= evaluations
+        factor = f"a factor of {self._direct.nonzeros:,} non-zeros"
+        if needed <= available_bytes() and (asked or seconds <= _PATIENCE):
+            return True, f"{factor} fits, in about {size_text(needed)} and {max(seconds, 1):.0f} s"
+        slow = needed <= available_bytes()
+        del self._direct
+        vars(self).pop("_direct_equations", None)
+        return False, f"{factor} would take about {seconds / 60:,.0f} minutes" if slow else _shortage(factor, needed)
+
+    def _pcg(self, need: SolverNeeds) -> Equations:
+        parts = IterativeSolver.parts_for(self.layout)
+        needed = IterativeSolver.bytes_for(self.layout, need.estimating, built=parts in self._iterative)
+        if needed > available_bytes():
+            raise ModelError(
+                f"The model does not fit: {_shortage('even pcg', needed)}. Use a machine with more memory."
+            )
+        if parts not in self._iterative:
+            self._iterative = {parts: Equations(self.layout, IterativeSolver(self.layout))}
+        equations = self._iterative[parts]
+        equations.restart(need.tolerance)
+        return equations
+
+
+def equations_like(equations: Equations, design: Design) -> Equations:
+    """Return the equations of a variant of a model, on the model's solver."""
+    variant = Solvers(Layout(design)).choose(SolverNeeds(equations.solver.name, inverse=False))[0]
+    if variant.iterative:
+        variant.iterative.serves = equations.iterative
+    return variant
+
+
+@cache  # once is enough
+def _recommend_cholmod() -> None:
+    note(f"CHOLMOD would be faster than SuperLU at this size. {backends.FAST_PATH}")
+
+
+def _shortage(what: str, needed: float) -> str:
+    outgrow_share()
+    return f"{what} needs about {size_text(needed)}, and {free_text()}"

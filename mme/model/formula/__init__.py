@@ -1,0 +1,1 @@
+"""The grammars of formulas and of linear expressions."""

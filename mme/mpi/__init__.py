@@ -1,0 +1,1 @@
+"""What divides a model among MPI ranks: collective operations, and divided files, matrices and pedigrees."""

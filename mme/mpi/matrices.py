@@ -1,0 +1,91 @@
+"""Vectors and sparse matrices whose levels are divided among MPI ranks, a range of levels to each."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from mme.arrays import Codes, Matrix, Sparse
+from mme.linalg.products import compact
+from mme.mpi import collectives
+from mme.runtime.jit import kernel
+
+
+@kernel
+def add_rows(target: Matrix, rows: Codes, values: Matrix) -> None:
+    for i in range(len(rows)):
+        for k in range(values.shape[1]):
+            target[rows[i], k] += values[i, k]
+
+
+class Halo:
+    """The levels that this rank reads or adds to, and the way to their owners. Arrays have a row for each level."""
+
+    def __init__(self, wanted: Codes, cuts: Sequence[int]) -> None:
+        """`wanted` is sorted, and `cuts` is where each rank's own levels start."""
+        own, self._wanted = collectives.own_part(cuts), np.diff(np.searchsorted(wanted, cuts))
+        self._lent_counts = np.array(collectives.exchanged(self._wanted.tolist()))
+        self._lent = collectives.swapped(wanted.astype(np.int32), self._wanted, self._lent_counts) - np.int32(own.start)
+        self.size, self.owned = len(wanted), own.stop - own.start
+
+    def _plan(self, rank: int | None) -> tuple[Codes, Codes, Codes]:
+        if rank is None:
+            return self._lent, self._lent_counts, self._wanted
+        start, chosen = self._lent_counts[:rank].sum(), np.arange(collectives.count()) == rank
+        lent = self._lent[start : start + self._lent_counts[rank]]
+        return lent, self._lent_counts * chosen, self._wanted * (rank == collectives.index())
+
+    def fetch(self, owned: np.ndarray, rank: int | None = None) -> np.ndarray:
+        """Return the wanted rows, from each owner's. With `rank`, only that rank gets any."""
+        lent, lent_counts, wanted = self._plan(rank)
+        return collectives.swapped(owned.take(lent, axis=0), lent_counts, wanted)
+
+    def add(self, owned: Matrix, wanted: Matrix, rank: int | None = None) -> Matrix:
+        """Add the wanted rows to their owners'. With `rank`, only that rank's are added."""
+        lent, lent_counts, counts = self._plan(rank)
+        add_rows(owned, lent, collectives.swapped(wanted[: counts.sum()], counts, lent_counts))
+        return owned
+
+
+class DividedMatrix:
+    """Z, with this rank's observations as rows. It multiplies, and its transpose gives, this rank's own unknowns."""
+
+    def __init__(self, z: Sparse, cuts: Sequence[int], width: int) -> None:
+        level, slot = np.divmod(z.indices, np.int32(width))
+        wanted, place = np.unique(level, return_inverse=True)
+        self.halo, self._width, self._transposed = Halo(wanted, cuts), width, False
+        self.local = compact(sp.csr_array((z.data, place * width + slot, z.indptr), (z.shape[0], len(wanted) * width)))
+        self.shape, self.nnz = (z.shape[0], self.halo.owned * width), z.nnz
+
+    def with_local(self, local: Sparse) -> "DividedMatrix":
+        other = copy.copy(self)
+        other.local = local
+        return other
+
+    @property
+    def T(self) -> "DividedMatrix":
+        other = copy.copy(self)
+        other._transposed = not self._transposed
+        return other
+
+    def __pow__(self, power: int) -> "DividedMatrix":
+        return self.with_local(self.local**power)
+
+    def __matmul__(self, values: np.ndarray) -> np.ndarray:
+        if self._transposed:
+            return self.summed(self.local.T @ values)
+        by_level = values.reshape(self.halo.owned, self._width, *values.shape[1:])
+        return self.local @ self.halo.fetch(by_level).reshape(self.local.shape[1], *values.shape[1:])
+
+    def summed(self, values: np.ndarray) -> np.ndarray:
+        """Return, for this rank's own unknowns, the sum of all ranks' values for the columns of `local`."""
+        columns = self._width * int(np.prod(values.shape[1:]))
+        owned = self.halo.add(np.zeros((self.halo.owned, columns)), values.reshape(self.halo.size, columns))
+        return owned.reshape(self.shape[1], *values.shape[1:])
+
+
+def local(z: Any) -> Sparse:
+    """Return the sparse matrix that this process holds."""
+    return z.local if isinstance(z, DividedMatrix) else z

@@ -1,0 +1,1 @@
+"""Genomic relationships: quality control, G, and single step."""

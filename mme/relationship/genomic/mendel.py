@@ -1,0 +1,170 @@
+"""Conflicts between the genotypes of parents and offspring, and the causes of them that are no fault of an animal.
+
+A true pair can be opposite homozygotes where a marker is on a sex chromosome or the mitochondrion, where it is badly
+called, and where a line was selfed or doubled after the cross that the pedigree lists.
+"""
+
+import numpy as np
+import polars as pl
+from scipy.special import pdtr
+
+from mme.arrays import Codes, Mask, Vector
+from mme.io.genotypes.calls import Genotypes, unpacked
+from mme.runtime.jit import inlined, kernel
+
+_NOT_AUTOSOMES = r"(?i)^(chr(omosome)?|ch|bta|ssc|oar|gga)?[_.-]?(x|y|xy|z|w|m|mt|mito|par[12]?|pt|cp)$"
+_INBRED = 0.4  # of the expected heterozygosity, under which a genotype is that of a line
+_MISCALLED = 0.05  # of the calls at a haploid marker, which may be heterozygous
+_NOISY, _FEWEST_CONFLICTS = 0.05, 3  # the share of pairs, and the number of parents, that make a marker noisy
+_MOST_SEEDS, _MOST_ANIMALS = 32, 1_000  # in the search for haploid markers
+
+
+def off_autosomes(genotypes: Genotypes) -> Mask:
+    """Return the markers whose chromosome is so named. A number tells nothing: 23 is X in man, and not in cattle."""
+    if "chromosome" not in genotypes.markers.columns:
+        return np.zeros(genotypes.shape[1], bool)
+    chromosomes = genotypes.markers["chromosome"].cast(pl.String)
+    return chromosomes.str.contains(_NOT_AUTOSOMES).fill_null(False).to_numpy(writable=True)
+
+
+def inbred(genotypes: Genotypes, frequencies: Vector) -> Mask:
+    """Return the animals with few of the heterozygous calls that the allele frequencies lead one to expect."""
+    expected = 2 * frequencies * (1 - frequencies)
+    excess = np.outer(_INBRED * expected, [-1, -1, -1, 0]) + np.array([0, 1, 0, 0])
+    return genotypes.by_animal(excess) < 0
+
+
+class Pairs:
+    """Genotyped offspring, each with one genotyped parent; `role` is 0 for a sire and 1 for a dam."""
+
+    def __init__(self, genotypes: Genotypes, role: Codes, child: Codes, parent: Codes) -> None:
+        order = np.lexsort((child, parent))
+        self.genotypes, self.role, self.child, self.parent = genotypes, role[order], child[order], parent[order]
+        self._shares: dict[bytes, Vector] = {}  # in clean data, every step asks about the same markers
+
+    def shares(self, markers: Mask) -> Vector:
+        """Return the share of these markers at which each pair is opposite."""
+        if (key := markers.tobytes()) not in self._shares:
+            lenient = np.zeros(len(self.child), bool)
+            self._shares[key] = trio_shares(self.genotypes, markers, self.child, self.parent, self.parent, lenient)
+        return self._shares[key]
+
+    def by_marker(self, chosen: Mask) -> Codes:
+        """Return (3, markers) counts: the chosen pairs that are called, those opposite, and the parents of those."""
+        counts = _by_marker(self.genotypes.calls, self.child[chosen], self.parent[chosen])
+        return counts[:, : self.genotypes.shape[1]]
+
+    def unreliable(self, frequencies: Vector, markers: Mask, most: float) -> tuple[Mask, Mask, Vector]:
+        """Among these markers, return the haploid ones and the noisy ones, with each one's share of opposite pairs."""
+        shares = self.shares(markers)
+        haploid = self._haploid_in_many(shares, most, markers)
+        if haploid.any():
+            shares = self.shares(markers & ~haploid)
+        # A pair that is half way to being unrelated is wrong, and says nothing about markers.
+        unrelated = 2 * ((frequencies * (1 - frequencies)) ** 2 @ markers) / max(markers.sum(), 1)
+        plausible = shares <= max(unrelated / 2, most)
+        by_role = np.array([self.by_marker(plausible & (self.role == role)) for role in (0, 1)])
+        called, opposite, parents = by_role.sum(axis=0)
+        rates = opposite / np.maximum(called, 1)
+        frequent = markers & (rates > _NOISY) & (parents >= _FEWEST_CONFLICTS)
+        if not frequent.any():
+            return haploid, frequent, rates
+        # A haploid marker conflicts with the parents of one sex alone, and these are never heterozygous.
+        in_role = (by_role[:, 1] > _NOISY * by_role[:, 0]) & (by_role[:, 1] >= _FEWEST_CONFLICTS)
+        for role in (0, 1):
+            is_parent = np.bincount(self.parent[plausible & (self.role == role)], minlength=self.genotypes.shape[0]) > 0
+            heterozygous = self.genotypes.by_marker(is_parent)[:, 1]
+            haploid |= frequent & in_role[role] & (heterozygous <= _MISCALLED * is_parent.sum())
+        noisy = frequent & (~haploid | in_role.all(axis=0))
+        return haploid & ~noisy, noisy, rates
+
+    def _haploid_in_many(self, shares: Vector, most: float, markers: Mask) -> Mask:
+        """Find haploid markers without a map and without sexes.
+
+        Where a sire and his son are opposite on X, every male is homozygous. Where a wrong pair is, hardly anyone else
+        is homozygous throughout. So each suspect pair may reveal the males, and they the whole chromosome.
+        """
+        haploid, suspects = np.zeros(len(markers), bool), np.flatnonzero(shares > most)
+        if not len(suspects):
+            return haploid
+        rank = self.genotypes.ids.cast(pl.String).rank("ordinal").to_numpy()  # the order of rows must not matter
+        suspects = suspects[np.lexsort((rank[self.parent[suspects]], rank[self.child[suspects]], shares[suspects]))]
+        paired = np.union1d(self.child, self.parent)
+        sample = np.union1d(_spread(paired[np.argsort(rank[paired])], _MOST_ANIMALS), self._some_sires(rank))
+        others = np.setdiff1d(np.argsort(rank)[:_MOST_ANIMALS], sample) if len(sample) < _MOST_ANIMALS else sample[:0]
+        animals = self.genotypes.taken(np.append(sample, others), np.arange(len(markers)))
+        frequencies = animals.frequencies(np.ones(animals.shape[0], bool))[1]
+        outbred = ~inbred(animals, frequencies)
+        for pair in _spread(suspects, _MOST_SEEDS):
+            child, parent = unpacked(self.genotypes.calls[[self.child[pair], self.parent[pair]]])[:, : len(markers)]
+            opposite = markers & (child + parent == 2) & (child != 1)
+            if np.count_nonzero(opposite & ~haploid) <= most * markers.sum():
+                continue
+            expected = 2 * (frequencies * (1 - frequencies)) @ opposite
+            allowed = np.floor(expected / 5)
+            males = outbred & (animals.by_animal(np.outer(opposite, [0, 1, 0, 0])) <= allowed)
+            by_chance = pdtr(allowed, expected) * outbred.sum()
+            if males.sum() >= 4 + 1.5 * by_chance:
+                haploid |= markers & (animals.by_marker(males)[:, 1] <= _MISCALLED * males.sum())
+        return haploid
+
+    def _some_sires(self, rank: Codes) -> Codes:
+        """In a herd of cows, these are nearly all the males."""
+        sires = np.unique(self.parent[self.role == 0])
+        return _spread(sires[np.argsort(rank[sires])], _MOST_ANIMALS // 10)
+
+
+def _spread(items: Codes, most: int) -> Codes:
+    return items[:: len(items) // most + 1]
+
+
+def trio_shares(genotypes: Genotypes, markers: Mask, child: Codes, sire: Codes, dam: Codes, strict: Mask) -> Vector:
+    """Return the share of markers where both parents are one homozygote, and the child is the other.
+
+    A child that is `strict` conflicts by being heterozygous there, too.
+    """
+    bits = np.pad(markers, (0, -len(markers) % 4)).reshape(-1, 4) @ np.array([1, 4, 16, 64])
+    called, conflicts = _trios(genotypes.calls, bits.astype(np.uint8), child, sire, dam, strict)
+    return conflicts / np.maximum(called, 1)
+
+
+@inlined
+def _ones(bits: int) -> int:
+    return (bits & 1) + (bits >> 2 & 1) + (bits >> 4 & 1) + (bits >> 6 & 1)
+
+
+@kernel
+def _trios(calls: Codes, markers: Codes, child: Codes, sire: Codes, dam: Codes, strict: Mask) -> Codes:
+    counts = np.zeros((2, len(child)), np.int64)
+    for trio in range(len(child)):
+        offspring, father, mother = calls[child[trio]], calls[sire[trio]], calls[dam[trio]]
+        heterozygous, total, conflicts = 0x55 if strict[trio] else 0, 0, 0
+        for j in range(len(markers)):
+            c, s, d = offspring[j], father[j], mother[j]
+            called = ~(c & c >> 1 | s & s >> 1 | d & d >> 1) & markers[j]
+            fixed = called & ~(s | d | (s ^ d) >> 1)
+            total += _ones(called)
+            conflicts += _ones(fixed & ((c ^ s) >> 1 & ~c | c & heterozygous))
+        counts[0, trio], counts[1, trio] = total, conflicts
+    return counts
+
+
+@kernel
+def _by_marker(calls: Codes, child: Codes, parent: Codes) -> Codes:
+    """The pairs are sorted by parent."""
+    counts, last_parent = np.zeros((3, 4 * calls.shape[1]), np.int64), np.full(4 * calls.shape[1], -1)
+    counts[0] = len(child)
+    for pair in range(len(child)):
+        one, other = calls[child[pair]], calls[parent[pair]]
+        for j in range(len(one)):
+            a, b = one[j], other[j]
+            uncalled, opposite = (a & a >> 1 | b & b >> 1) & 0x55, (a ^ b) >> 1 & ~(a | b) & 0x55
+            if uncalled | opposite:
+                for k in range(4):
+                    marker = 4 * j + k
+                    counts[0, marker] -= uncalled >> 2 * k & 1
+                    if opposite >> 2 * k & 1:
+                        counts[1, marker] += 1
+                        counts[2, marker] += last_parent[marker] != parent[pair]
+                        last_parent[marker] = parent[pair]
+    return counts

@@ -1,0 +1,250 @@
+"""Single step: H⁻¹ = A⁻¹ + [G⁻¹ - A₂₂⁻¹] on the genotyped animals (Aguilar et al. 2010; Christensen and Lund 2010).
+
+The genotyped animals have covariance G, and given them the others are as the pedigree says.
+"""
+
+from functools import cached_property
+
+import numpy as np
+import polars as pl
+import scipy.sparse as sp
+from scipy.linalg import eigh, lapack, solve_triangular
+
+from mme.arrays import Codes, Matrix, Sparse, Vector
+from mme.errors import ModelError, NotPositiveDefiniteError
+from mme.linalg.dense import column_squares, factor_logdet, factored, inverted_factor, mirrored
+from mme.linalg.ginverse import column_blocks
+from mme.linalg.products import compact
+from mme.relationship.genomic.apy import Apy
+from mme.relationship.genomic.blending import Blend, Recipe
+from mme.relationship.genomic.markers import Markers
+from mme.relationship.genomic.pedigree_block import PedigreeBlock
+from mme.relationship.structure import Additive, GivenInverse, Structure
+from mme.runtime.journal import stage
+from mme.runtime.memory import available_bytes, free_text, outgrow_share, size_text
+from mme.runtime.threads import all_threads
+
+_PROVEN = 5  # offspring
+_EXACT_DIAGONAL = 2e7  # genotyped animals × animals, up to which H's diagonal takes about a second
+_LEADING = 128  # directions of A₂₂
+
+
+class Dense:
+    """A covariance matrix by its dense inverse."""
+
+    def __init__(self, precision: Matrix, logdet: float) -> None:
+        self.precision, self.logdet = precision, logdet
+        self.size = self.draws = len(precision)
+
+    @classmethod
+    def of(cls, matrix: Matrix) -> "Dense":
+        """Overwrite a matrix with its inverse."""
+        logdet = factor_logdet(factor := factored(matrix))
+        with all_threads():
+            return cls(mirrored(lapack.dpotri(factor, lower=True, overwrite_c=True)[0]), logdet)
+
+    @cached_property
+    def _factor(self) -> Matrix:
+        try:
+            return factored(self.precision.copy("F"))
+        except NotPositiveDefiniteError:
+            raise ModelError(
+                "H⁻¹ is not positive definite, so it serves for solutions alone. That comes of an A⁻¹ without "
+                "inbreeding, of groups, or of τ and ω: change those, or leave out --fit and add --reliability none."
+            ) from None
+
+    @property
+    def is_definite(self) -> bool:
+        try:
+            return self._factor is not None
+        except ModelError:
+            return False
+
+    @property
+    def inverse(self) -> Sparse:
+        return sp.csr_array(self.precision)
+
+    @property
+    def inverse_diagonal(self) -> Vector:
+        return np.diag(self.precision)
+
+    def inverse_times(self, values: Matrix) -> Matrix:
+        with all_threads():
+            return self.precision.T @ values
+
+    def root_times(self, values: Matrix) -> Matrix:
+        with all_threads():
+            return solve_triangular(self._factor, values, "T", lower=True, check_finite=False)
+
+    def times(self, values: Matrix) -> Matrix:
+        with all_threads():
+            return self.root_times(solve_triangular(self._factor, values, lower=True, check_finite=False))
+
+    def errors_given(self, information: Vector) -> Vector:
+        """Return the diagonal of (G⁻¹ + D)⁻¹."""
+        total = self.precision.copy("F")
+        total[np.diag_indices(self.size)] += information
+        return column_squares(inverted_factor(factored(total)))
+
+
+class SingleStep:
+    """`additive` gives A⁻¹. BLUPF90 may take A₂₂ from another matrix, `related`, with inbreeding and without groups."""
+
+    def __init__(
+        self, additive: Additive, genotyped: Codes, markers: Markers, recipe: Recipe, related: Additive | None = None
+    ) -> None:
+        self.additive, self.genotyped, self.markers, self.recipe = additive, genotyped, markers, recipe
+        self.size, self.draws, self._related = additive.size, additive.size + len(genotyped), related
+
+    @cached_property
+    def block(self) -> PedigreeBlock:
+        return PedigreeBlock(self.additive, self.genotyped)
+
+    @cached_property
+    def blend(self) -> Blend:
+        block = self.block if self._related is None else PedigreeBlock(self._related, self.genotyped)
+        return Blend(self.markers, block, self.recipe)
+
+    @cached_property
+    def blended(self) -> Dense | Apy:
+        count, core = len(self.genotyped), self.recipe.core
+        needed = Apy.bytes_for(count, self.markers.draws, core) if core else (16 if self._is_plain else 48) * count**2
+        if needed > available_bytes():
+            outgrow_share()
+            raise ModelError(
+                f"G of {count:,} animals needs about {size_text(needed)}, and {free_text()}. Use single_step() "
+                f"with a{' smaller' * bool(core)} --core, or a machine with more."
+            )
+        with stage("genomic", f"G of {count:,} animals" + f", with a core of {core:,}" * bool(core)):
+            try:
+                return Apy(self.blend, self._core()) if core else Dense.of(self.blend.matrix(np.arange(count)))
+            except NotPositiveDefiniteError:
+                raise ModelError(
+                    "G is singular, and single step needs its inverse. Blend it with more of A₂₂."
+                ) from None
+
+    def _core(self) -> Codes:
+        """Take the parents of most offspring for up to half of the core, and the rest evenly in the order of the
+        IDs."""
+        parents, wanted = np.append(self.additive.sire, self.additive.dam), self.recipe.core
+        order = self.markers.genotypes.ids.cast(pl.String).arg_sort().to_numpy().astype(int)
+        offspring = np.bincount(parents + 1, minlength=self.size + 1)[1:][self.genotyped[order]]
+        proven = np.argsort(-offspring, kind="stable")[: min(wanted // 2, np.count_nonzero(offspring >= _PROVEN))]
+        others, count = np.delete(order, proven), wanted - len(proven)
+        return np.sort(np.append(order[proven], others[np.arange(count) * len(others) // count]))
+
+    @property
+    def _is_plain(self) -> bool:
+        return self._related is None and self.recipe.tau == self.recipe.omega == self.recipe.with_pedigree == 1
+
+    @cached_property
+    def marginal(self) -> Dense | Apy:
+        """The covariance of the genotyped animals, which is G unless BLUPF90's options make it another."""
+        if self._is_plain:
+            return self.blended
+        assert isinstance(self.blended, Dense)
+        total = self.recipe.tau * self.blended.precision - self.recipe.omega * self.blend.pedigree.dense_inverse()
+        total += self.block.dense_inverse() if self.recipe.with_pedigree else 0
+        with all_threads():
+            return Dense(total, -np.linalg.slogdet(total)[1])
+
+    def correction(self, values: Matrix) -> Matrix:
+        """Return (G⁻¹ - A₂₂⁻¹)·values, for values of the genotyped animals."""
+        return self.marginal.inverse_times(values) - self.block.inverse_times(values)
+
+    def inverse_times(self, values: Matrix) -> Matrix:
+        product = self.additive.inverse_times(values)
+        product[self.genotyped] += self.correction(values[self.genotyped])
+        return product
+
+    @cached_property
+    def inverse(self) -> Sparse:
+        order, count = np.argsort(self.genotyped), len(self.genotyped)
+        dense = self.marginal.inverse.toarray() - self.block.dense_inverse()
+        dense = ((dense + dense.T) / 2)[np.ix_(order, order)]
+        starts = np.append(0, np.cumsum(np.bincount(self.genotyped, minlength=self.size))) * count
+        block = sp.csr_array((dense.ravel(), np.tile(self.genotyped[order], count), starts), (self.size,) * 2)
+        return compact(self.additive.inverse + compact(block))
+
+    @cached_property
+    def inverse_diagonal(self) -> Vector:
+        """Nearly, for a preconditioner."""
+        diagonal, own = self.additive.inverse_diagonal, self.genotyped
+        diagonal[own] = (diagonal[own] - self.block.rough_inverse_diagonal).clip(0) + abs(
+            self.marginal.inverse_diagonal
+        )
+        return diagonal
+
+    @property
+    def logdet(self) -> float:
+        return self.additive.logdet + self.marginal.logdet - self.block.logdet
+
+    def _spread(self, values: Matrix) -> Matrix:
+        """Return A[:, 2]·values."""
+        spread = np.zeros((self.size, values.shape[1]))
+        spread[self.genotyped] = values
+        return self.additive.times(spread)
+
+    def _moved(self, weights: Matrix) -> Matrix:
+        """Return (H - A)[:, 2]·weights."""
+        return self._spread(self.block.inverse_times(self.marginal.times(weights)) - weights)
+
+    def times(self, values: Matrix) -> Matrix:
+        product = self.additive.times(values)
+        return product + self._moved(self.block.inverse_times(product[self.genotyped]))
+
+    def root_times(self, values: Matrix) -> Matrix:
+        drawn = self.additive.root_times(values[: self.size])
+        change = self.marginal.root_times(values[self.size :]) - drawn[self.genotyped]
+        return drawn + self._spread(self.block.inverse_times(change))
+
+    @cached_property
+    def diagonal(self) -> Vector:
+        """It takes two sweeps of the pedigree for each genotyped animal."""
+        count, additive = len(self.genotyped), self.additive
+        # An A⁻¹ that ignores inbreeding is not the inverse of a matrix with 1 on its diagonal.
+        total = additive.diagonal if self._related is None else GivenInverse(additive.inverse, "A").diagonal
+        for part in column_blocks(count, self.size):
+            columns = np.eye(count, part.stop - part.start, -part.start)
+            total += np.einsum("ij,ij->i", self._spread(columns), self._moved(self.block.inverse_times(columns)))
+        return total
+
+    @cached_property
+    def rough_diagonal(self) -> Vector:
+        """G's diagonal for the genotyped animals, and A's for the others unless there are random groups.
+
+        Groups are in A₂₂ and not in G, so H moves far from A, and in few directions: those in which A₂₂ is largest.
+        """
+        diagonal = self.additive.diagonal
+        if self._is_plain and self.additive.has_group_parent.any():
+            if len(self.genotyped) * self.size <= _EXACT_DIAGONAL:
+                return self.diagonal
+            diagonal += self._leading_change()
+        diagonal[self.genotyped] = self.blend.diagonal
+        return diagonal
+
+    def _leading_change(self) -> Vector:
+        """Return the diagonal of H - A, but for the part that lies wholly outside A₂₂'s leading directions."""
+        count = len(self.genotyped)
+        leading = np.random.default_rng(0).standard_normal((count, min(count, _LEADING)))
+        for _ in range(2):
+            leading = np.linalg.qr(self.block.times(leading))[0]
+        # In these combinations of the genotyped animals, A₂₂ is I and G is diagonal.
+        variances, rotation = eigh(leading.T @ self.marginal.times(leading), leading.T @ self.block.times(leading))
+        leading = leading @ rotation
+        change = np.zeros(self.size)
+        for part in column_blocks(len(variances), self.size):
+            regressions = self._spread(leading[:, part])
+            change += (regressions * (2 * self._moved(leading[:, part]) - regressions * (variances[part] - 1))).sum(1)
+        return change
+
+
+def pedigree_of(structure: Structure) -> Additive | None:
+    if isinstance(structure, SingleStep):
+        return structure.additive
+    return structure if isinstance(structure, Additive) else None
+
+
+def diagonal_of(structure: Structure, exact: bool) -> Vector:
+    """Return K's diagonal. H's is costly, so it is rough unless it must be exact."""
+    return structure.rough_diagonal if isinstance(structure, SingleStep) and not exact else structure.diagonal

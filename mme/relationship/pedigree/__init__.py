@@ -1,0 +1,1 @@
+"""Pedigrees, and the relationships and inbreeding that follow from them."""

@@ -1,0 +1,184 @@
+"""Inbreeding coefficients: F is half the relationship of the parents, found a few sires at a time (Colleau 2002).
+
+Every common ancestor of a sire and his mate is a sire or an ancestor of one. These animals, the core, are few in a
+commercial population and fit in the cache. Any other animal has a sire in the core and a line of dams that leads
+to it, so its relationship with a sire is a short sum over the core.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from mme.arrays import Codes, Matrix, Vector
+from mme.linalg.lanes import load, store, zeros
+from mme.linalg.symbolic import group_by
+from mme.runtime.jit import inlined, kernel, large
+from mme.runtime.threads import in_parallel, thread_count
+
+_LONGEST_LINE = 64  # dams further back add less than 2⁻⁶⁴
+_THREADED = 100_000
+_BATCH = 8  # sires that are worked on side by side: their mates have many ancestors in common
+_LANES = (0,) * _BATCH
+
+
+def inbreeding(sire: Codes, dam: Codes) -> Vector:
+    """Return F for a pedigree with parents first."""
+    links, core = _links(sire, dam)
+    coefficients, count = np.zeros(len(sire)), len(core) + 1
+    nodes, own = np.zeros((count, 2), np.int32), np.zeros(count)  # node 0 stands for an unknown parent
+    nodes[1:], own[0] = links[core], -1
+    # The core comes first and in order, since each sire needs the inbreeding of his ancestors.
+    offspring, start = group_by(np.where(nodes.all(axis=1), nodes[:, 0], np.int32(-1)), count)
+    _by_sire(nodes, own, np.flatnonzero(np.diff(start)), offspring, start, nodes, own)
+    coefficients[core] = own[1:]
+
+    key = np.where(links[:, 1] != 0, links[:, 0], np.int32(0))
+    key[key == 0] = key[core] = -1
+    offspring, start = group_by(key, count)
+    sires, parts = np.flatnonzero(np.diff(start)), thread_count() if len(sire) > _THREADED else 1
+    in_parallel(
+        lambda i: _by_sire(nodes, own, sires[i::parts].copy(), offspring, start, links, coefficients), range(parts)
+    )
+    return coefficients
+
+
+@kernel
+def _links(sire: Codes, dam: Codes) -> tuple[Codes, Codes]:
+    """Return for every animal its sire's node and its dam, and the core's animals.
+
+    The dam is minus her node if she is in the core, else 1 + her index; 0 if unknown.
+    """
+    n = len(sire)
+    inside = np.zeros(n, np.bool_)
+    for i in range(n - 1, -1, -1):
+        if sire[i] >= 0:
+            inside[sire[i]] = True
+        if inside[i] and dam[i] >= 0:
+            inside[dam[i]] = True
+    core, links, node = np.flatnonzero(inside), large((n, 2), np.int32), large(n, np.int32)
+    for k in range(len(core)):
+        node[core[k]] = k + 1
+    for i in range(n):
+        links[i, 0] = node[sire[i]] if sire[i] >= 0 else 0
+        links[i, 1] = -node[dam[i]] if dam[i] >= 0 and inside[dam[i]] else max(dam[i], -1) + 1
+    return links, core
+
+
+@intrinsic
+def _leading_zeros(_: Any, word: Any) -> Any:
+    return word(word), lambda _, builder, __, values: builder.ctlz(values[0], cgutils.false_bit)
+
+
+@inlined
+def _mark(marks: Codes, node: int) -> None:
+    marks[np.uint32(node) >> 6] |= np.int64(1) << (node & 63)
+
+
+@kernel
+def _ancestry(nodes: Codes, marks: Codes, line: Codes, place: Codes) -> int:
+    """List the marked nodes and their ancestors, youngest first and node 0 last, and return how many precede it.
+
+    Unlike a search in depth, a sweep over bits lets reads from memory overlap. It leaves no marks.
+    """
+    count = 0
+    for word in range(len(marks) - 1, -1, -1):
+        while marks[word]:
+            bit = 63 - _leading_zeros(marks[word])
+            node = np.uint32(64 * word + bit)
+            line[np.uint32(count)], place[node] = node, count
+            _mark(marks, nodes[node, 0])
+            _mark(marks, -nodes[node, 1])
+            marks[word] ^= np.int64(1) << bit
+            count += 1
+    return count - 1
+
+
+@kernel
+def _climb(links: Codes, dams: Codes, found: Codes) -> bool:
+    """Go a step up each line of dams: find its sire's node, or minus the node that ends it. Tell if any goes on.
+
+    All lines go together, so that their reads from memory overlap.
+    """
+    left = False
+    for k in range(len(dams)):
+        if dams[k] > 0:
+            found[k], dams[k], left = links[np.uint32(dams[k] - 1), 0], links[np.uint32(dams[k] - 1), 1], True
+        else:
+            found[k], dams[k] = dams[k], 0
+    return left
+
+
+@inlined
+def _spread(nodes: Codes, own: Vector, batch: Codes, ancestors: Codes, place: Codes, shares: Matrix) -> None:
+    """Give each ancestor of the sires its share of each one's genes, times its Mendelian variance."""
+    for k in range(len(ancestors) + 1):
+        store(shares, k, zeros(_LANES))
+    for lane in range(len(batch)):
+        shares[place[batch[lane]], lane] = 1.0
+    for k in range(len(ancestors)):
+        sire, dam, share = nodes[ancestors[k], 0], -nodes[ancestors[k], 1], load(_LANES, shares, k)
+        for parent in (place[sire], place[dam]):
+            store(shares, parent, load(_LANES, shares, parent) + 0.5 * share)
+        store(shares, k, (0.5 - (own[sire] + own[dam]) / 4) * share)
+
+
+@inlined
+def _relate(nodes: Codes, line: Codes, place: Codes, ancestors: Codes, shares: Matrix, related: Matrix) -> None:
+    """Find the sires' relationships with each node of the line, which holds their ancestors."""
+    store(related, len(line), zeros(_LANES))
+    ancestor = len(ancestors) - 1
+    for k in range(len(line) - 1, -1, -1):
+        sire, dam = np.uint32(nodes[np.uint32(line[k]), 0]), np.uint32(-nodes[np.uint32(line[k]), 1])
+        value = 0.5 * (load(_LANES, related, place[sire]) + load(_LANES, related, place[dam]))
+        if ancestor >= 0 and ancestors[ancestor] == line[k]:
+            value, ancestor = value + load(_LANES, shares, ancestor), ancestor - 1
+        store(related, k, value)
+
+
+@kernel
+def _by_sire(
+    nodes: Codes, own: Vector, sires: Codes, offspring: Codes, start: Codes, links: Codes, result: Vector
+) -> None:
+    """Fill `result` for the offspring of these nodes, which ascend. `own` is the core's inbreeding."""
+    size, first = len(nodes), 0
+    ancestors, line, place = np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size, np.int32)
+    shares, related, marks = np.empty((size, _BATCH)), np.empty((size, _BATCH)), np.zeros(size // 64 + 1, np.int64)
+    while first < len(sires):
+        # While the core's inbreeding is being found, a batch ends before any descendant of its own offspring.
+        end, limit = first, size
+        while end < min(first + _BATCH, len(sires)) and sires[end] <= limit:
+            limit, end = min(limit, offspring[start[sires[end]]]) if links is nodes else limit, end + 1
+        batch, children, first = sires[first:end], 0, end
+        for s in batch:
+            _mark(marks, s)
+            children += start[s + 1] - start[s]
+        count = _ancestry(nodes, marks, ancestors, place)
+        _spread(nodes, own, batch, ancestors[:count], place, shares)
+
+        mates, dams, found = np.empty(children, np.int32), np.empty(children, np.int32), np.empty(children, np.int32)
+        lanes, totals, k = np.empty(children, np.uint8), np.zeros(children), 0
+        for lane in range(len(batch)):
+            _mark(marks, batch[lane])
+            for child in offspring[start[batch[lane]] : start[batch[lane] + 1]]:
+                mates[k], lanes[k], k = links[child, 1], lane, k + 1
+                dams[k - 1] = mates[k - 1]
+        steps, left = 0, True
+        while left and steps < _LONGEST_LINE:
+            steps, left = steps + 1, _climb(links, dams, found)
+            for node in found:
+                _mark(marks, abs(node))
+        _relate(nodes, line[: _ancestry(nodes, marks, line, place)], place, ancestors[:count], shares, related)
+
+        weight = 0.5
+        for _ in range(steps):  # the same lines again, now in the cache
+            _climb(links, mates, found)
+            for k in range(children):
+                value = related[np.uint32(place[np.uint32(abs(found[k]))]), lanes[k]]
+                totals[k] += (0.5 if found[k] > 0 else 1.0) * weight * value
+            weight *= 0.5
+        k = 0
+        for s in batch:
+            for child in offspring[start[s] : start[s + 1]]:
+                result[child], k = totals[k], k + 1

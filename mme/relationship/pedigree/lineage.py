@@ -1,0 +1,123 @@
+"""Kernels over a pedigree's parent codes. Except in `parents_first`, parents precede their offspring.
+
+`share` is the part of an animal's genes that comes from its second parent: 1/2, or 1/4 for a maternal grandsire.
+"""
+
+import numpy as np
+
+from mme.arrays import Codes, Mask, Matrix, Vector
+from mme.runtime.jit import inlined, kernel, large
+
+
+@kernel
+def parents_first(sire: Codes, dam: Codes) -> Codes:
+    """Return an order with parents first, as near to the given one as can be; an empty one if there is a loop."""
+    n = len(sire)
+    order, path = large(n, np.int32), np.empty(n, np.int32)
+    state, done = np.zeros(n, np.uint8), 0  # 1 on the path, 2 placed
+    for animal in range(n):
+        if state[animal]:
+            continue
+        depth, path[0], state[animal] = 0, animal, 1
+        while depth >= 0:
+            i = path[depth]
+            parent = sire[i] if sire[i] >= 0 and state[sire[i]] < 2 else dam[i]
+            if parent < 0 or state[parent] == 2:
+                order[done], state[i] = i, 2
+                done += 1
+                depth -= 1
+            elif state[parent] == 1:
+                return order[:0]
+            else:
+                depth += 1
+                path[depth], state[parent] = parent, 1
+    return order
+
+
+@kernel
+def with_ancestors(sire: Codes, dam: Codes, chosen: Mask) -> Mask:
+    chosen = chosen.copy()
+    for i in range(len(sire) - 1, -1, -1):
+        if chosen[i] and sire[i] >= 0:
+            chosen[sire[i]] = True
+        if chosen[i] and dam[i] >= 0:
+            chosen[dam[i]] = True
+    return chosen
+
+
+@kernel
+def generations(sire: Codes, dam: Codes) -> Codes:
+    """Return the length of each animal's longest line of known ancestors."""
+    depth = np.zeros(len(sire), np.int32)
+    for i in range(len(sire)):
+        depth[i] = max(depth[sire[i]] + 1 if sire[i] >= 0 else 0, depth[dam[i]] + 1 if dam[i] >= 0 else 0)
+    return depth
+
+
+@kernel
+def mendelian_variance(sire: Codes, dam: Codes, share: float, inbreeding: Vector) -> Vector:
+    """Return d = 1 - (1 + F_sire)/4 - share²(1 + F_dam), without the term of an unknown parent."""
+    d = large(len(sire), np.float64)
+    for i in range(len(sire)):
+        d[i] = 1.0
+        for parent, part in ((sire[i], 0.5), (dam[i], share)):
+            if parent >= 0:
+                d[i] -= part * part * (1 + inbreeding[parent])
+    return d
+
+
+@kernel
+def gather_up(sire: Codes, dam: Codes, share: float, values: Matrix) -> None:
+    """Replace (animals, m) values by (I - P')⁻¹ values: each animal passes its parents their shares of its total."""
+    for i in range(len(sire) - 1, -1, -1):
+        for k in range(values.shape[1] if sire[i] >= 0 else 0):
+            values[sire[i], k] += 0.5 * values[i, k]
+        for k in range(values.shape[1] if dam[i] >= 0 else 0):
+            values[dam[i], k] += share * values[i, k]
+
+
+@kernel
+def pass_down(sire: Codes, dam: Codes, share: float, scale: Vector, values: Matrix) -> None:
+    """Replace (animals, m) values by (I - P)⁻¹ diag(scale) values: each animal adds its parents' mean."""
+    for i in range(len(sire)):
+        s, d, of_sire, of_dam = max(sire[i], 0), max(dam[i], 0), 0.5 * (sire[i] >= 0), share * (dam[i] >= 0)
+        for k in range(values.shape[1]):
+            values[i, k] = scale[i] * values[i, k] + of_sire * values[s, k] + of_dam * values[d, k]
+
+
+@inlined
+def _inverse_times(sire: Codes, dam: Codes, share: float, mendelian: Vector, m: int, x: Vector, y: Vector) -> None:
+    """Reads and writes have a loop each, without branches, so that many accesses to memory are in flight at once."""
+    for i in range(len(sire)):
+        s, d, of_sire, of_dam = max(sire[i], 0), max(dam[i], 0), 0.5 * (sire[i] >= 0), share * (dam[i] >= 0)
+        for k in range(m):
+            y[i * m + k] = (x[i * m + k] - of_sire * x[s * m + k] - of_dam * x[d * m + k]) / mendelian[i]
+    for i in range(len(sire)):
+        s, d, of_sire, of_dam = max(sire[i], 0), max(dam[i], 0), 0.5 * (sire[i] >= 0), share * (dam[i] >= 0)
+        for k in range(m):
+            own = y[i * m + k]
+            y[s * m + k] -= of_sire * own
+            y[d * m + k] -= of_dam * own
+
+
+@kernel
+def inverse_times(sire: Codes, dam: Codes, share: float, mendelian: Vector, values: Matrix) -> Matrix:
+    """Return A⁻¹ values = (I - P)'D⁻¹(I - P) values, for (animals, m) values."""
+    product = large(values.shape, values.dtype)
+    if values.shape[1] == 1:  # compiled without the inner loops
+        _inverse_times(sire, dam, share, mendelian, 1, values.ravel(), product.ravel())
+    else:
+        _inverse_times(sire, dam, share, mendelian, values.shape[1], values.ravel(), product.ravel())
+    return product
+
+
+@kernel
+def inverse_diagonal(sire: Codes, dam: Codes, share: float, mendelian: Vector) -> Vector:
+    diagonal = large(len(sire), np.float64)
+    for i in range(len(sire)):
+        diagonal[i] = 1 / mendelian[i]
+        if sire[i] >= 0:
+            diagonal[sire[i]] += (0.25 + share * (sire[i] == dam[i])) / mendelian[i]
+        if dam[i] >= 0:
+            diagonal[dam[i]] += share * share / mendelian[i]
+    return diagonal

@@ -1,0 +1,153 @@
+"""Under a real mpiexec, results are those of one process."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+import pytest
+from polars.testing import assert_frame_equal
+
+import mme
+
+pytest.importorskip("mpi4py")
+MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
+# Starting the ranks takes longer than a run, so one start serves all the commands.
+DRIVER = """
+import contextlib, io, json, os, sys
+from mme.cli import main
+from mme.mpi import files as pieces
+from mme.inference import reliability
+pieces._HEAD_BYTES, reliability._SAMPLES = 4000, 32
+found = {}
+for name, arguments in json.loads(sys.argv[1]).items():
+    with contextlib.redirect_stdout(out := io.StringIO()), contextlib.redirect_stderr(err := io.StringIO()):
+        try:
+            main([*arguments, "--out", name])
+        except SystemExit as stop:
+            found[name] = [stop.code, out.getvalue(), err.getvalue()]
+with open(f"rank-{os.environ['PMI_RANK']}.json", "w") as file:
+    json.dump(found, file)
+"""
+GIVEN, NONE = ["--var", "ped(id)=30", "--var", "residual=70"], ["--reliability", "none"]
+PLAIN = ["records.csv", "y1 ~ C(hys) + age + (1|ped(id))", "--pedigree", "pedigree.csv"]
+MATRICES = ["--var", "ped(id)=30,10;10,20", "--var", "id=9,1;1,9", "--var", "residual=70,9;9,50"]
+RUNS = {
+    "blup": ["blup", *PLAIN, *GIVEN, *NONE, "--ginverse", "bordered", "--contrast", "age"],
+    "parquet": ["blup", "records.parquet", *PLAIN[1:], *GIVEN, *NONE, "--format", "parquet", "--no-inbreeding"],
+    "text": ["blup", "tags.csv", PLAIN[1], "--pedigree", "shuffled.csv", *GIVEN, *NONE, "--groups", "G"],
+    "random groups": ["blup", *PLAIN, *GIVEN, *NONE, "--group-years", "5", "--random-groups", "--weights", "lact"],
+    "traits": [
+        "blup",
+        "records.csv",
+        "y1 + late ~ C(hys) + C(lact)*poly(age, 2) + (1|id) + (1|ped(id))",
+        *PLAIN[2:],
+        *MATRICES,
+        *NONE,
+        "--index",
+        "y1 - late",
+    ],
+    "empty rank": [
+        "fit",
+        "records.csv",
+        "late ~ C(lact):age + (1|two) + (1|hys)",
+        "--residual-by",
+        "lact",
+        "--probes",
+        "4",
+        *NONE,
+    ],
+    "maternal": [
+        "blup",
+        "records.csv",
+        "y1 ~ legendre(age, 1) + (1|ped(id, dam)) + (1|mgs)",
+        *PLAIN[2:],
+        "--var",
+        "ped(id,dam)=30,-5;-5,9",
+        "--var",
+        "mgs=2",
+        *GIVEN[2:],
+    ],
+    "reml": ["fit", *PLAIN, "--probes", "4", "--seed", "3", *NONE],
+    "iminque": ["fit", *PLAIN, "--method", "iminque", "--probes", "4", *NONE],
+    "minque": ["fit", "few.csv", "y1 ~ age + (1|hys)", "--method", "minque1", "--probes", "4", *NONE],
+}
+FAULTS = {
+    "one rank": (["blup", "spoilt.csv", *PLAIN[1:], *GIVEN], "spoilt.csv, line 1502: 'x' in column 'age'"),
+    "all ranks": (["blup", *PLAIN], "needs a value for ped(id)"),
+    "loop": (["blup", *PLAIN[:3], "loop.csv", *GIVEN], "their own ancestors: 1 → 1000 → 1 (line 2, line 1001)"),
+    "direct": (["fit", *PLAIN, "--solver", "direct"], "does not run under MPI"),
+}
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder, herd = tmp_path_factory.mktemp("mpi"), mme.simulate(1000, traits=2, lactations=3)
+    records = herd.records.with_columns(late=pl.when(pl.col("id") > 500).then("y2"), two=pl.col("id") % 2)
+    records.write_csv(folder / "records.csv"), records.write_parquet(folder / "records.parquet")
+    herd.pedigree.write_csv(folder / "pedigree.csv")
+    records[:50].write_csv(folder / "few.csv")
+    spoilt = records.with_columns(records["age"].cast(str).scatter(1500, "x"))
+    spoilt.write_csv(folder / "spoilt.csv")
+    herd.pedigree.with_columns(herd.pedigree["sire"].clone().scatter([0, 999], [1000, 1])).write_csv(
+        folder / "loop.csv"
+    )
+    # Text IDs, parents without rows, repeated rows, groups, leading zeros and recorded animals that the pedigree lacks.
+    tag = {
+        c: pl.when(pl.col(c) % 2 == 1).then("DE " + pl.col(c).cast(str)).otherwise(pl.col(c).cast(str).str.zfill(5))
+        for c in ("id", "sire", "dam")
+    }
+    rows = pl.concat([herd.pedigree[20:-9], herd.pedigree[50:60]]).sample(fraction=1, shuffle=True, seed=1)
+    sire = pl.when(pl.col("sire") == 0).then("G" + (pl.col("year") // 8).cast(str)).otherwise(tag["sire"])
+    rows.with_columns(**tag | {"sire": sire}).write_csv(folder / "shuffled.csv")
+    records.with_columns(id=tag["id"].str.strip_chars_start("0")).write_csv(folder / "tags.csv", separator=";")
+    commands = json.dumps(RUNS | {name: arguments for name, (arguments, _) in FAULTS.items()})
+    subprocess.run([MPIEXEC, "-n", "3", sys.executable, "-c", DRIVER, commands], cwd=folder, check=True, timeout=400)
+    return folder
+
+
+def outcomes(folder, name):
+    return [json.loads((folder / f"rank-{rank}.json").read_text())[name] for rank in range(3)]
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_results_equal_one_process(folder, name, run, monkeypatch):
+    monkeypatch.chdir(folder)
+    monkeypatch.setattr("mme.inference.reliability._SAMPLES", 32)
+    (status, out, err), *others = outcomes(folder, name)
+    assert status == 0, err
+    assert others == [[0, "", ""]] * 2
+    alone = run(*RUNS[name], "--solver", "pcg", "--out", "single")
+    assert [line.split()[:1] for line in out.splitlines()][:-3] == [
+        line.split()[:1] for line in alone.out.splitlines()
+    ][:-3]
+    divided, single = mme.load(name), mme.load("single")
+    for table in single._content.tables:
+        assert_frame_equal(divided.table(table), single.table(table), abs_tol=5e-3, rel_tol=1e-3)
+    for key in ("records_used", "records_dropped", "equations", "rank_x", "terms", "iterations"):
+        assert divided.info[key] == single.info[key]
+    assert {w for w in divided.info["warnings"] if "zeros" not in w} == {
+        w for w in single.info["warnings"] if "zeros" not in w
+    }
+    assert divided.info["checks"]["right_hand_side"] < 1e-4
+    assert divided.info["mpi"]["ranks"] == 3
+    np.testing.assert_allclose(divided.resid(), single.resid(), atol=1e-2)
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_fault_ends_all_ranks_with_one_message(folder, name):
+    (status, out, err), *others = outcomes(folder, name)
+    assert (status, out, err.count("Error:")) == (2, "", 1)
+    assert FAULTS[name][1] in err
+    assert others == [[2, "", ""]] * 2
+    assert not (folder / name).exists()
+
+
+def test_the_exit_status_of_mpiexec(folder):
+    command = [MPIEXEC, "-n", "2", sys.executable, "-m", "mme", *FAULTS["one rank"][0], "--quiet"]
+    outcome = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=200)
+    assert (outcome.returncode, outcome.stdout, len(outcome.stderr.splitlines())) == (2, "", 1)
