@@ -16,7 +16,6 @@ from mme.dense.matrices import matrices
 from mme.errors import ModelError
 from mme.io.folders import staged, write_table
 from mme.io.tables import to_pandas
-from mme.model.groups import group_map
 from mme.options import BENCH_OPTIONS, Options, input_files
 from mme.runtime.journal import Journal, progress
 from mme.runtime.memory import available_bytes, size_text, watched
@@ -132,13 +131,12 @@ def _dense(model: Model, task: str, theta: Vector | None) -> Callable[[], tuple[
                 for t, g in zip(design.terms, each, strict=False)
             )
             r, z = (
-                design.residual.covariance(each[len(design.terms) :]).toarray(),
+                design.residual.covariance(each[len(design.terms) :]).tocsr().toarray(),
                 layout.matrix()[:, layout.basis.rank :],
             )
             solution = gls.blup(
-                design.y, layout.basis.x.toarray(), z, block_diag(np.empty((0, 0)), *blocks), r, pev=False
+                design.y, layout.fixed_matrix().toarray(), z, block_diag(np.empty((0, 0)), *blocks), r, pev=False
             )
-        shares = group_map(design)
-        return solution.u + (0 if shares is None else shares @ (layout.basis.back @ solution.beta)), None
+        return solution.u + design.group_effects(layout.basis.back @ solution.beta[:, None])[:, 0], None
 
     return run

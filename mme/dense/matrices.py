@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from mme.api import Model
 from mme.arrays import Matrix, Vector
 from mme.errors import ModelError
+from mme.model.groups import with_explicit_groups
 from mme.relationship.pedigree.pedigree import Pedigree
 from mme.runtime.memory import available_bytes, free_text, size_text
 
@@ -30,15 +31,17 @@ def relationship(pedigree: Any) -> Matrix:
 
 def matrices(model: Model) -> tuple[Vector, Matrix, list[Matrix]]:
     """Return y, X in the columns of `fixef()`, and a Vᵢ for each of `model.parameters`."""
-    design = model._layout.design
+    design = with_explicit_groups(model._layout.design)
     _check_room(max([len(design.y), *(term.structure.size for term in design.terms)]), len(design.parameters) + 3)
     components = []
     for term in design.terms:
         k = term.structure.times(np.eye(term.structure.size))
-        slots = [sp.csr_array(term.z[:, slot :: term.width]) for slot in range(term.width)]
+        slots = [sp.csr_array(term.incidence.tocsr()[:, slot :: term.width]) for slot in range(term.width)]
         for a, b in zip(*term.covariance.elements, strict=True):
             product = slots[a] @ (slots[b] @ k).T
             components.append(np.ascontiguousarray(product if a == b else product + product.T))
     for unit in np.eye(len(design.parameters))[len(components) :]:
-        components.append(design.residual.covariance(design.parameters.matrices(unit)[len(design.terms) :]).toarray())
+        components.append(
+            design.residual.covariance(design.parameters.matrices(unit)[len(design.terms) :]).tocsr().toarray()
+        )
     return design.y.copy(), design.fixed_matrix().toarray(), components

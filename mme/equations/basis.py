@@ -1,6 +1,7 @@
 """A basis of full rank for the fixed effects, and the way back to the user's columns."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -8,10 +9,13 @@ from scipy.sparse.linalg import splu
 
 from mme.arrays import Codes, Mask, Sparse, Vector
 from mme.equations.conditioning import conditioned
+from mme.equations.fixed_matrix import FixedMatrix
+from mme.equations.trait_matrix import GroupColumns, TraitMatrix
 from mme.linalg.nullspace import null_space
 from mme.linalg.products import clean_product, compact, reduced_echelon
 from mme.model.coding import Block
 from mme.model.design import Design, FixedEffects
+from mme.model.groups import with_explicit_groups
 from mme.mpi import collectives
 
 
@@ -22,7 +26,8 @@ class Basis:
     β = back·β̃ is the solution of the zeroed g-inverse: 0 at each column that depends on those preferred to it.
     """
 
-    x: Sparse  # (observations, r)
+    x: FixedMatrix  # the first columns of X̃, which are all but those of genetic groups
+    group_columns: dict[str, Codes]  # for each term with fixed groups: their (groups, slots) columns of X̃, or -1
     back: Sparse  # (p, r)
     null: Sparse  # (p - r, p): X's null space, with an identity matrix at the zeroed columns
     zeroed: Codes  # (p - r,)
@@ -31,23 +36,28 @@ class Basis:
 
     @classmethod
     def of(cls, design: Design) -> "Basis":
-        each = [trait_basis(fixed, rows) for fixed, rows in zip(design.fixed, design.counts, strict=True)]
-        if len(each) == 1:
-            return each[0]
+        bases = _trait_bases(design)
         back, null, constants = (
-            compact(sp.block_diag([sp.csr_array(getattr(basis, name)) for basis in each]))
+            compact(sp.block_diag([sp.csr_array(getattr(basis, name)) for basis in bases]))
             for name in ("back", "null", "constants")
         )
-        zeroed = np.concatenate(
-            [basis.zeroed + own.start for basis, own in zip(each, design.fixed_slices, strict=True)]
-        )
+        starts = [columns.start for columns in design.fixed_slices]
+        zeroed = np.concatenate([basis.zeroed + start for basis, start in zip(bases, starts, strict=True)])
+        kept = np.concatenate([basis.kept + start for basis, start in zip(bases, starts, strict=True)])
+
+        is_group = np.concatenate([basis.kept >= basis.conditioned.size for basis in bases])
+        order = np.argsort(is_group, kind="stable")
+        place = np.full(len(design.fixed_names), -1, np.int32)
+        place[kept[order]] = np.arange(len(kept))
+        sparse = [basis.kept[basis.kept < basis.conditioned.size] for basis in bases]
         return cls(
-            design.by_record([basis.x for basis in each]),
-            back,
+            FixedMatrix.of(design.residual.observations, [basis.conditioned for basis in bases], sparse),
+            {name: place[columns] for name, columns in design.group_columns.items()},
+            compact(back[:, order]) if is_group.any() else back,
             null,
             zeroed,
             constants.toarray(),
-            sum(basis.logdet for basis in each),
+            sum(basis.logdet for basis in bases),
         )
 
     @property
@@ -61,7 +71,45 @@ class Basis:
         )
 
 
-def trait_basis(fixed: FixedEffects, rows: int) -> Basis:
+@dataclass(frozen=True)
+class TraitBasis:
+    """One trait's part of a `Basis`. Its X̃ is the `kept` columns of the `conditioned` effects and the groups."""
+
+    conditioned: FixedEffects
+    kept: Codes
+    back: Sparse
+    null: Sparse
+    zeroed: Codes
+    constants: Mask
+    logdet: float
+
+    def matrix(self, rows: int) -> Sparse:
+        """Return X̃, for a trait without genetic groups."""
+        x = compact(self.conditioned.matrix(rows)[:, self.kept])
+        x.sort_indices()
+        return x
+
+
+def _trait_bases(design: Design) -> list[TraitBasis]:
+    """Traits that share their effects and their records have one basis."""
+    if collectives.divided() and design.has_fixed_groups:  # a rank has no way to some rows of Q alone
+        explicit = _trait_bases(with_explicit_groups(design))
+        pairs = zip(explicit, design.fixed, strict=True)
+        return [replace(basis, conditioned=replace(basis.conditioned, rest=fixed.rest)) for basis, fixed in pairs]
+    bases, groups = list[TraitBasis](), [GroupColumns.of(design, trait) for trait in range(len(design.traits))]
+    for trait, fixed in enumerate(design.fixed):
+        twins = [
+            earlier
+            for earlier in range(trait)
+            if design.fixed[earlier].blocks is fixed.blocks
+            and len(groups[earlier]) == len(groups[trait])
+            and all(map(GroupColumns.is_like, groups[earlier], groups[trait]))
+        ]
+        bases.append(bases[twins[0]] if twins else trait_basis(fixed, design.counts[trait], groups[trait]))
+    return bases
+
+
+def trait_basis(fixed: FixedEffects, rows: int, groups: Sequence[GroupColumns] = ()) -> TraitBasis:
     columns, blocks = len(fixed.preference), fixed.blocks
     starts = np.cumsum([0, *(block.size for block in blocks)])
     constant = next((i for i, block in enumerate(blocks) if _is_constant(block)), None)
@@ -71,27 +119,28 @@ def trait_basis(fixed: FixedEffects, rows: int) -> Basis:
     # The constant goes first, so that every covariate can be centred.
     preference = fixed.preference[np.argsort(~constants[fixed.preference], kind="stable")]
     blocks, change = conditioned(blocks, sorted(range(len(blocks)), key=lambda i: i != constant), columns)
-    x = fixed.matrix(rows, blocks)
+    x = TraitMatrix(effects := replace(fixed, blocks=blocks), rows, groups)
     factors = sorted((i for i, block in enumerate(blocks) if block.values is None), key=lambda i: -blocks[i].size)
     largest = [_columns_of(blocks[i], starts[i]) for i in factors[:2] if blocks[i].size > 1]
 
     null, identity = null_space(x, *largest), sp.eye_array(columns, format="csr")
 
     # The equations keep the largest factor whole: what it spans, such as the intercept, only adds fill and iterations.
-    widest = np.concatenate([np.empty(0, int), *(np.arange(starts[i], starts[i + 1]) for i in factors)])
-    own_order = np.append(widest, np.setdiff1d(np.arange(columns), widest, assume_unique=True))
+    # Likewise the slopes within a factor's levels make the common slope needless.
+    by_size = factors + sorted(set(range(len(blocks))) - set(factors), key=lambda i: (-blocks[i].size, i))
+    of_blocks = [np.arange(starts[i], starts[i + 1]) for i in by_size]
+    # The groups that are left out are those that are zeroed, so the solvers' u + Qg is the breeding value itself.
+    own_order = np.concatenate([*of_blocks, np.arange(starts[-1], fixed.size), preference[preference >= fixed.size]])
     null, left_out = _reduced(null, own_order)
     kept = own_order[~np.isin(own_order, left_out)]
     null = clean_product(null, change.T)
     if not np.array_equal(null.data, null.data.round()):
-        null = _without_rounding(null, np.sqrt(fixed.sums(np.ones(rows), power=2)))
+        null = _without_rounding(null, x.lengths(fixed))
     reduced, zeroed = _reduced(null, preference)
     back = clean_product(identity - reduced.T @ identity[zeroed], change[:, kept])
     logdet = 2 * np.log(np.abs(splu(sp.csc_array(null[:, zeroed])).U.diagonal())).sum() if len(zeroed) else 0.0
     constants[zeroed] = False
-    x = compact(x[:, kept])
-    x.sort_indices()
-    return Basis(x, back, reduced, zeroed, constants[None], float(logdet))
+    return TraitBasis(effects, kept, back, reduced, zeroed, constants[None], float(logdet))
 
 
 def _without_rounding(null: Sparse, lengths: Vector) -> Sparse:

@@ -1,18 +1,25 @@
 """The columns of W = [X̃ Z₁ Z₂ …], which every solver shares."""
 
+import operator
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 
-from mme.arrays import Matrix, Sparse
+from mme.arrays import Matrix, Sparse, Vector
 from mme.equations.basis import Basis
+from mme.equations.effect_map import EffectMap
 from mme.linalg.products import compact
 from mme.model.design import Design
+from mme.model.groups import with_explicit_groups
 from mme.mpi import collectives
 from mme.relationship.factored import Factored
 from mme.relationship.genomic.single_step import SingleStep
 from mme.runtime.journal import stage
+from mme.runtime.threads import in_parallel
+
+_THREADED = 500_000  # values, from which the terms are worth a thread each
 
 
 class Layout:
@@ -24,6 +31,7 @@ class Layout:
         self.fixed = slice(0, ends[0])
         self.slices = [slice(start, end) for start, end in pairwise(ends)]
         self.size: int = ends[-1]
+        self.effects = EffectMap(self.terms, self.basis.group_columns, self.slices)
         # Under MPI each rank has all the fixed effects and its own random ones; `size` counts those.
         self.equations: int = self.basis.rank + collectives.total(self.size - self.basis.rank)
         self.degrees_of_freedom = design.observations - self.basis.rank
@@ -38,19 +46,60 @@ class Layout:
         """The unknowns that single step joins all to all."""
         return sum(t.width * len(t.structure.genotyped) for t in self.terms if isinstance(t.structure, SingleStep))
 
-    def matrix(self) -> Sparse:
-        return compact(sp.hstack([self.basis.x, *(term.z for term in self.terms)], format="csr"))
+    def fixed_matrix(self) -> Sparse:
+        """Return X̃ as a sparse matrix, with its columns ZQ formed."""
+        if not self.effects:
+            return self.basis.x.tocsr()
+        design, count = with_explicit_groups(self.design), self.basis.rank - self.basis.x.shape[1]
+        sources = np.empty(count, int)
+        for name, columns in self.basis.group_columns.items():
+            sources[columns[columns >= 0] - self.basis.x.shape[1]] = self.design.group_columns[name][columns >= 0]
+        return compact(sp.hstack([self.basis.x.tocsr(), design.fixed_matrix()[:, sources]]))
+
+    def matrix(self, transformed: bool = False) -> Sparse:
+        """Return W as a sparse matrix. The `transformed` one is for the unknowns u + Qg, and is zero at the groups."""
+        x = self.basis.x.tocsr() if transformed else self.fixed_matrix()
+        x.resize(x.shape[0], self.basis.rank)
+        return compact(sp.hstack([x, *(term.incidence.tocsr() for term in self.terms)], format="csr"))
 
     def times(self, unknowns: Matrix) -> Matrix:
         """Return W·unknowns."""
-        total = self.basis.x @ unknowns[self.fixed]
-        for term, own in zip(self.terms, self.slices, strict=True):
-            total += term.z @ unknowns[own]
+        unknowns, total = self.effects.with_groups(unknowns), np.zeros((len(self.design.y), unknowns.shape[1]))
+        self.basis.x.add_product(unknowns[: self.basis.x.shape[1]], total)
+        for term, rows in zip(self.terms, self.slices, strict=True):
+            term.z.add_product(unknowns[rows], total)
         return total
 
     def transposed_times(self, values: Matrix) -> Matrix:
         """Return W'·values."""
-        return np.concatenate([collectives.total(self.basis.x.T @ values), *(term.z.T @ values for term in self.terms)])
+        sums = np.zeros((self.size, values.shape[1]))
+
+        def of_fixed() -> None:
+            sums[: self.basis.x.shape[1]] = collectives.total(self.basis.x.sums(values))
+
+        terms = zip(self.terms, self.slices, strict=True)
+        jobs = [of_fixed, *(partial(term.z.transposed_times, values, sums[rows]) for term, rows in terms)]
+        in_parallel(operator.call, jobs) if values.size > _THREADED else list(map(operator.call, jobs))
+        return self.effects.sums_for_model(sums)
+
+    def fixed_times(self, beta: Vector) -> Vector:
+        """Return X̃β̃."""
+        total = np.zeros(len(self.design.y))
+        self.basis.x.add_product(beta[: self.basis.x.shape[1]], total)
+        for term in self.terms:
+            if term.groups:
+                total += term.z @ term.groups.times(np.append(beta, 0)[self.basis.group_columns[term.name]]).ravel()
+        return total
+
+    def fixed_sums(self, values: Vector, power: int = 1) -> Vector:
+        """Return X̃'·values, with X̃'s elements raised to a power. As in `Design`, groups' shares are not raised."""
+        sums = np.empty(self.basis.rank + 1)
+        sums[: self.basis.x.shape[1]] = collectives.total(self.basis.x.sums(values, power))
+        for term in self.terms:
+            if term.groups:
+                by_animal = ((term.z if power == 1 else term.z**power).T @ values).reshape(-1, term.width)
+                sums[self.basis.group_columns[term.name]] = term.groups.transposed_times(by_animal)
+        return sums[:-1]
 
     def padded(self, functions: Sparse) -> Sparse:
         """Return functions of β, as rows, as functions of the unknowns of the equations."""

@@ -7,11 +7,9 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from mme.arrays import Codes, Mask, Matrix
 from mme.equations.layout import Layout
-from mme.linalg.products import compact
 from mme.model.design import RandomTerm
 from mme.relationship.pedigree import lineage
 from mme.relationship.structure import Additive
@@ -41,10 +39,12 @@ class Pruning:
         kept, saved = {}, 0
         for i, term in enumerate(layout.terms):
             if isinstance(own := term.structure, Additive) and own.size >= FEWEST_ANIMALS:
-                recorded = np.zeros((own.size, term.width), bool)
-                recorded.ravel()[term.z.indices] = True
-                if np.count_nonzero(recorded) < (1 - _LEAST_SHARE) * own.size or term.width > 1:
-                    kept[i] = lineage.with_ancestors(own.sire, own.dam, recorded.any(axis=1))
+                recorded = np.zeros(own.size + 1, bool)
+                for levels in term.incidence.level_columns():
+                    recorded[levels] = True
+                recorded[: own.groups] = True
+                if np.count_nonzero(recorded[:-1]) < (1 - _LEAST_SHARE) * own.size:
+                    kept[i] = lineage.with_ancestors(own.sire, own.dam, recorded[:-1])
                     saved += term.width * np.count_nonzero(~kept[i])
         return cls(layout, kept) if saved > _LEAST_SHARE * layout.size else None
 
@@ -72,10 +72,13 @@ class Pruning:
 
 
 def _subset(term: RandomTerm, kept: Mask) -> RandomTerm:
-    own, place, z, width = term.structure, np.cumsum(kept, dtype=np.int32) - 1, term.z, np.int32(term.width)
-    assert isinstance(own, Additive)
-    structure = own.subset(kept)
-    indices = place[z.indices // width] * width + z.indices % width
-    z = compact(sp.csr_array((z.data, indices, z.indptr), (z.shape[0], structure.size * width)))
-    shape = replace(term.covariance, levels=structure.size)
-    return replace(term, covariance=shape, levels=term.levels.filter(kept), structure=structure, z=z)
+    assert isinstance(term.structure, Additive)
+    structure, place = term.structure.subset(kept), np.cumsum(kept, dtype=np.int32) - 1
+    return replace(
+        term,
+        covariance=replace(term.covariance, levels=structure.size),
+        levels=term.levels.filter(kept),
+        structure=structure,
+        z=term.incidence.with_levels(place.__getitem__, structure.size),
+        groups=term.whole_groups.subset(kept) if term.groups else None,
+    )

@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from functools import cache, cached_property
 
-from mme.equations.direct import DirectSolver
-from mme.equations.iterative import IterativeSolver
+from mme.equations.direct.low_rank import LowRankSolver
+from mme.equations.direct.solver import DirectSolver
+from mme.equations.iterative.solver import IterativeSolver
 from mme.equations.layout import Layout
-from mme.equations.low_rank import LowRankSolver
 from mme.equations.system import Equations
 from mme.errors import InputError, ModelError
 from mme.linalg import backends

@@ -1,23 +1,26 @@
 """The equations at given variances, on any solver. One solve applies Q = V⁻¹ - V⁻¹X(X'V⁻¹X)⁻X'V⁻¹."""
 
 import copy
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from mme.arrays import Matrix, Vector
-from mme.equations.direct import DirectSolver
-from mme.equations.iterative import IterativeSolver
+from mme.equations.direct.low_rank import LowRankSolver
+from mme.equations.direct.solver import DirectSolver
+from mme.equations.iterative.solver import IterativeSolver
 from mme.equations.layout import Layout
-from mme.equations.low_rank import LowRankSolver
 from mme.equations.solver import FINE, Solver
 from mme.model.covariance import root
+from mme.model.residual import Residual
 from mme.mpi import collectives
 from mme.relationship.factored import Factored
 
 
 class Equations:
-    def __init__(self, layout: Layout, solver: Solver) -> None:
+    def __init__(self, layout: Layout, solver: Solver, in_solver: list[Residual] | None = None) -> None:
+        self._in_solver = [] if in_solver is None else in_solver  # the residual whose weights the solver holds
         self.layout, self.solver, self.design = layout, solver, layout.design
         self.parameters = self.design.parameters
         self.means = layout.basis.means(self.design)
@@ -50,7 +53,7 @@ class Equations:
         self.theta, self.guess = np.empty(0), None
 
     def set(self, theta: Vector) -> None:
-        if np.array_equal(theta, self.theta):
+        if np.array_equal(theta, self.theta) and self._in_solver[0] is self.design.residual:
             return
         self.theta = np.empty(0)  # in case the solver fails
         vars(self).pop("solution", None)
@@ -58,7 +61,18 @@ class Equations:
         self.covariances, self.residuals = matrices[:count], matrices[count:]
         self.precision = self.design.residual.precision(self.residuals)
         self.solver.update(self.covariances, self.precision)
-        self.theta = theta.copy()
+        self.theta, self._in_solver[:] = theta.copy(), [self.design.residual]
+
+    def reweighted(self, y: Vector, weights: Vector | Matrix | None) -> "Equations":
+        """Return the equations of the same records with other observations, and a weight for each record or trait.
+
+        They keep the basis, the order and the symbolic factor, and share the solver: only one of the two can be at
+        its variances at a time, and `set` sees to that.
+        """
+        design = replace(self.design, y=y, residual=self.design.residual.reweighted(weights))
+        other = Equations(Layout(design, self.layout.basis), self.solver, self._in_solver)
+        other.guess = self.guess
+        return other
 
     def right_hand_side(self, responses: Matrix) -> Matrix:
         return self.layout.transposed_times(self.precision @ responses)

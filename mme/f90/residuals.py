@@ -50,7 +50,7 @@ def estimated(
             held = (np.eye(len(theta))[-1:], [mean])
             estimate = Task.of(layout, replace(options, variances=theta, restrict=held)).estimate(equations)
         equations.set(lifted(equations.parameters, theta := estimate.theta))
-        solver, precision, projected = equations.direct, equations.precision, equations.projected
+        solver, precision, projected = equations.direct, equations.precision.tocsr(), equations.projected
         assert solver
         slopes = x[layout.design.record] / precision.data[:, None]  # ∂R/∂b
         gradient = (projected[:, 0] ** 2 - precision.data + solver.sandwich(precision @ solver.w, precision)) @ slopes

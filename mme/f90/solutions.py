@@ -10,8 +10,7 @@ from scipy.sparse.linalg import splu
 from mme.arrays import Vector
 from mme.equations.layout import Layout
 from mme.inference import prediction
-from mme.model.design import level_blocks
-from mme.model.groups import group_map
+from mme.linalg.ginverse import column_blocks
 from mme.model.sources.numbered import Translation
 from mme.results.content import Content
 
@@ -78,15 +77,16 @@ def _as_iterated(translation: Translation, layout: Layout, theta: Vector, values
     for term, slot, equations, own in translation.grouped:
         fixed[np.isin(translation.fixed, equations)] = own * inverses[term][slot]
     for each, inverse in zip(design.terms, inverses, strict=False):
-        blocks = np.einsum("laa->la", level_blocks(each.z, each.width, precision)) if each.groups else 0
+        blocks = np.einsum("laa->la", each.level_blocks(precision)) if each.groups else 0
         diagonal.append(
             (blocks + np.outer(each.structure.inverse_diagonal, inverse)).ravel()
             if each.groups
             else np.zeros(each.z.shape[1])
         )
-    shares = group_map(design)
-    null = sp.csr_array(
-        sp.hstack([null, sp.csr_array((null.shape[0], len(translation.random))) if shares is None else null @ shares.T])
-    )
+    of_animals = sp.csr_array((null.shape[0], len(translation.random)))
+    if design.has_fixed_groups:
+        parts = column_blocks(null.shape[0], len(translation.random))
+        of_animals = sp.vstack([sp.csr_array(design.group_effects(null[part].toarray().T).T) for part in parts])
+    null = sp.csr_array(sp.hstack([null, of_animals]))
     scaled = null @ sp.diags_array(np.concatenate([np.where(fixed > 0, fixed, 1), *diagonal]))
     return values - null.T @ splu(sp.csc_array(scaled @ null.T)).solve(scaled @ values)

@@ -16,15 +16,16 @@ from scipy.linalg import block_diag
 from mme.arrays import Codes, Matrix, Sparse, Vector
 from mme.equations.solver import ROUGH
 from mme.equations.system import Equations
-from mme.linalg.products import compact
+from mme.linalg.products import compact, parts
 from mme.model.covariance import root, sandwiched
-from mme.model.design import RandomTerm, level_blocks
+from mme.model.design import RandomTerm
 from mme.relationship.factored import Factored
 from mme.relationship.genomic import errors as genomic_errors
 from mme.relationship.genomic.single_step import SingleStep, diagonal_of, pedigree_of
 from mme.relationship.pedigree.lineage import generations
 from mme.relationship.pedigree.peeling import damped, known_through_groups, loopless_variances, peeled, with_prior
 from mme.relationship.structure import Additive, Structure
+from mme.runtime.jit import kernel, large
 
 _ERAS = 4
 _LOOP_GENERATIONS = 2
@@ -38,7 +39,7 @@ def by_information(equations: Equations) -> list[Matrix]:
     total = (
         residual + design.parameters.trait_variances(equations.theta * ~design.parameters.is_residual)[0][design.trait]
     )
-    fixed_noise = _noise(layout.basis.x, total, 0)
+    fixed_noise = _noise(layout.fixed_matrix(), total, 0)
     shared = _shared_errors(equations)
     errors = []
     for i, term in enumerate(design.terms):
@@ -85,12 +86,12 @@ def _with_own_variances(structure: Structure, pedigree: Additive, errors: Matrix
 def _compared(equations: Equations, index: int, pedigree: Additive, total: Vector) -> Vector:
     """Return, for each animal, the share of its group mates that have other sires: only they tell of its own sire."""
     term, share = equations.design.terms[index], np.ones(len(total))
-    animal = _first_columns(term.z) // term.width
+    animal = _first_columns(term.incidence.tocsr()) // term.width
     sire = pedigree.sire[animal]
-    groups = [(equations.layout.basis.x, 0.0)]
+    groups = [(equations.layout.fixed_matrix(), 0.0)]
     for other, covariance in zip(equations.design.terms, equations.covariances, strict=True):
         if not other.genetic and other.columns != term.key(0) and covariance[0, 0] > 0:
-            groups.append((other.z, total.mean() / covariance[0, 0]))
+            groups.append((other.incidence.tocsr(), total.mean() / covariance[0, 0]))
     for matrix, imagined in groups:  # a random group acts as if it had some more records
         group = _first_columns(matrix)
         sizes = np.bincount(group + 1)[group + 1] + imagined
@@ -118,7 +119,11 @@ def _noise(z: Sparse, total: Vector, prior_information: Vector | float) -> Vecto
 
 
 def _slots_of(term: RandomTerm, chosen: np.ndarray) -> Sparse:
-    return term.z if chosen.all() else compact(term.z[:, np.flatnonzero(np.tile(chosen, term.structure.size))])
+    return (
+        term.incidence.tocsr()
+        if chosen.all()
+        else compact(term.incidence.tocsr()[:, np.flatnonzero(np.tile(chosen, term.structure.size))])
+    )
 
 
 def _information(equations: Equations, index: int, column: int, noise: Vector, total: Vector) -> Matrix:
@@ -144,7 +149,9 @@ def _information(equations: Equations, index: int, column: int, noise: Vector, t
             (z.shape[0], term.structure.size * width),
         )
         joint = placed if joint is None else joint + placed
-    blocks = level_blocks(joint, width, scale @ equations.precision @ scale)
+    blocks = _level_blocks(
+        *parts(joint), *parts(scale @ equations.precision.tocsr() @ scale), term.structure.size, width
+    )
     if not partners:
         return blocks
     own, rest = slice(widths[0]), slice(widths[0], width)
@@ -167,10 +174,10 @@ def _shared_errors(equations: Equations) -> Matrix:
         if not (pedigree := pedigree_of(term.structure)):
             continue
         depth = generations(pedigree.sire, pedigree.dam)
-        depth = depth[_first_columns(term.z) // term.width]
+        depth = depth[_first_columns(term.incidence.tocsr()) // term.width]
         era = ((np.cumsum(np.bincount(depth)) - 1) * _ERAS // len(depth))[depth]
     means = sp.csr_array((np.ones(len(era)), era * len(design.traits) + design.trait, np.arange(len(era) + 1)))
-    sums = (means.T @ layout.basis.x).toarray()
+    sums = (means.T @ layout.fixed_matrix()).toarray()
     if not sums.any():
         return np.empty((0, layout.size))
     rhs = np.zeros((layout.size, len(sums)))
@@ -179,3 +186,24 @@ def _shared_errors(equations: Equations) -> Matrix:
     covariance = sums @ solved[layout.fixed]
     inverse = root((covariance + covariance.T) / 2 + 1e-3 * np.diag(np.diag(covariance)))[1]
     return inverse @ solved.T
+
+
+@kernel
+def _level_blocks(
+    indptr: Codes, indices: Codes, z: Vector, r_indptr: Codes, r_indices: Codes, r: Vector, levels: int, width: int
+) -> Matrix:
+    blocks = large((levels * width, width), np.float64)
+    blocks.fill(0.0)
+    for row in range(len(r_indptr) - 1):
+        for pair in range(np.uint64(r_indptr[row]), np.uint64(r_indptr[row + 1])):
+            other = np.uint32(r_indices[pair])
+            for a in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+                column = np.uint32(indices[a])
+                if width == 1 and other == row:  # a row has each column once
+                    blocks[column, 0] += z[a] * r[pair] * z[a]
+                else:
+                    first = column - column % width
+                    for b in range(indptr[other], indptr[other + 1]):
+                        if 0 <= indices[b] - first < width:
+                            blocks[column, indices[b] - first] += z[a] * r[pair] * z[b]
+    return blocks.reshape(levels, width, width)

@@ -7,7 +7,7 @@ import polars as pl
 import scipy.sparse as sp
 
 from mme.arrays import Matrix, Sparse, Vector
-from mme.equations.direct import SHORT_ROW
+from mme.equations.direct.pattern import SHORT_ROW
 from mme.equations.system import Equations
 from mme.errors import InputError, listing, suggestion
 from mme.linalg.ginverse import Constraints, column_blocks

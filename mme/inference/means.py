@@ -35,8 +35,9 @@ def mean_functions(design: Design, records: pl.DataFrame | None, factors: Sequen
                 labels, rows, complete = _means(
                     fixed.coders, target, Table(records, "the table of records"), design.record[design.rows_of(t)]
                 )
-                if fixed.rest is not None:  # genetic groups, at their mean shares
-                    rows = compact(sp.hstack([rows, np.tile(fixed.rest.mean(axis=0), (len(labels), 1))]))
+                if fixed.groups:  # genetic groups, at their mean shares
+                    shares = design.fixed_sums((design.trait == t) / design.counts[t])[own][fixed.size :]
+                    rows = compact(sp.hstack([rows, np.tile(shares, (len(labels), 1))]))
                 rows = sp.csr_array((rows.data, rows.indices + own.start, rows.indptr), (len(labels), columns))
                 name = ":".join(variable.name for variable in chosen if variable)
                 parts.append(

@@ -14,7 +14,6 @@ from mme.inference.effects import random_names, term_index
 from mme.inference.functions import read_functions
 from mme.io.labels import as_labels, lookup
 from mme.linalg.ginverse import Constraints, GInverse
-from mme.model.groups import group_map
 from mme.options import as_texts
 
 
@@ -73,7 +72,8 @@ class ModelInverse(GInverse):
             )
         start = layout.slices[index].start - layout.basis.rank
         rows = (start + own.width * codes[:, None].astype(int) + np.arange(own.width)).ravel()
-        if (shares := group_map(layout.design)) is None:
+        if not layout.design.has_fixed_groups:
             return self.block(self._columns + rows)
         reflexive = ModelInverse(self._equations, self._theta, self._constraints, "bordered")
-        return reflexive.sandwich(sp.hstack([shares[rows], sp.eye_array(shares.shape[0], format="csr")[rows]]).T)
+        units = sp.eye_array(self.shape[0] - self._columns, format="csr")[rows].T.toarray()
+        return reflexive.sandwich(np.vstack([layout.design.group_sums(units), units]))

@@ -8,13 +8,12 @@ from mme.errors import counted
 from mme.io.tables import Table
 from mme.linalg.ginverse import estimable
 from mme.model.design import Design
-from mme.model.groups import group_map
 from mme.runtime.journal import note
 
 
 def deviations(design: Design, beta: Vector, values: Vector) -> Vector:
     """Return u: the breeding values less their fixed groups, which X holds."""
-    return values if (shares := group_map(design)) is None else values - shares @ beta
+    return values - design.group_effects(beta[:, None])[:, 0] if design.has_fixed_groups else values
 
 
 def fitted(design: Design, beta: Vector, u: Vector) -> Vector:

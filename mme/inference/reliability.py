@@ -3,12 +3,13 @@
 import numpy as np
 import scipy.sparse as sp
 
-from mme.arrays import Matrix, Sparse
-from mme.equations.solver import ROUGH
+from mme.arrays import Matrix
+from mme.equations.solver import PROBE
 from mme.equations.system import Equations
 from mme.inference.approximation import by_information
 from mme.inference.operator import ModelInverse
 from mme.linalg.ginverse import column_blocks
+from mme.model.design import Design
 from mme.mpi import collectives
 from mme.relationship.factored import Factored
 from mme.relationship.genomic.single_step import diagonal_of
@@ -28,31 +29,52 @@ def method_for(equations: Equations, asked: str) -> str:
     return {"auto": "exact" if equations.direct else "approximate"}.get(asked, asked)
 
 
-def error_covariances(inverse: ModelInverse, how: str, shares: Sparse | None) -> list[Matrix] | None:
-    """Return (levels, slots, slots) for each term: the errors of its levels, with those of any fixed groups in them.
-
-    `shares` is the design's `group_map`.
-    """
+def error_covariances(inverse: ModelInverse, how: str) -> list[Matrix] | None:
+    """Return (levels, slots, slots) for each term: the errors of its levels, with those of any fixed groups in them."""
     equations = inverse._equations
     equations.set(inverse._theta)
     if how == "none":
         return None
-    if how == "exact" and equations.direct:
-        errors = [equations.direct.error_covariances(i) for i in range(len(equations.design.terms))]
-    else:
-        errors = _approximate(equations)
-    if shares is not None:
-        # Var(u + Mβ) = Cᵘᵘ + M Cᵝᵘ + Cᵘᵝ M' + M Cᵝᵝ M', from a solve for each group.
-        shares, columns = sp.csc_array(shares), shares.shape[1]
-        groups, start = np.flatnonzero(collectives.total(np.diff(shares.indptr))), equations.layout.basis.rank
-        for part in column_blocks(len(groups), equations.layout.equations):
-            solved = inverse @ sp.eye_array(inverse.shape[0], format="csr")[groups[part]].T.toarray()
-            left, right = shares[:, groups[part]].toarray(), solved[columns:] + shares @ solved[:columns] / 2
-            for blocks, own in zip(errors, equations.layout.slices, strict=True):
-                shape, rows = (*blocks.shape[:2], left.shape[1]), slice(own.start - start, own.stop - start)
-                cross = np.einsum("lag,lbg->lab", left[rows].reshape(shape), right[rows].reshape(shape))
-                blocks += cross + cross.transpose(0, 2, 1)
+    direct = equations.direct if how == "exact" else None
+    errors = (
+        [direct.error_covariances(i) for i in range(len(equations.design.terms))] if direct else _approximate(equations)
+    )
+    if direct and direct.transformed:
+        _add_constraints(errors, inverse)
+    elif equations.design.has_fixed_groups:
+        _add_groups(errors, inverse)
     return errors
+
+
+def _add_groups(errors: list[Matrix], inverse: ModelInverse) -> None:
+    """Var(u + Qg) = Cᵘᵘ + Q Cᵍᵘ + Cᵘᵍ Q' + Q Cᵍᵍ Q', from a solve for each group."""
+    layout, columns = inverse._equations.layout, inverse._constraints.size
+    groups = np.concatenate([own.ravel() for own in layout.design.group_columns.values()])
+    for part in column_blocks(len(groups), layout.equations):
+        units = sp.eye_array(inverse.shape[0], format="csr")[groups[part]].T.toarray()
+        solved = inverse @ units
+        right = solved[columns:] + layout.design.group_effects(solved[:columns]) / 2
+        _add_products(errors, layout.design, layout.design.group_effects(units[:columns]), right)
+
+
+def _add_constraints(errors: list[Matrix], inverse: ModelInverse) -> None:
+    """The constraints M'β = 0 take QB·M'β⁰ off the zeroed g-inverse's u + Qg, which takes a solve for each."""
+    design, constraints = inverse._equations.design, inverse._constraints
+    count = constraints.rows.shape[0]
+    for part in column_blocks(count, inverse.shape[0]):
+        rhs = np.zeros((inverse.shape[0], part.stop - part.start))
+        rhs[: constraints.size] = constraints.rows[part].toarray().T
+        fixed, random = np.split(inverse._zeroed(rhs), [constraints.size])
+        right = random + design.group_effects(fixed - constraints._b(constraints.rows @ fixed) / 2)
+        _add_products(errors, design, -design.group_effects(constraints._b(np.eye(count)[:, part])), right)
+
+
+def _add_products(errors: list[Matrix], design: Design, left: Matrix, right: Matrix) -> None:
+    """Add each level's block of left·right' + right·left'."""
+    for blocks, rows in zip(errors, design.random_slices, strict=True):
+        shape = (*blocks.shape[:2], left.shape[1])
+        cross = left[rows].reshape(shape) @ right[rows].reshape(shape).transpose(0, 2, 1)
+        blocks += cross + cross.transpose(0, 2, 1)
 
 
 def _approximate(equations: Equations) -> list[Matrix]:
@@ -76,7 +98,7 @@ def _by_sampling(equations: Equations) -> list[Matrix]:
         progress(f"Reliabilities: sample {done + 1} of {_SAMPLES}")
         responses, effects = simulated_parts(design, equations.theta, draws)
         solutions, done = (
-            equations.solver.solve(equations.right_hand_side(responses), accuracy=ROUGH),
+            equations.solver.solve(equations.right_hand_side(responses), accuracy=PROBE),
             done + draws.shape[1],
         )
         for i, own in enumerate(layout.slices):

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
 from mme.arrays import Mask, Matrix, Sparse
-from mme.equations.basis import Basis, trait_basis
+from mme.equations.basis import TraitBasis, trait_basis
 from mme.equations.layout import Layout
 from mme.errors import ModelError
 from mme.inference.functions import read_functions
@@ -70,7 +70,7 @@ class Reparameterised:
             inverse = _inverse(functions[mine] @ basis.back)
             names = pl.select(term=pl.Series(self.names, dtype=pl.String).filter(mine), level=pl.lit(None, pl.String))
             recode = partial(_recoded, fixed, basis, inverse) if fixed.recode else None
-            x = sp.csc_array(clean_product(basis.x, inverse))
+            x = sp.csc_array(clean_product(basis.matrix(rows), inverse))
             changed.append(replace(fixed_from_matrix(x), names=names, recode=recode))
         return replace(design, fixed=changed)
 
@@ -100,7 +100,7 @@ def _inverse(matrix: Sparse) -> Sparse:
     )
 
 
-def _recoded(fixed: FixedEffects, basis: Basis, inverse: Sparse, table: Table) -> tuple[Sparse, Mask]:
+def _recoded(fixed: FixedEffects, basis: TraitBasis, inverse: Sparse, table: Table) -> tuple[Sparse, Mask]:
     assert fixed.recode
     rows, complete = fixed.recode(table)
     return rows @ basis.back @ inverse, complete & estimable(rows, basis.null)

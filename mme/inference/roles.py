@@ -3,15 +3,15 @@
 That is read from the model, the records and the pedigree, and never from a column's name or place.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Literal
 
 import numpy as np
-import scipy.sparse as sp
 
 from mme.arrays import Mask, Matrix, Vector
 from mme.model.design import Design, RandomTerm
+from mme.model.incidence import Entry, Incidence
 from mme.mpi import collectives
 from mme.mpi.matrices import DividedMatrix, local
 from mme.mpi.pedigrees import DividedAdditive
@@ -35,15 +35,18 @@ class Grouping:
         return f"{self.term.key(self.column)[0]} in {self.term.name}" if any(self.term.roles) else self.term.name
 
     @cached_property
-    def _in_first_slot(self) -> Mask:
-        """Which entries of Z are of this grouping's first slot."""
-        indices = local(self.term.z).indices
-        return np.ones(len(indices), bool) if self.term.width == 1 else indices % self.term.width == self.slots.argmax()
+    def _entries(self) -> list[Entry]:
+        """The entries of Z that are of this grouping's first slot."""
+        z = local(self.term.z)
+        return [entry for entry in z.entries if (z.slots[entry.effect] == self.slots.argmax()).any()]
 
     @cached_property
-    def _incidence(self) -> DividedMatrix | sp.csr_array:
+    def _incidence(self) -> DividedMatrix | Incidence:
+        """That slot's part of Z, with 1 for each covariate."""
         z = local(self.term.z)
-        ones = sp.csr_array((self._in_first_slot.astype(float), z.indices, z.indptr), z.shape)
+        slots = np.where(z.slots == self.slots.argmax(), z.slots, np.int32(-1))
+        entries = tuple(replace(entry, covariate=None) for entry in self._entries)
+        ones = replace(z, slots=slots, entries=entries, slot_count=z.width).pattern()
         return self.term.z.with_local(ones) if isinstance(self.term.z, DividedMatrix) else ones
 
     @cached_property
@@ -103,12 +106,8 @@ class Grouping:
         """The share of his effect that the nearest ancestor passes to a record: 1 in `sire + 0.5*mgs`."""
         if not self.term.is_overlaid or not self.term.has_intercepts_only:
             return 1.0
-        z = local(self.term.z)
-        rows = np.repeat(np.arange(z.shape[0]), np.diff(z.indptr))[self._in_first_slot]
-        # Where one animal is in two of the columns its shares are summed, so take the rows that have the most animals.
-        animals = np.bincount(rows)[rows]
-        fullest = animals == collectives.extremes(animals.astype(float))[1]
-        return float(collectives.extremes(z.data[self._in_first_slot][fullest])[1])
+        shares = [1.0 if entry.covariate is None else entry.covariate.max(initial=0) for entry in self._entries]
+        return float(collectives.largest(max(shares, default=1.0)))
 
 
 @dataclass(frozen=True)

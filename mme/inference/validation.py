@@ -20,8 +20,8 @@ def lr_rows(
     design: Design, term: RandomTerm, covariance: Matrix, left_out: Mask, whole: Vector, partial: Vector
 ) -> Iterator[dict[str, Any]]:
     """Yield the statistics of each slot, over the focal animals: those whose records were all left out."""
-    out, touched = left_out[design.record], abs(term.z)
-    focal = (out @ touched > 0) & (~out @ touched == 0)
+    out, touched = left_out[design.record], term.incidence.pattern().T
+    focal = (touched @ out > 0) & (touched @ ~out == 0)
     for slot, (trait, effect) in enumerate(term.covariance.slots):
         own = focal[slot :: term.width]
         w, p, count = whole[slot :: term.width][own], partial[slot :: term.width][own], int(own.sum())

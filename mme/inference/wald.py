@@ -13,7 +13,8 @@ from mme.errors import ModelError
 from mme.inference.contrasts import Tester
 from mme.inference.functions import Functions
 from mme.linalg.products import echelon
-from mme.model.design import FixedEffects
+from mme.model.design import Design, FixedEffects
+from mme.model.groups import with_explicit_groups
 from mme.model.sources.matrices import fixed_from_matrix
 
 # A term with more effects gets its statistic from two fits, and its denominator from a sample of this many.
@@ -38,7 +39,7 @@ def hypothesis_test(tester: Tester, functions: Functions) -> pl.DataFrame:
 
 
 def term_tests(tester: Tester) -> pl.DataFrame:
-    design, rows = tester.equations.design, list[_Row]()
+    design, rows = with_explicit_groups(tester.equations.design), list[_Row]()
     for trait, fixed in enumerate(design.fixed):
         variables = {coder.name: set(coder.variables) for coder in fixed.coders}
         terms = fixed.names["term"].unique(maintain_order=True).to_list()
@@ -48,18 +49,20 @@ def term_tests(tester: Tester) -> pl.DataFrame:
                 for other in terms
                 if other != term and not variables.get(other, set()) > variables.get(term, {None})
             ]
-            rows.append((term, design.traits[trait], *_term_test(tester, trait, others, term)))
+            rows.append((term, design.traits[trait], *_term_test(tester, design, trait, others, term)))
     return _table(rows)
 
 
-def _term_test(tester: Tester, trait: int, others: list[str], term: str) -> tuple[int, float | None, float | None]:
+def _term_test(
+    tester: Tester, design: Design, trait: int, others: list[str], term: str
+) -> tuple[int, float | None, float | None]:
     """The term's effects, fitted last in a model with `others`, estimate its type II functions."""
     full = tester.equations
 
     def submodel(terms: list[str]) -> Equations:
-        fixed = list(full.design.fixed)
+        fixed = list(design.fixed)
         fixed[trait] = _with_terms(fixed[trait], terms, full.design.counts[trait])
-        equations = equations_like(full, replace(full.design, fixed=fixed))
+        equations = equations_like(full, replace(design, fixed=fixed))
         equations.set(full.theta)
         return equations
 

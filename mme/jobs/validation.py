@@ -24,7 +24,6 @@ from mme.jobs.batch import batch
 from mme.jobs.job_file import are_paths
 from mme.jobs.splits import fold_splits, forward_splits
 from mme.model.design import Design
-from mme.model.groups import group_map
 from mme.model.sources.formulas import FormulaSource
 from mme.options import MODEL_OPTIONS, VALIDATE_OPTIONS, ModelOptions, Options, input_files, texts
 from mme.relationship.pedigree.pedigree import Pedigree
@@ -179,7 +178,7 @@ def _aligned(design: Design, partial: Fit) -> Vector:
 
 def _rows(design: Design, source: FormulaSource, whole: Fit, partial: Fit, left_out: Mask) -> Iterator[dict[str, Any]]:
     beta, values, out = whole._estimates("fixed"), _aligned(design, partial), left_out[design.record]
-    groups = 0 if (shares := group_map(design)) is None else prediction.fitted(design, 0 * beta, shares @ beta)
+    groups = prediction.fitted(design, 0 * beta, design.group_effects(beta[:, None])[:, 0])
     corrected, predicted = design.y - design.fixed_times(beta) + groups, prediction.fitted(design, 0 * beta, values)
     forecast = np.full((design.height, len(design.traits)), np.nan)
     with Journal(silent=True).open():

@@ -13,8 +13,9 @@ import scipy.sparse as sp
 from mme.arrays import Codes, Matrix, Sparse, Vector
 from mme.linalg.backends import Backend, backend
 from mme.linalg.ordering import fill_reducing, lower_triangle
+from mme.linalg.products import compact
 from mme.linalg.selected import Fronts
-from mme.linalg.symbolic import inverse_permutation
+from mme.linalg.symbolic import Elimination, group_by, inverse_permutation
 from mme.runtime.jit import kernel
 from mme.runtime.threads import library_threads, thread_count, without_openmp
 
@@ -36,14 +37,18 @@ def sharing_analyses(store: dict[bytes, Any]) -> Iterator[None]:
         _analyses.reset(token)
 
 
-def _analysis(pattern: Sparse, block: int, nearby: Codes | None) -> tuple[Any, ...]:
+def _analysis(pattern: Sparse, of_nodes: Sparse, node: Codes | None, nearby: Codes | None) -> tuple[Any, ...]:
     store, key = _analyses.get(), b""
     if store is not None:
         key = b"".join(hashlib.sha256(np.ascontiguousarray(own)).digest() for own in (pattern.indptr, pattern.indices))
         if key in store:
             store[key] = store.pop(key)
             return store[key]
-    elimination = fill_reducing(pattern, block, nearby)
+    elimination = fill_reducing(of_nodes, nearby)
+    if node is not None:
+        elimination = Elimination.of(
+            pattern, group_by(inverse_permutation(elimination.order)[node], of_nodes.shape[0])[0]
+        )
     found = (elimination.nonzeros, elimination.flops, int(elimination.counts.max(initial=0)), *elimination.supernodes())
     if store is not None:
         store[key] = found
@@ -59,10 +64,15 @@ class Cholesky:
     lower triangle in elimination order. `locate` finds the entries.
     """
 
-    def __init__(self, pattern: Sparse, block: int = 1, nearby: Codes | None = None) -> None:
-        self.nonzeros, self.flops, self._widest, self.order, self._first, self._parent = _analysis(
-            pattern, block, nearby
-        )
+    def __init__(self, pattern: Sparse, node: Codes | None = None, nearby: Codes | None = None) -> None:
+        """With each unknown's `node`, the pattern is between nodes, and so is the order `nearby`."""
+        of_nodes = pattern
+        if node is not None and np.array_equal(node, np.arange(pattern.shape[0])):
+            node = None
+        elif node is not None:
+            pattern = compact(pattern[node][:, node])
+        analysis = _analysis(pattern, of_nodes, node, nearby)
+        self.nonzeros, self.flops, self._widest, self.order, self._first, self._parent = analysis
         self.place = inverse_permutation(self.order)
         self.lower = lower_triangle(pattern, self.order)
         if self.nonzeros > 2**30:  # leaves room for the zeros that CHOLMOD adds to its supernodes

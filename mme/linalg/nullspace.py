@@ -1,13 +1,17 @@
 """The null space of a sparse design matrix."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import reduce
 from operator import add
+from typing import Protocol
 
 import numpy as np
 import scipy.sparse as sp
 
-from mme.arrays import Codes, Sparse, Vector
+from mme.arrays import Codes, Matrix, Sparse, Vector
 from mme.linalg.cholesky import Cholesky
+from mme.linalg.ginverse import column_blocks
 from mme.linalg.products import clean_product, compact
 from mme.linalg.symbolic import group_by
 from mme.mpi import collectives
@@ -15,42 +19,64 @@ from mme.runtime.jit import kernel
 
 # A combination of columns of unit length is null when its squared length is below this.
 NULL = 1e-11
-_SAMPLE = 50_000
+_SAMPLE = 50_000  # rows
+_DENSE_SAMPLE = 10  # rows for each column, where some are dense
+_MISFIT, _ROUNDING = 1e-12, 1e-11
 _NEGLIGIBLE = 1e-9
 _BLOCK_ELEMENTS = 1 << 22
 
 
-def null_space(x: Sparse, first: Codes | None = None, second: Codes | None = None) -> Sparse:
+class Rows(Protocol):
+    """A matrix that need not be formed. Its `shape` is that of its sparse columns, and `dense` more follow them."""
+
+    shape: tuple[int, int]
+    dense: int
+
+    def rows(self, chosen: Codes | slice) -> Sparse: ...
+
+    def times(self, values: Vector) -> Vector: ...
+
+    def dense_rows(self, chosen: Codes) -> Matrix: ...
+
+    def dense_times(self, values: Matrix, chosen: Codes | slice) -> Matrix: ...
+
+    def lengths(self) -> Vector: ...
+
+
+def null_space(x: Rows, first: Codes | None = None, second: Codes | None = None) -> Sparse:
     """Return a sparse basis of the null space of X, as rows.
 
     `first` and `second` give each row's column (or -1) in two sets of indicator columns, best the two largest
     factors. Those are eliminated exactly and in linear time, however they are crossed or nested.
+
+    A sample of many rows usually has the same null space, and one product with all of them tells. The rows that it
+    shows to differ join the sample.
     """
-    substitution, free, tree = _along_forest(x, first, second)
+    forest, height = _Forest.of(x.rows, x.shape[1], first, second), x.shape[0]
     if collectives.divided():  # the forests of all ranks' rows together span what all the rows do
-        rows, *codes = zip(
-            *collectives.gathered([x[tree], *(c if c is None else c[tree] for c in (first, second))]), strict=True
-        )
-        joined = (None if own[0] is None else np.concatenate(own) for own in codes)
-        substitution, free, _ = _along_forest(sp.vstack(rows, format="csr"), *joined)
+        codes = [
+            None if own is None else np.concatenate(collectives.gathered(own[forest.tree])) for own in (first, second)
+        ]
+        rows = sp.vstack(collectives.gathered(x.rows(forest.tree)), format="csr")
+        forest = _Forest.of(rows.__getitem__, x.shape[1], *codes)
+    count = max(_SAMPLE, 50 * len(forest.free)) if not x.dense else _DENSE_SAMPLE * (len(forest.free) + x.dense)
+    if collectives.divided() or height <= 4 * count:
+        return forest.expanded(x, forest.null_space(x, np.arange(height) if x.dense else slice(None)))
 
-    def of_rows(rows: Sparse) -> Sparse:
-        reduced, squares = clean_product(rows, substitution), np.bincount(rows.indices, rows.data**2, x.shape[1])
-        gram, lengths = (
-            reduce(add, collectives.gathered(reduced.T @ reduced)),
-            np.sqrt(collectives.total(squares.astype(float))),
-        )
-        return clean_product(gram_null_space(gram, lengths[free]), substitution.T)
-
-    # A sample of many rows usually has the same null space. One product with all of them tells.
-    if (step := x.shape[0] // max(_SAMPLE, 50 * len(free))) > 3 and not collectives.divided():
-        rng = np.random.default_rng(0)
-        sample = x[np.concatenate([tree, rng.integers(x.shape[0], size=x.shape[0] // step)])]
-        null = of_rows(sample)
-        sizes = abs(null) @ np.sqrt(np.bincount(sample.indices, sample.data**2, x.shape[1]))
-        if (sizes > 0).all() and np.abs(x @ (rng.uniform(1, 2, len(sizes)) / sizes @ null)).max() < 1e-12:
-            return null
-    return of_rows(x)
+    rng, lengths = np.random.default_rng(0), x.lengths()
+    sample, nullity = np.unique(rng.integers(height, size=count)), None
+    while True:
+        null = forest.null_space(x, sample)
+        misfits = np.abs(forest.misfits(x, null, lengths, rng))
+        wrong = np.flatnonzero(misfits > _MISFIT)
+        if not len(wrong):
+            return forest.expanded(x, null)
+        if null.shape[0] == nullity:  # what is left is on the edge of being null
+            return forest.expanded(x, null if x.dense else forest.null_space(x, slice(None)))
+        if len(wrong) > count:
+            worst = wrong[np.argpartition(-misfits[wrong], count // 2)[: count // 2]]
+            wrong = np.append(worst, rng.choice(wrong, count // 2))
+        sample, nullity = np.union1d(sample, wrong), null.shape[0]
 
 
 def independent_columns(gram: Sparse, lengths: Vector) -> Codes:
@@ -97,31 +123,101 @@ def gram_null_space(gram: Sparse, lengths: Vector) -> Sparse:
     return compact(sp.vstack(null))
 
 
-def _along_forest(x: Sparse, first: Codes | None, second: Codes | None) -> tuple[Sparse, Codes, Codes]:
-    """Return E, the free columns and the rows used, such that Xv = 0 implies v = E v[free].
-
-    Records join the levels of two factors into a graph. Along a spanning forest, each record fixes one level in
+@dataclass(frozen=True)
+class _Forest:
+    """Records join the levels of two factors into a graph. Along a spanning forest, each record fixes one level in
     terms of its parent and the record's other columns.
+
+    So Xv = 0 implies v = E·v[free], less what the dense columns add to the forest's rows, passed down it.
     """
-    size = x.shape[1]
-    if first is None or second is None:
-        row, parent = np.full(size + 1, -1), np.full(size, -1)
-        if first is not None:
-            row[first] = np.arange(len(first))
-        row = row[:-1]
-    else:
-        linked = (first >= 0) & (second >= 0)
-        ends = np.concatenate([np.where(linked, first, -1), np.where(linked, second, -1)]).astype(np.int32)
-        incident, start = group_by(ends, size)
-        row, parent = _breadth_first(ends, incident, start, np.argsort(-np.diff(start), kind="stable"))
-    fixed, free = np.flatnonzero(row >= 0), np.flatnonzero(row < 0)
-    identity = sp.eye_array(size, format="csr")
-    substitution = identity[:, free] - identity[:, fixed] @ x[row[fixed]][:, free]
-    below = fixed[(parent[fixed] >= 0) & (row[parent[fixed]] >= 0)]
-    step = sp.csr_array((-np.ones(len(below)), (below, parent[below])), (size, size))
-    while step.nnz:  # (I - S)⁻¹ = (I + S)(I + S²)(I + S⁴)…
-        substitution, step = clean_product(identity + step, substitution), step @ step
-    return substitution, free, row[fixed]
+
+    fixed: Codes  # the columns that are fixed so
+    tree: Codes  # the row that fixes each
+    free: Codes
+    steps: list[Sparse]  # whose product passes values down the forest
+    substitution: Sparse  # E
+
+    @classmethod
+    def of(cls, rows: Callable[[Codes], Sparse], size: int, first: Codes | None, second: Codes | None) -> "_Forest":
+        if first is None or second is None:
+            row, parent = np.full(size + 1, -1), np.full(size, -1)
+            if first is not None:
+                row[first] = np.arange(len(first))
+            row = row[:-1]
+        else:
+            linked = (first >= 0) & (second >= 0)
+            ends = np.concatenate([np.where(linked, first, -1), np.where(linked, second, -1)]).astype(np.int32)
+            incident, start = group_by(ends, size)
+            row, parent = _breadth_first(ends, incident, start, np.argsort(-np.diff(start), kind="stable"))
+        fixed, free = np.flatnonzero(row >= 0), np.flatnonzero(row < 0)
+        identity = sp.eye_array(size, format="csr")
+        substitution = identity[:, free] - identity[:, fixed] @ rows(row[fixed])[:, free]
+        below = fixed[(parent[fixed] >= 0) & (row[parent[fixed]] >= 0)]
+        step, steps = sp.csr_array((-np.ones(len(below)), (below, parent[below])), (size, size)), []
+        while step.nnz:  # (I - S)⁻¹ = (I + S)(I + S²)(I + S⁴)…
+            steps.append(identity + step)
+            substitution, step = clean_product(steps[-1], substitution), step @ step
+        return cls(fixed, row[fixed], free, steps, substitution)
+
+    def null_space(self, x: Rows, chosen: Codes | slice) -> Sparse:
+        """Return the null space of the forest's rows and these, over the free columns and then the dense ones."""
+        rows = x.rows(chosen)
+        reduced, squares = clean_product(rows, self.substitution), np.zeros(x.shape[1])
+        for counted in (rows,) if isinstance(chosen, slice) else (rows, x.rows(np.setdiff1d(self.tree, chosen))):
+            squares += np.bincount(counted.indices, counted.data**2, x.shape[1])
+        gram, lengths = (
+            reduce(add, collectives.gathered(reduced.T @ reduced)),
+            np.sqrt(collectives.total(squares))[self.free],
+        )
+        if not x.dense:
+            return gram_null_space(gram, lengths)
+
+        assert not isinstance(chosen, slice)
+        for step in self.steps:
+            rows = clean_product(rows, step)
+        on_tree = sp.csc_array(rows)[:, self.fixed]
+        needed = np.flatnonzero(np.diff(on_tree.indptr))
+        both = x.dense_rows(np.append(chosen, self.tree[needed]))
+        lengths = np.append(lengths, np.sqrt(np.einsum("ij,ij->j", both, both)))
+        dense = both[: len(chosen)]
+        dense -= sp.csr_array(on_tree[:, needed]) @ both[len(chosen) :]
+        across = sp.csr_array(reduced.T @ dense)
+        return gram_null_space(sp.block_array([[gram, across], [across.T, sp.csr_array(dense.T @ dense)]]), lengths)
+
+    def _passed_down(self, x: Rows, dense: Matrix) -> Matrix:
+        """Return what some values of the dense columns take off the fixed ones."""
+        values = np.zeros((x.shape[1], dense.shape[1]))
+        values[self.fixed] = x.dense_times(dense, self.tree)
+        for step in self.steps:
+            values = step @ values
+        return values
+
+    def misfits(self, x: Rows, null: Sparse, lengths: Vector, rng: np.random.Generator) -> Vector:
+        """Return X times a random combination of null vectors, each in units of the columns that it combines."""
+        scales = np.append(abs(self.substitution).T @ lengths[: x.shape[1]], lengths[x.shape[1] :])
+        sizes = abs(null) @ scales
+        combined = rng.uniform(1, 2, len(sizes)) / np.where(sizes > 0, sizes, 1) @ null
+        sparse, dense = self.substitution @ combined[: len(self.free)], combined[len(self.free) :, None]
+        if not x.dense:
+            return x.times(sparse)
+        return x.times(sparse - self._passed_down(x, dense)[:, 0]) + x.dense_times(dense, slice(None))[:, 0]
+
+    def expanded(self, x: Rows, null: Sparse) -> Sparse:
+        """Return null vectors over all the columns."""
+        sparse = clean_product(null[:, : len(self.free)], self.substitution.T)
+        if not x.dense:
+            return sparse
+        dense, lengths, rows = null[:, len(self.free) :], x.lengths(), [sp.csr_array((0, x.shape[1] + x.dense))]
+        reaches = abs(dense) @ lengths[x.shape[1] :] > 0  # else it has no group, or only those without records
+        rows.append(sp.hstack([sparse[~reaches], dense[~reaches]]))
+        for part in column_blocks(np.count_nonzero(reaches), x.shape[1]):
+            chosen = np.flatnonzero(reaches)[part]
+            of_groups = dense[chosen].toarray()
+            values = np.hstack([sparse[chosen].toarray() - self._passed_down(x, of_groups.T).T, of_groups])
+            sizes = np.abs(values) * lengths
+            values[(sizes > 0) & (sizes < _ROUNDING * sizes.max(axis=1, keepdims=True))] = 0
+            rows.append(sp.csr_array(values))
+        return compact(sp.vstack(rows))
 
 
 @kernel

@@ -17,17 +17,17 @@ HUB_DEGREE = 100
 _FLOPS_PER_UPDATE = 60
 
 
-def fill_reducing(pattern: Sparse, block: int = 1, nearby: Codes | None = None) -> Elimination:
-    """Order a symmetric pattern (CSR, both triangles) whose unknowns come in blocks of up to `block`.
+def fill_reducing(pattern: Sparse, nearby: Codes | None = None) -> Elimination:
+    """Order a symmetric pattern (CSR, both triangles).
 
     `nearby` lists the unknowns with neighbours close together, which keeps minimum degree in the cache.
     """
     degree = np.diff(pattern.indptr)
-    is_hub = degree > HUB_DEGREE * block
+    is_hub = degree > HUB_DEGREE
     best = Elimination.of(pattern, _hubs_last(pattern, is_hub, nearby))
     # Crossed designs have no clear hubs. Where plain minimum degree is cheap beside the factorisation, try it too.
     updated = degree[degree < 10 * np.sqrt(len(degree))]
-    if is_hub.any() and best.flops > _FLOPS_PER_UPDATE * np.square(updated, dtype=float).sum() / block**2:
+    if is_hub.any() and best.flops > _FLOPS_PER_UPDATE * np.square(updated, dtype=float).sum():
         plain = Elimination.of(pattern, _minimum_degree(pattern, np.arange(len(degree), dtype=np.int32)))
         best = min(best, plain, key=lambda elimination: elimination.flops)
     return best

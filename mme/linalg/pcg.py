@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import eigvalsh_tridiagonal
 
 from mme.arrays import Matrix, Vector
-from mme.linalg.lanes import Lanes, largest, load, store, zeros
+from mme.linalg.blocks import Shape, add_to, by_lane, by_slot, largest, load, shape_of, store, zeros
 from mme.mpi import collectives
 from mme.runtime.jit import kernel
 from mme.runtime.threads import in_parallel
@@ -20,28 +20,34 @@ _PAGE, _STAGGER = 512, 104  # numbers
 
 @dataclass(frozen=True)
 class Segment:
-    """A run of unknowns that come in blocks, with the preconditioner's inverse of each block."""
+    """A run of unknowns that come in blocks of one width."""
 
     start: int
-    inverses: Matrix  # (blocks, width, width)
-    units: Vector  # what counts as a change of 1: in each slot of a block, or in each unknown if blocks are single
+    blocks: int
+    scales: Matrix  # (blocks or 1, width): what turns an unknown's error into the units of the tolerance
     counted: bool = True  # false for this MPI rank's copy of unknowns that another counts
 
     @property
     def rows(self) -> slice:
-        return slice(self.start, self.start + len(self.inverses) * len(self.slots))
-
-    @property
-    def slots(self) -> Lanes:
-        return (0,) * self.inverses.shape[1]
+        return slice(self.start, self.start + self.blocks * self.scales.shape[1])
 
 
 class Operator(Protocol):
     rows: int  # of a vector: the unknowns, then any room that the product needs
-    parts: list[list[Segment]]  # a thread's segments
+    parts: list[list[Segment]]  # each thread's unknowns
 
     def add_product(self, x: Matrix, y: Matrix) -> Vector:
         """Add Cx to y, and return x'Cx for each lane."""
+
+
+class Preconditioner(Protocol):
+    """An approximate inverse M⁻¹. Its `z` and `work` are zero on entry, and it leaves `work` so."""
+
+    def apply(self, r: Matrix, z: Matrix, work: Matrix) -> Vector:
+        """Set z = M⁻¹r, and return r'z for each lane."""
+
+    def first_step(self, r: Matrix, z: Matrix, work: Matrix) -> Vector | None:
+        """Set z to a step that must be taken in full before iterating, and return r'z; or return None."""
 
 
 @dataclass(frozen=True)
@@ -51,15 +57,47 @@ class Outcome:
 
 
 def staggered(shape: tuple[int, ...], index: int) -> Matrix:
-    """Return zeros that start at their own place in a page. Vectors that all start alike evict each other from the
-    cache."""
+    """Return zeros that start at their own place in a page. Vectors that all start alike evict each other."""
     count, skipped = shape[0] * shape[1], _STAGGER * (index + 1)
     room = np.zeros(count + skipped + _PAGE)
     return room[-room.ctypes.data // 8 % _PAGE + skipped :][:count].reshape(shape)
 
 
+class _Vectors:
+    """The solutions x, residuals r, directions p, their products y = Cp, and z = M⁻¹r."""
+
+    def __init__(self, operator: Operator, x: Matrix, r: Matrix) -> None:
+        self._parts, self.x, self.r = operator.parts, x, r
+        self.p, self.y, self.z = (staggered(x.shape, index) for index in (2, 3, 4))
+
+    def _over_parts(self, step: Callable[[Segment], Vector | None]) -> list[Vector]:
+        results = in_parallel(lambda part: [step(segment) for segment in part], self._parts)
+        return [result for part in results for result in part if result is not None]
+
+    def _shape(self, segment: Segment) -> Shape:
+        return shape_of(segment.scales.shape[1], self.x.shape[1])
+
+    def x_times_r(self) -> Vector:
+        products = self._over_parts(lambda s: s.counted * np.einsum("ij,ij->j", self.x[s.rows], self.r[s.rows]))
+        return collectives.total(np.sum(products, axis=0))
+
+    def descend(self, alpha: Vector) -> None:
+        """Take αy off r, and clear y."""
+        self._over_parts(lambda s: _descend(self._shape(s), s.start, s.blocks, alpha, self.r, self.y))
+
+    def advance(self, alpha: Vector, beta: Vector) -> Vector:
+        """Add αp to x, set p to z + βp, and clear z. Return the largest element of p, in the tolerance's units."""
+
+        def step(s: Segment) -> Vector:
+            squares = _advance(self._shape(s), s.start, s.blocks, s.scales, alpha, beta, self.x, self.p, self.z)
+            return squares.max(axis=0)
+
+        return collectives.largest(np.sqrt(np.max(self._over_parts(step), axis=0)))
+
+
 def conjugate_gradients(
     operator: Operator,
+    preconditioner: Preconditioner,
     x: Matrix,
     r: Matrix,
     tolerance: float,
@@ -73,29 +111,28 @@ def conjugate_gradients(
     estimates. With `relative`, that must fall to `tolerance` times the solution's norm. Otherwise the largest error
     of any unknown, in its units, must: it is taken to be as large beside the energy norm as in the last few steps.
     """
-    count = x.shape[1]
-    lanes, p, y = (0,) * count, staggered(x.shape, 2), staggered(x.shape, 3)
+    lanes = x.shape[1]
+    vectors, none, full = _Vectors(operator, x, r), np.zeros(lanes), np.ones(lanes)
+    p, y, z = vectors.p, vectors.y, vectors.z
 
-    def over_parts(step: Callable[[Segment], Vector]) -> Matrix:
-        return np.concatenate(in_parallel(lambda part: np.array([step(s) for s in part]), operator.parts))
-
-    def descend(alpha: Vector) -> Vector:
-        forms = over_parts(lambda s: s.counted * _descend(lanes, s.slots, s.start, s.inverses, alpha, r, y))
-        return collectives.total(forms.sum(axis=0))
-
-    def advance(alpha: Vector, beta: Vector) -> Vector:
-        peaks = over_parts(lambda s: _advance(lanes, s.slots, s.start, s.inverses, s.units, alpha, beta, x, r, p))
-        return collectives.largest(peaks.max(axis=0))
-
-    energy, still = np.zeros(count), np.zeros(count)
+    energy = np.zeros(lanes)  # x'Cx of the solutions, as far as it is known
     if collectives.anywhere(x.any()):
-        products = over_parts(lambda s: s.counted * np.einsum("ij,ij->j", x[s.rows], r[s.rows])).sum(axis=0)
-        energy = np.maximum(2 * collectives.total(products) - operator.add_product(x, y), 0)
-    rz = descend(np.ones(count))
-    floor = _ROUNDING**2 * (rz + energy)
+        energy = np.maximum(2 * vectors.x_times_r() - operator.add_product(x, y), 0)
+        vectors.descend(full)
+    alpha = none
+    if (gained := preconditioner.first_step(r, z, y)) is not None:
+        vectors.advance(none, none)
+        operator.add_product(p, y)
+        vectors.descend(full)
+        energy, alpha = energy + gained, full
+    rz = preconditioner.apply(r, z, y)
+    reach = vectors.advance(alpha, none)
+
+    floor = _ROUNDING**2 * (np.abs(rz) + energy)
+    active, least = rz > floor, np.ones(lanes)
     alphas: list[Vector] = []
-    active, betas, peaks = rz > floor, [], []
-    reach, least = advance(still, still), np.ones(count)
+    betas: list[Vector] = []
+    peaks: list[Vector] = []
     while active.any() and len(alphas) < limit:
         curvature = operator.add_product(p, y)
         if not (curvature[active] > 0).all():
@@ -103,20 +140,21 @@ def conjugate_gradients(
         curvature[~active], rz[~active] = 1, 1
         alpha = active * rz / curvature
         energy += alpha * rz
-        following = descend(alpha)
+        vectors.descend(alpha)
+        following = preconditioner.apply(r, z, y)
         rz, beta = following, active * following / rz
         peaks.append(reach / np.sqrt(curvature))
         alphas.append(alpha)
         betas.append(beta)
-        reach = advance(alpha, beta)
-        error = np.sqrt(np.abs(rz)) * (
-            1 / np.sqrt(np.maximum(energy, 1e-300)) if relative else np.max(peaks[-_WINDOW:], axis=0)
-        )
+        reach = vectors.advance(alpha, beta)
+
+        scale = 1 / np.sqrt(np.maximum(energy, 1e-300)) if relative else np.max(peaks[-_WINDOW:], axis=0)
+        error = np.sqrt(np.abs(rz)) * scale
+        active &= rz > floor
         # λ only falls, so it needs a new look only when the last one says to stop.
         for lane in np.flatnonzero(active & (error < tolerance * np.sqrt(least)) & (len(alphas) >= 2 * _WINDOW)):
             least[lane] = _least_eigenvalue(np.array(alphas)[:, lane], np.array(betas)[:, lane])
             active[lane] = error[lane] > tolerance * np.sqrt(least[lane])
-        active &= rz > floor
         report(len(alphas), error[active].max(initial=0))
     return Outcome(len(alphas), not active.any())
 
@@ -129,49 +167,30 @@ def _least_eigenvalue(alpha: Vector, beta: Vector) -> float:
 
 
 @kernel
-def _descend(lanes: Lanes, slots: Lanes, start: int, inverses: Matrix, alpha: Vector, r: Matrix, y: Matrix) -> Vector:
-    """Take αy off r, clear y, and return r'M⁻¹r."""
-    width, step, form, result = len(slots), load(lanes, alpha, 0), zeros(lanes), np.empty(len(lanes))
-    for block in range(len(inverses)):
-        own = start + block * width
-        for a in range(width):
-            store(r, own + a, load(lanes, r, own + a) - step * load(lanes, y, own + a))
-            store(y, own + a, zeros(lanes))
-        total = zeros(lanes)
-        for a in range(width):
-            for b in range(width):
-                total += inverses[block, a, b] * load(lanes, r, own + a) * load(lanes, r, own + b)
-        form += total
-    store(result, 0, form)
-    return result
+def _descend(shape: Shape, start: int, blocks: int, alpha: Vector, r: Matrix, y: Matrix) -> None:
+    step = by_lane(shape, alpha)
+    for block in range(blocks):
+        row = start + block * len(shape[0])
+        store(r, row, load(shape, r, row) - step * load(shape, y, row))
+        store(y, row, zeros(shape))
 
 
 @kernel
 def _advance(
-    lanes: Lanes,
-    slots: Lanes,
-    start: int,
-    inverses: Matrix,
-    units: Vector,
-    alpha: Vector,
-    beta: Vector,
-    x: Matrix,
-    r: Matrix,
-    p: Matrix,
-) -> Vector:
-    """Add αp to x, set p to M⁻¹r + βp, and return the largest element of p in its units."""
-    width, step, keep, peak = len(slots), load(lanes, alpha, 0), load(lanes, beta, 0), zeros(lanes)
-    scales, stride, result = 1 / units, width * (len(units) > width), np.empty(len(lanes))
-    for block in range(len(inverses)):
-        own = start + block * width
-        for a in range(width):
-            direction = load(lanes, p, own + a)
-            store(x, own + a, load(lanes, x, own + a) + step * direction)
-            direction *= keep
-            for b in range(width):
-                direction += inverses[block, a, b] * load(lanes, r, own + b)
-            store(p, own + a, direction)
-            scaled = scales[np.uint64(block * stride + a)] * direction
-            peak = largest(scaled * scaled, peak)
-    store(result, 0, peak)
-    return np.sqrt(result)
+    shape: Shape, start: int, blocks: int, scales: Matrix, alpha: Vector, beta: Vector, x: Matrix, p: Matrix, z: Matrix
+) -> Matrix:
+    """Return the largest squares of the scaled p, by slot and lane."""
+    step, kept, peak = by_lane(shape, alpha), by_lane(shape, beta), zeros(shape)
+    stride = int(len(scales) > 1)
+    for block in range(blocks):
+        row = start + block * len(shape[0])
+        direction = load(shape, p, row)
+        add_to(x, row, step * direction)
+        direction = load(shape, z, row) + kept * direction
+        store(p, row, direction)
+        store(z, row, zeros(shape))
+        scaled = by_slot(shape, scales, block * stride) * direction
+        peak = largest(scaled * scaled, peak)
+    squares = np.empty((len(shape[0]), len(shape[1])))
+    store(squares, 0, peak)
+    return squares

@@ -10,7 +10,7 @@ from mme.arrays import Matrix, Sparse
 from mme.errors import InputError, NotPositiveDefiniteError, suggestion
 from mme.linalg.cholesky import Cholesky
 from mme.linalg.ginverse import Constraints, GInverse, function_rows
-from mme.linalg.nullspace import gram_null_space, null_space
+from mme.linalg.nullspace import gram_null_space
 from mme.linalg.products import compact, reduced_echelon
 from mme.options import CHOICES
 
@@ -69,4 +69,6 @@ def _null_space(matrix: Sparse) -> tuple[Sparse, bool]:
             return gram_null_space(matrix, np.sqrt(diagonal)), True
         except NotPositiveDefiniteError:
             pass
-    return null_space(compact(sp.diags_array(1 / np.maximum(abs(matrix).sum(axis=1), 1e-300)) @ matrix)), False
+    rows = compact(sp.diags_array(1 / np.maximum(abs(matrix).sum(axis=1), 1e-300)) @ matrix)
+    gram = sp.csr_array(rows.T @ rows)
+    return gram_null_space(gram, np.sqrt(gram.diagonal())), False

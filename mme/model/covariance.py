@@ -45,6 +45,10 @@ class Covariance:
             return [self.term]
         return [f"{self.term}:{self.labels[a]},{self.labels[b]}" for a, b in zip(*self.elements, strict=True)]
 
+    def resolution(self, information: Vector) -> Vector:
+        """Return the standard deviation of each slot that a level's records resolve, from each trait's Σ 1/variance."""
+        return np.sqrt(self.levels / (np.diag(self.moments) * information[self.traits]))
+
     def matrix(self, values: Vector) -> Matrix:
         matrix = np.zeros((len(self), len(self)))
         matrix[self.elements] = matrix.T[self.elements] = values

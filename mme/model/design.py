@@ -14,14 +14,16 @@ import scipy.sparse as sp
 
 from mme.arrays import Codes, Mask, Matrix, Sparse, Vector
 from mme.io.tables import Table
-from mme.linalg.products import compact, parts
+from mme.linalg.products import compact
 from mme.model.coding import Block, TermCoder
 from mme.model.covariance import Covariance, Parameters
+from mme.model.incidence import Incidence, RecordBlocks
 from mme.model.residual import Residual
 from mme.mpi import collectives
 from mme.mpi.matrices import DividedMatrix, local
+from mme.relationship.pedigree.groups import GeneticGroups, GroupShares
 from mme.relationship.structure import Structure
-from mme.runtime.jit import kernel, large
+from mme.runtime.jit import kernel
 from mme.runtime.threads import in_parallel, shares
 
 _ROWS_PER_THREAD = 100_000
@@ -38,9 +40,16 @@ class FixedEffects:
     rest: Sparse = None  # columns after the blocks, of a user's matrix
     reference: Mask | None = None  # the first levels, which R's contrasts leave out
     recode: Callable[[Table], tuple[Sparse, Mask]] | None = None  # another table's rows of X, and which are complete
+    groups: tuple[tuple[str, int], ...] = ()  # the terms and slots whose genetic groups are the last columns
 
-    def matrix(self, rows: int, blocks: list[Block] | None = None) -> Sparse:
-        x = incidence_matrix(self.blocks if blocks is None else blocks, rows)
+    @property
+    def size(self) -> int:
+        """The columns before those of genetic groups."""
+        return sum(block.size for block in self.blocks) + (0 if self.rest is None else self.rest.shape[1])
+
+    def matrix(self, rows: int) -> Sparse:
+        """Return X without any genetic groups, which `times` and `sums` leave out too."""
+        x = incidence_matrix(self.blocks, rows)
         return x if self.rest is None else compact(sp.hstack([x, self.rest]))
 
     def times(self, beta: Vector, rows: int) -> Vector:
@@ -49,7 +58,7 @@ class FixedEffects:
         for block in self.blocks:
             _block_times(*_arrays(block), beta[start : start + block.size].copy(), total)
             start += block.size
-        return total if self.rest is None else total + self.rest @ beta[start:]
+        return total if self.rest is None else total + self.rest @ beta[start : self.size]
 
     def sums(self, values: Vector, power: int = 1) -> Vector:
         """Return X'·values, with X's elements raised to the power 1 or 2."""
@@ -65,14 +74,26 @@ class RandomTerm:
     covariance: Covariance
     levels: pl.Series
     structure: Structure
-    z: Sparse  # (observations, levels × slots), a level's slots side by side
+    z: Incidence | DividedMatrix  # (observations, levels × slots), a level's slots side by side
     columns: tuple[str, ...] = ()  # of the records, that name the level
     genetic: bool = False
     roles: tuple[int, ...] = ()  # which of `columns` each slot goes by, where a pedigree term has several
     gain: float = 1.0  # a record's variance from a G₀ of 1
-    groups: tuple[Sparse, tuple[str, ...]] | None = None  # Q and the names of fixed unknown-parent groups
+    groups: GroupShares | None = None  # fixed unknown-parent groups
     recode: Callable[[Table], tuple[Sparse, Mask]] | None = None  # another table's Z, and its rows with no known level
     covariates: Callable[[Table], Matrix] | None = None  # (rows, slots), of another table
+
+    @property
+    def incidence(self) -> Incidence:
+        """Z, for work that needs all of it in one process."""
+        assert isinstance(self.z, Incidence)
+        return self.z
+
+    @property
+    def whole_groups(self) -> GeneticGroups:
+        """The fixed groups, likewise."""
+        assert isinstance(self.groups, GeneticGroups)
+        return self.groups
 
     @property
     def is_overlaid(self) -> bool:
@@ -110,6 +131,16 @@ class RandomTerm:
     def level_solve(self, values: Matrix) -> Matrix:
         """Return (K⁻¹ ⊗ I) values."""
         return self.structure.inverse_times(self.by_level(values)).reshape(values.shape)
+
+    def level_blocks(self, precision: RecordBlocks) -> Matrix:
+        """Return (levels, slots, slots): the diagonal blocks of Z'R⁻¹Z."""
+        z = local(self.z)
+        blocks = z.level_blocks(precision, np.ones(z.slots.size))
+        if self.width > 1 or z.slots.size > 1:
+            blocks = blocks[:, z.cells[:, None], z.cells]
+        if isinstance(self.z, DividedMatrix):
+            return self.z.summed(blocks.reshape(-1, self.width)).reshape(-1, self.width, self.width)
+        return blocks
 
     def slot_times(self, matrix: Matrix, values: Matrix) -> Matrix:
         """Return (I ⊗ matrix) values, for (levels × slots, m) values."""
@@ -149,17 +180,13 @@ class Design:
     def trait_means(self, values: Vector) -> Vector:
         return self.trait_sums(values) / collectives.total(self.counts)
 
-    @cached_property
-    def _rows(self) -> list[Codes]:
-        return [np.flatnonzero(self.trait == t) for t in range(len(self.traits))]
-
     def rows_of(self, trait: int) -> Codes | slice:
-        return slice(None) if len(self.traits) == 1 else self._rows[trait]
+        return self.residual.observations.rows_of(trait)
 
     @cached_property
     def counts(self) -> list[int]:
         """Each trait's observations."""
-        return [len(self.y[self.rows_of(t)]) for t in range(len(self.traits))]
+        return [len(self.trait[self.rows_of(t)]) for t in range(len(self.traits))]
 
     @cached_property
     def fixed_slices(self) -> list[slice]:
@@ -172,22 +199,78 @@ class Design:
         return list(starmap(slice, pairwise(accumulate((term.z.shape[1] for term in self.terms), initial=0))))
 
     def without_fixed(self) -> "Design":
-        return replace(self, fixed=[FixedEffects([], x.names.clear(), np.empty(0, int)) for x in self.fixed])
+        fixed = [FixedEffects([], x.names.clear(), np.empty(0, int)) for x in self.fixed]
+        return replace(self, fixed=fixed, terms=[replace(term, groups=None) for term in self.terms])
 
-    def fixed_matrix(self) -> Sparse:
-        """Return X, with all its columns."""
-        return self.by_record([x.matrix(rows) for x, rows in zip(self.fixed, self.counts, strict=True)])
+    @property
+    def has_fixed_groups(self) -> bool:
+        return any(term.groups for term in self.terms)
+
+    def grouped_slots(self, trait: int) -> list[tuple[RandomTerm, int, slice]]:
+        """Return each term and slot that has fixed groups in a trait, with their columns among the trait's."""
+        terms, start, slots = {term.name: term for term in self.terms}, self.fixed[trait].size, []
+        for name, slot in self.fixed[trait].groups:
+            groups = terms[name].groups
+            assert groups
+            slots.append((terms[name], slot, slice(start, start + len(groups.names))))
+            start += len(groups.names)
+        return slots
+
+    @cached_property
+    def group_columns(self) -> dict[str, Codes]:
+        """For each term with fixed groups: the (groups, slots) columns of X that they are."""
+        columns = {term.name: np.empty((len(term.groups.names), term.width), int) for term in self.terms if term.groups}
+        for trait, of_trait in enumerate(self.fixed_slices):
+            for term, slot, span in self.grouped_slots(trait):
+                columns[term.name][:, slot] = of_trait.start + np.arange(span.start, span.stop)
+        return columns
 
     def fixed_times(self, beta: Vector) -> Vector:
-        if len(self.traits) == 1:
-            return self.fixed[0].times(beta, len(self.y))
+        """Return Xβ, for β over all the columns of X."""
         total = np.empty(len(self.y))
-        for t, (fixed, own) in enumerate(zip(self.fixed, self.fixed_slices, strict=True)):
-            total[self.rows_of(t)] = fixed.times(beta[own], self.counts[t])
+        for t, (fixed, columns) in enumerate(zip(self.fixed, self.fixed_slices, strict=True)):
+            total[self.rows_of(t)] = fixed.times(beta[columns], self.counts[t])
+        for term in self.terms:
+            if term.groups and beta[self.group_columns[term.name]].any():
+                total += term.z @ term.groups.times(beta[self.group_columns[term.name]]).ravel()
         return total
 
     def fixed_sums(self, values: Vector, power: int = 1) -> Vector:
-        return np.concatenate([fixed.sums(values[self.rows_of(t)], power) for t, fixed in enumerate(self.fixed)])
+        """Return X'·values, with X's elements raised to the power 1 or 2.
+
+        A genetic group's squared shares would take a sweep of their own, so its shares stand in for them.
+        """
+        sums = np.empty(len(self.fixed_names))
+        for t, (fixed, columns) in enumerate(zip(self.fixed, self.fixed_slices, strict=True)):
+            sums[columns][: fixed.size] = fixed.sums(values[self.rows_of(t)], power)
+        for term in self.terms:
+            if term.groups:
+                by_animal = ((term.z if power == 1 else term.z**power).T @ values).reshape(-1, term.width)
+                sums[self.group_columns[term.name]] = term.groups.transposed_times(by_animal)
+        return sums
+
+    def fixed_matrix(self) -> Sparse:
+        """Return X, with all its columns, for a design whose genetic groups are explicit if it has any."""
+        assert not self.has_fixed_groups
+        return self.by_record([x.matrix(rows) for x, rows in zip(self.fixed, self.counts, strict=True)])
+
+    def group_effects(self, beta: Matrix) -> Matrix:
+        """Return Qg for all the random effects, which turns u into breeding values, from (columns of X, m) values."""
+        effects = np.zeros((self.random_slices[-1].stop if self.terms else 0, beta.shape[1]))
+        for term, rows in zip(self.terms, self.random_slices, strict=True):
+            if term.groups:
+                of_groups = beta[self.group_columns[term.name]].reshape(len(term.groups.names), -1)
+                effects[rows] = term.groups.times(of_groups).reshape(-1, beta.shape[1])
+        return effects
+
+    def group_sums(self, values: Matrix) -> Matrix:
+        """Return the transpose of `group_effects` times values of the random effects."""
+        sums = np.zeros((len(self.fixed_names), values.shape[1]))
+        for term, rows in zip(self.terms, self.random_slices, strict=True):
+            if term.groups:
+                columns = self.group_columns[term.name]
+                sums[columns] = term.groups.transposed_times(term.by_level(values[rows])).reshape(*columns.shape, -1)
+        return sums
 
     def by_record(self, matrices: Sequence[Sparse]) -> Sparse:
         """Join a matrix for each trait into one with a row for each observation."""
@@ -247,33 +330,6 @@ def _block_sums(codes: Codes, values: Vector, weights: Vector, size: int, power:
         if code >= 0:
             sums[code] += weights[row] * (value if power == 1 else value * value)
     return sums
-
-
-def level_blocks(z: Sparse, width: int, precision: Sparse) -> Matrix:
-    """Return (levels, width, width): the diagonal blocks of Z'R⁻¹Z."""
-    blocks = _level_blocks(*parts(local(z)), *parts(precision), local(z).shape[1] // width, width)
-    return z.summed(blocks.reshape(-1, width)).reshape(-1, width, width) if isinstance(z, DividedMatrix) else blocks
-
-
-@kernel
-def _level_blocks(
-    indptr: Codes, indices: Codes, z: Vector, r_indptr: Codes, r_indices: Codes, r: Vector, levels: int, width: int
-) -> Matrix:
-    blocks = large((levels * width, width), np.float64)
-    blocks.fill(0.0)
-    for row in range(len(r_indptr) - 1):
-        for pair in range(np.uint64(r_indptr[row]), np.uint64(r_indptr[row + 1])):
-            other = np.uint32(r_indices[pair])
-            for a in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
-                column = np.uint32(indices[a])
-                if width == 1 and other == row:  # a row has each column once
-                    blocks[column, 0] += z[a] * r[pair] * z[a]
-                else:
-                    first = column - column % width
-                    for b in range(indptr[other], indptr[other + 1]):
-                        if 0 <= indices[b] - first < width:
-                            blocks[column, indices[b] - first] += z[a] * r[pair] * z[b]
-    return blocks.reshape(levels, width, width)
 
 
 @kernel

@@ -1,6 +1,7 @@
-"""Fixed unknown-parent groups: the columns ZQ of X. A breeding value is then u + Qg.
+"""Fixed unknown-parent groups. In the model they are the columns ZQ of X, and a breeding value is u + Qg.
 
-As columns of X they get its rank, its g-inverses and its tests, whatever they are confounded with.
+As columns of X they get its rank, its g-inverses and its tests, whatever they are confounded with. Those columns are
+only ever multiplied by: `with_explicit_groups` forms them, for the few routines that need a sparse matrix.
 """
 
 from dataclasses import replace
@@ -14,69 +15,71 @@ from mme.io.tables import Table
 from mme.linalg.ginverse import column_blocks
 from mme.linalg.products import compact
 from mme.model.design import Design, FixedEffects, RandomTerm
-from mme.mpi.matrices import DividedMatrix
-
-
-def _grouped_slots(design: Design, trait: int) -> list[tuple[RandomTerm, int, str]]:
-    """Return each slot of a trait that has fixed groups, with the name of their term."""
-    return [
-        (term, slot, f"groups({(term.columns or [term.name])[0] if effect == 'Intercept' else effect})")
-        for term in design.terms
-        for slot, (_, effect) in enumerate(term.covariance.slots)
-        if term.groups and term.covariance.traits[slot] == trait
-    ]
-
-
-def _columns(term: RandomTerm, slot: int, z: Sparse) -> Sparse:
-    assert term.groups
-    shares = term.groups[0]
-    if isinstance(z, DividedMatrix):
-        blocks = (shares[:, part].toarray() for part in column_blocks(shares.shape[1], term.covariance.levels))
-        shares, z = sp.hstack([sp.csr_array(z.halo.fetch(block)) for block in blocks]), z.local
-    return (z if term.width == 1 else z[:, slot :: term.width]) @ shares
+from mme.mpi.matrices import DividedMatrix, local
 
 
 def with_group_columns(design: Design) -> Design:
+    """Name the columns of the terms' fixed groups, after each trait's other fixed effects."""
     return replace(design, fixed=[_extended(design, trait) for trait in range(len(design.traits))])
 
 
 def _extended(design: Design, trait: int) -> FixedEffects:
-    fixed, slots = design.fixed[trait], _grouped_slots(design, trait)
+    fixed = design.fixed[trait]
+    slots = [
+        (term, slot)
+        for term in design.terms
+        for slot in range(term.width)
+        if term.groups and term.covariance.traits[slot] == trait
+    ]
     if not slots:
         return fixed
-    groups = [pl.DataFrame({"term": name, "level": term.groups[1]}) for term, _, name in slots if term.groups]
-    count, start = len(groups[0]), len(fixed.names)
-    # Like a factor's first level, the first group is the one to zero where the groups add up to the mean.
-    order = start + np.concatenate([count * i + np.roll(np.arange(count), -1) for i in range(len(slots))])
+    names, preference, reference = [fixed.names], [fixed.preference], [fixed.reference]
+    for term, slot in slots:
+        assert term.groups
+        effect, groups = term.covariance.slots[slot][1], np.arange(len(term.groups.names))
+        label = (term.columns or [term.name])[0] if effect == "Intercept" else effect
+        # Like a factor's first level, the first group is the one to zero where the groups add up to the mean.
+        preference.append(sum(map(len, names)) + np.roll(groups, -1))
+        reference.append(groups == 0)
+        names.append(pl.DataFrame({"term": f"groups({label})", "level": term.groups.names}))
 
     def recode(table: Table) -> tuple[Sparse, Mask]:
         assert fixed.recode
         rows, complete = fixed.recode(table)
-        more = [_columns(term, slot, term.recode(table)[0]) for term, slot, _ in slots if term.recode]
-        return compact(sp.hstack([rows, *more])), complete
+        of_groups = [_columns(term, slot, term.recode(table)[0]) for term, slot in slots if term.recode]
+        return compact(sp.hstack([rows, *of_groups])), complete
 
-    columns = [_columns(term, slot, term.z)[design.rows_of(trait)] for term, slot, _ in slots]
     return replace(
         fixed,
-        names=pl.concat([fixed.names, *groups]),
-        preference=np.append(fixed.preference, order),
-        reference=np.append(fixed.reference, np.tile(np.arange(count) == 0, len(slots))),
-        rest=compact(sp.hstack(columns if fixed.rest is None else [fixed.rest, *columns])),
+        names=pl.concat(names),
+        preference=np.concatenate(preference),
+        reference=np.concatenate(reference),
         recode=recode,
+        groups=tuple((term.name, slot) for term, slot in slots),
     )
 
 
-def group_map(design: Design) -> Sparse | None:
-    """Return M, (random unknowns, columns of X), such that breeding values are u + Mβ; None without fixed groups."""
-    if not any(term.groups for term in design.terms):
-        return None
-    shape = (design.random_slices[-1].stop, len(design.fixed_names))
-    first = {term.name: own.start for term, own in zip(design.terms, design.random_slices, strict=True)}
-    total = sp.csr_array(shape)
-    for trait, own in enumerate(design.fixed_slices):
-        stop = own.stop
-        for term, slot, _ in reversed(_grouped_slots(design, trait)):
-            assert term.groups
-            q, stop = term.groups[0].tocoo(), stop - len(term.groups[1])
-            total = total + sp.csr_array((q.data, (first[term.name] + q.row * term.width + slot, stop + q.col)), shape)
-    return compact(total)
+def with_explicit_groups(design: Design) -> Design:
+    """Return the same model with ZQ formed, as ordinary columns of X."""
+    if not design.has_fixed_groups:
+        return design
+    matrices = {term.name: local(term.z).tocsr() for term in design.terms if term.groups}
+    fixed = []
+    for trait, effects in enumerate(design.fixed):
+        columns = [] if effects.rest is None else [effects.rest]
+        for term, slot, _ in design.grouped_slots(trait):
+            columns.append(_columns(term, slot, matrices[term.name][design.rows_of(trait)]))
+        fixed.append(replace(effects, rest=compact(sp.hstack(columns)), groups=()) if effects.groups else effects)
+    return replace(design, fixed=fixed, terms=[replace(term, groups=None) for term in design.terms])
+
+
+def _columns(term: RandomTerm, slot: int, z: Sparse) -> Sparse:
+    """Return ZQ for one slot, from some rows of the term's Z."""
+    assert term.groups
+    count, of_slot, blocks = len(term.groups.names), z[:, slot :: term.width], []
+    for part in column_blocks(count, term.covariance.levels):
+        shares = term.groups.times(np.eye(count)[:, part])
+        blocks.append(
+            of_slot @ sp.csr_array(term.z.halo.fetch(shares) if isinstance(term.z, DividedMatrix) else shares)
+        )
+    return sp.hstack(blocks)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from mme.arrays import Codes, Mask, Sparse
+from mme.arrays import Codes, Mask
 from mme.errors import InputError, counted, listing, suggestion
 from mme.io.headings import names_a_parent, role_of
 from mme.io.labels import lookup, unknown_as_null
@@ -17,8 +17,8 @@ from mme.model.coding import Factor, Rows
 from mme.model.formula.grammar import Grouping
 from mme.model.sources.genomics import Genomics
 from mme.mpi import collectives
-from mme.mpi.pedigrees import DividedPedigree, spelt_as_one
-from mme.relationship.pedigree.groups import contributions, with_groups
+from mme.mpi.pedigrees import DividedGroups, DividedPedigree, spelt_as_one
+from mme.relationship.pedigree.groups import GeneticGroups, GroupShares
 from mme.relationship.pedigree.pedigree import Pedigree
 from mme.relationship.structure import Additive, GivenInverse, Independent, Structure
 from mme.relationship.user_matrices import GivenMatrix
@@ -44,7 +44,7 @@ class Levels:
     structure: Structure
     codes: list[Codes]  # of the records in use: for each column of ped(), else one
     recode: Callable[[Table], list[Codes]]
-    groups: tuple[Sparse, tuple[str, ...]] | None = None  # Q and the names of fixed unknown-parent groups
+    groups: GroupShares | None = None  # fixed unknown-parent groups
     cuts: list[int] | None = None  # where each MPI rank's levels start; the codes are then of all levels
 
 
@@ -226,14 +226,15 @@ def _animals(grouping: Grouping, table: Table, used: Rows, relatives: Relatives)
         all_codes.append(codes)
     founders, random = index.size - pedigree._index.size, bool(names) and relatives.random_groups
     structure: Structure
+    shares: GroupShares | None
     if isinstance(pedigree, DividedPedigree):
         structure = divided = pedigree.structure(founders)
         ids, cuts = index.owned([*pedigree.cuts[:-1], index.size]), divided.cuts
-        shares = pedigree.contributions(divided) if names and not random else None
+        shares = DividedGroups(pedigree, divided) if names and not random else None
     else:
         additive, ids, cuts = pedigree._structure(founders, relatives.inbreeding), index.ids, None
-        structure = with_groups(additive, pedigree._parentage) if random else additive
-        shares = contributions(additive, pedigree._parentage) if names and not random else None
+        structure = GeneticGroups.of(additive, pedigree._parentage).as_random(additive) if random else additive
+        shares = GeneticGroups.of(additive, pedigree._parentage) if names and not random else None
     if random:
         ids = pl.concat([pl.Series(names[: 0 if collectives.index() else None], dtype=pl.String), ids.cast(pl.String)])
         all_codes = [np.where(codes < 0, codes, codes + len(names)) for codes in all_codes]
@@ -247,7 +248,7 @@ def _animals(grouping: Grouping, table: Table, used: Rows, relatives: Relatives)
     def recode(other: Table) -> list[Codes]:
         return [match_ids(animals(other, column), ids, other.name) for column in grouping.columns]
 
-    return Levels(ids, structure, all_codes, recode, None if shares is None else (shares, names), cuts)
+    return Levels(ids, structure, all_codes, recode, shares, cuts)
 
 
 def is_parent(column: str) -> bool:

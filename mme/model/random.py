@@ -1,7 +1,7 @@
 """The random part of the formulas, as terms: levels, their covariance K, and Z."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -14,6 +14,7 @@ from mme.model.coding import Block, Rows, TermCoder
 from mme.model.covariance import Covariance
 from mme.model.design import RandomTerm, incidence_matrix
 from mme.model.formula.grammar import Bar, Grouping, Term, term_name
+from mme.model.incidence import Entry, Incidence, Observations
 from mme.model.levels import Relatives, levels_of
 from mme.mpi import collectives
 from mme.mpi.matrices import DividedMatrix
@@ -34,8 +35,7 @@ def random_term(
     traits: Sequence[str],
     table: Table,
     used: Rows,
-    record: Codes,  # of each observation, among those in use
-    trait: Codes,
+    observations: Observations,  # of the records in use
     relatives: Relatives,
     diagonal: bool,
 ) -> RandomTerm:
@@ -44,7 +44,7 @@ def random_term(
     coders: dict[Term, TermCoder] = {}
     for effect in dict.fromkeys(effect for _, bar in bars for effect in bar.effects):
         users = [t for t, bar in bars if effect in bar.effects]
-        rows = np.arange(table.height)[used][np.unique(record[np.isin(trait, users)])] if effect else used
+        rows = _rows_with(users, observations, table, used) if effect else used
         coders[effect] = TermCoder.learn(term_name(effect), effect, table, rows)[0]
     slots, free = _slots(bars, coders, 1 if grouping.shares else len(levels.codes), grouping)
     size, names = (
@@ -52,51 +52,44 @@ def random_term(
         tuple((traits[s.trait], _effect_name(s, coders[s.effect], grouping)) for s in slots),
     )
 
-    def values_of(source: Table, rows: Rows) -> list[Vector | None]:
+    effects = list(dict.fromkeys(replace(slot, trait=0) for slot in slots))  # what the traits share
+    places = np.full((len(effects), len(traits)), -1, np.int32)
+    for place, slot in enumerate(slots):
+        places[effects.index(replace(slot, trait=0)), slot.trait] = place
+
+    def values_of(source: Table, rows: Rows, wanted: list[_Slot]) -> list[Vector | None]:
         columns = {effect: _columns(coder, source, rows) for effect, coder in coders.items()}
-        return [columns[slot.effect][slot.part] for slot in slots]
-
-    def matrix(codes: list[Codes], values: list[Vector | None], observed: Codes | None = None) -> Sparse:
-        """Return Z. With `observed`, each row's trait, a slot enters only its own trait's rows."""
-
-        def layer(column: int | None) -> Sparse:
-            own = (codes[slot.column if column is None else column] for slot in slots)
-            masked = (
-                c if observed is None else np.where(observed == s.trait, c, -1) for s, c in zip(slots, own, strict=True)
-            )
-            return incidence_matrix(
-                [Block(size, *pair) for pair in zip(masked, values, strict=True)], len(codes[0]), interleaved=True
-            )
-
-        return (
-            compact(sum(share * layer(i) for i, share in enumerate(grouping.shares)))
-            if grouping.shares
-            else layer(None)
-        )
+        return [columns[slot.effect][slot.part] for slot in wanted]
 
     codes_of = levels.recode  # the term keeps this, and not the records' codes
 
     def recode(other: Table) -> tuple[Sparse, Mask]:
-        codes = codes_of(other)
-        return matrix(codes, values_of(other, slice(None))), np.min(codes, axis=0) < 0
+        """A row of the result has the slots of all the traits."""
+        codes, values = codes_of(other), values_of(other, slice(None), slots)
+
+        def layer(column: int | None) -> Sparse:
+            chosen = (codes[slot.column if column is None else column] for slot in slots)
+            blocks = [Block(size, *pair) for pair in zip(chosen, values, strict=True)]
+            return incidence_matrix(blocks, other.height, interleaved=True)
+
+        z = (
+            sum(share * layer(column) for column, share in enumerate(grouping.shares))
+            if grouping.shares
+            else layer(None)
+        )
+        return compact(z), np.min(codes, axis=0) < 0
 
     def covariates(other: Table) -> Matrix:
-        return np.column_stack([np.ones(other.height) if own is None else own for own in values_of(other, slice(None))])
+        columns = values_of(other, slice(None), slots)
+        return np.column_stack([np.ones(other.height) if column is None else column for column in columns])
 
-    values = values_of(table, used)
-    if len(traits) > 1:
-        values = [None if own is None else np.nan_to_num(own[record]) for own in values]
-    z = (
-        matrix([codes[record] for codes in levels.codes], values, trait)
-        if len(traits) > 1
-        else matrix(levels.codes, values)
-    )
+    # A record may lack a covariate that none of its traits has.
+    values = [None if column is None else np.nan_to_num(column) for column in values_of(table, used, effects)]
+    z = Incidence(observations, size, places, tuple(_entries(effects, values, levels.codes, grouping.shares)))
     # What a record's variance gains beyond G₀: the squares of overlaid shares, or the scale of a user's matrix.
     gain = np.square(grouping.shares or 1).sum() * (levels.structure.diagonal.mean() if grouping.matrix else 1)
-    moments, filled = (
-        gain * _moments(slots, values, trait),
-        collectives.total(np.bincount(z.indices % len(slots), minlength=len(slots)) if len(slots) > 1 else [z.nnz]),
-    )
+    moments = gain * _moments(slots, [values[effects.index(replace(slot, trait=0))] for slot in slots], observations)
+    filled = collectives.total([_has_levels(z, place) for place in range(len(slots))])
     for (own_trait, label), moment, count in zip(names, np.diag(moments), filled, strict=True):
         if not moment or not count:
             raise ModelError(f"No record of {own_trait} has a value for {label} in {grouping.name}. Drop the term.")
@@ -105,7 +98,7 @@ def random_term(
         Covariance(grouping.name, names, free, np.array([slot.trait for slot in slots]), moments, size),
         levels.labels,
         levels.structure,
-        DividedMatrix(z, levels.cuts, len(slots)) if levels.cuts else z,
+        DividedMatrix(z, levels.cuts) if levels.cuts else z,
         columns=grouping.columns,
         genetic=grouping.needs_pedigree or grouping.needs_genotypes,
         roles=tuple(slot.column for slot in slots),
@@ -114,6 +107,36 @@ def random_term(
         recode=recode,
         covariates=covariates,
     )
+
+
+def _rows_with(traits: list[int], observations: Observations, table: Table, used: Rows) -> Rows:
+    """Return the table's rows that have any of these traits."""
+    if observations.is_complete:
+        return used
+    chosen = np.zeros(observations.records, bool)
+    for trait in traits:
+        chosen[observations.records_of(trait)] = True
+    return np.arange(table.height)[used][chosen]
+
+
+def _entries(
+    effects: list[_Slot], covariates: list[Vector | None], codes: list[Codes], shares: Sequence[float]
+) -> Iterator[Entry]:
+    """With `shares`, as in sire + 0.5*mgs, each effect goes through every column of levels."""
+    codes = [column.astype(np.int32, copy=False) for column in codes]
+    for place, (effect, covariate) in enumerate(zip(effects, covariates, strict=True)):
+        if not shares:
+            yield Entry(codes[effect.column], covariate, place)
+        for column, share in zip(codes, shares, strict=False):
+            values = np.ones(len(column)) if covariate is None else covariate
+            yield Entry(column, covariate if share == 1 else share * values, place)
+
+
+def _has_levels(z: Incidence, slot: int) -> bool:
+    """Tell whether any record of a slot's trait has a level for it."""
+    effect, trait = np.argwhere(z.slots == slot)[0]
+    columns = (entry.levels for entry in z.entries if entry.effect == effect and entry.levels is not None)
+    return any(levels[z.observations.records_of(trait)].max(initial=-1) >= 0 for levels in columns)
 
 
 def _columns(coder: TermCoder, table: Table, rows: Rows) -> list[Vector | None]:
@@ -173,10 +196,12 @@ def _effect_name(slot: _Slot, coder: TermCoder, grouping: Grouping) -> str:
     return grouping.columns[slot.column] + (f":{name}" if slot.effect else "")
 
 
-def _moments(slots: list[_Slot], values: list[Vector | None], trait: Codes) -> Matrix:
+def _moments(slots: list[_Slot], values: list[Vector | None], observations: Observations) -> Matrix:
     moments, columns = np.zeros((len(slots), len(slots))), [np.ones(()) if own is None else own for own in values]
     for (a, first), (b, second) in combinations_with_replacement(enumerate(slots), 2):
         if (first.trait, first.column) == (second.trait, second.column):
             product = columns[a] * columns[b]
-            moments[a, b] = moments[b, a] = collectives.mean(product[trait == first.trait]) if product.ndim else 1.0
+            moments[a, b] = moments[b, a] = (
+                collectives.mean(product[observations.records_of(first.trait)]) if product.ndim else 1.0
+            )
     return moments

@@ -1,20 +1,17 @@
 """The residual covariance R: a block for each record, over the traits that it has, with elements R₀ᵢⱼ/√(wᵢwⱼ)."""
 
+import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
-from mme.arrays import Codes, Mask, Matrix, Sparse, Vector
+from mme.arrays import Codes, Mask, Matrix, Vector
 from mme.model.covariance import Covariance, root
+from mme.model.incidence import Observations, RecordBlocks, read_only
 from mme.mpi import collectives
+from mme.runtime.jit import kernel
 from mme.runtime.journal import note
-
-
-def _by_observation(weights: Vector | Matrix, observed: Mask) -> Vector:
-    if weights.ndim == 2:
-        return weights[observed]
-    return weights if observed.shape[1] == 1 else np.repeat(weights, observed.sum(axis=1))
 
 
 def _mean_reciprocals(weights: Vector | Matrix | None, observed: Mask) -> Vector:
@@ -24,10 +21,20 @@ def _mean_reciprocals(weights: Vector | Matrix | None, observed: Mask) -> Vector
     return np.array([collectives.mean(1 / column[has]) for column, has in zip(weights.T, observed.T, strict=True)])
 
 
+def _kinds(observed: Mask, classes: Codes | None) -> Codes | None:
+    """Number the combinations of class and observed traits, unless there is only one."""
+    kinds = classes
+    if not observed.all():
+        for byte in np.packbits(observed, axis=1).T:
+            keys = byte if kinds is None else kinds.astype(np.int64) * 256 + byte
+            kinds = (np.cumsum(np.bincount(keys) > 0, dtype=np.int32) - 1)[keys]
+    return None if kinds is None else kinds.astype(np.int32)
+
+
 class Residual:
     """Records fall into kinds, by their class (--residual-by) and their pattern of observed traits.
 
-    Every matrix here has the pattern of R, and an entry's value is looked up from a small table for its kind.
+    A record's block of any matrix here is a small table for its kind, scaled by its weights.
     """
 
     def __init__(
@@ -38,40 +45,40 @@ class Residual:
         classes: Codes | None = None,
         names: Sequence[str] = ("residual",),
         diagonal: bool = False,
+        observations: Observations | None = None,  # of that mask, where the caller has them already
     ) -> None:
-        (self.records, count), self.weighted = observed.shape, weights is not None
-        key = np.zeros(self.records, np.int32) if classes is None else classes
-        if count > 1:
-            for byte in np.packbits(observed, axis=1).T:
-                key = np.unique(key.astype(np.int64) * 256 + byte, return_inverse=True)[1]
-        self._sizes = np.bincount(key)
+        self.observations, self.records = (
+            Observations.of(observed) if observations is None else observations,
+            len(observed),
+        )
+        self._kinds = _kinds(observed, classes)
+        self._sizes = np.array([self.records]) if self._kinds is None else np.bincount(self._kinds)
         example = np.zeros(len(self._sizes), np.int64)
-        example[key] = np.arange(self.records)
-        self._observed = observed[example]
-        self._class = np.zeros(len(example), int) if classes is None else classes[example]
-        self._observation_weights = None if weights is None else _by_observation(weights, observed)
-        self.log_weights = 0.0 if weights is None else float(np.log(self._observation_weights).sum())
-        if count == 1:
-            self._indptr = np.arange(self.records + 1, dtype=np.int32)
-            self._indices, self._entry, self._weights = self._indptr[:-1], key, self._observation_weights
-            self.firsts = self._indptr  # each record's first observation, and the end
-        else:
-            record, trait = np.nonzero(observed)
-            self.firsts = np.append(0, np.cumsum(observed.sum(axis=1))).astype(np.int32)
-            own = sp.csr_array(
-                (np.ones(len(record), bool), (np.arange(len(record)), record)), (len(record), self.records)
-            )
-            pattern = (own @ own.T).sorted_indices()
-            self._indptr, self._indices = pattern.indptr.astype(np.int32), pattern.indices.astype(np.int32)
-            row = np.repeat(np.arange(len(record)), np.diff(self._indptr))
-            self._entry = ((key[record[row]] * count + trait[row]) * count + trait[self._indices]).astype(np.int32)
-            self._weights = None
-            if self._observation_weights is not None:
-                self._weights = self._observation_weights[row]
-                if weights is not None and weights.ndim == 2:
-                    self._weights = np.sqrt(self._weights * self._observation_weights[self._indices])
+        if self._kinds is not None:
+            example[self._kinds] = np.arange(self.records)
+        self._observed = observed[example[: self.records]]
+        self._class = np.zeros(len(self._observed), int) if classes is None else classes[example]
+        self._weigh(weights, observed)
         means = _mean_reciprocals(weights, observed)
         self.covariances = [self._covariance(name, i, traits, means, diagonal) for i, name in enumerate(names)]
+
+    def _weigh(self, weights: Vector | Matrix | None, observed: Mask) -> None:
+        self.weighted, self.log_weights = weights is not None, 0.0
+        self._roots: Matrix | None = None  # (records, traits): √weight
+        if weights is not None:
+            self._roots = np.sqrt(np.where(observed, weights.reshape(len(weights), -1), 1.0))
+            if weights.ndim == 1:  # alike over a record's traits, whether it has them or not
+                self._roots[:] = np.sqrt(weights)[:, None]
+            self.log_weights = 2 * float(np.log(self._roots[observed]).sum())
+
+    def reweighted(self, weights: Vector | Matrix | None) -> "Residual":
+        """Return the residual of the same records under other weights."""
+        other = copy.copy(self)
+        observed = self._observed[np.zeros(self.records, int) if self._kinds is None else self._kinds]
+        other._weigh(weights, observed)
+        means = _mean_reciprocals(weights, observed)
+        other.covariances = [replace(shape, moments=np.diag(means[shape.traits])) for shape in self.covariances]
+        return other
 
     def _covariance(self, name: str, index: int, traits: Sequence[str], means: Vector, diagonal: bool) -> Covariance:
         patterns = self._observed[self._class == index]
@@ -97,7 +104,8 @@ class Residual:
     @property
     def classes(self) -> Codes:
         """Each observation's class."""
-        return self._class[self._entry[self._indptr[:-1]] // self._observed.shape[1] ** 2]
+        kinds = np.zeros(self.records, np.int32) if self._kinds is None else self._kinds
+        return self.observations.spread(self._class[kinds])
 
     def _blocks(self, matrices: Sequence[Matrix]) -> list[Matrix]:
         """Return each kind's part of its class's R₀."""
@@ -107,51 +115,77 @@ class Residual:
             blocks.append(matrices[index][np.ix_(own, own)])
         return blocks
 
-    def _matrix(self, matrices: Sequence[Matrix], function: Callable[[Matrix], Matrix], power: int) -> Sparse:
-        """Return a function of each record's part of R₀, times this power of √(wᵢwⱼ)."""
-        table = np.zeros((*self._observed.shape, self._observed.shape[1]))
+    def _tables(self, matrices: Sequence[Matrix], function: Callable[[Matrix], Matrix]) -> Matrix:
+        traits = self.observations.traits
+        tables = np.zeros((max(len(self._observed), 1), traits, traits))
         for kind, (observed, block) in enumerate(zip(self._observed, self._blocks(matrices), strict=True)):
-            table[kind][np.ix_(observed, observed)] = function(block)
-        values = table.ravel()[self._entry]
-        if self._weights is not None and power:
-            values *= self._weights**power
-        return sp.csr_array((values, self._indices, self._indptr), (len(self._indptr) - 1,) * 2)
+            tables[kind][np.ix_(observed, observed)] = function(block)
+        return tables
 
-    def covariance(self, matrices: Sequence[Matrix]) -> Sparse:
+    @property
+    def _deviations(self) -> Matrix | None:
+        return None if self._roots is None else 1 / self._roots
+
+    def covariance(self, matrices: Sequence[Matrix]) -> RecordBlocks:
         """Return R, which is linear in the matrices."""
-        return self._matrix(matrices, np.asarray, -1)
+        scales = self._deviations
+        return RecordBlocks(self.observations, self._tables(matrices, np.asarray), self._kinds, scales, scales)
 
-    def precision(self, matrices: Sequence[Matrix]) -> Sparse:
-        return self._matrix(matrices, np.linalg.inv, 1)
+    def precision(self, matrices: Sequence[Matrix]) -> RecordBlocks:
+        tables = self._tables(matrices, np.linalg.inv)
+        symmetric = (tables + tables.transpose(0, 2, 1)) / 2
+        return RecordBlocks(self.observations, symmetric, self._kinds, self._roots, self._roots)
 
-    def root(self, matrices: Sequence[Matrix]) -> Sparse:
+    def root(self, matrices: Sequence[Matrix]) -> RecordBlocks:
         """Return F with F F' = R."""
-        factor = self._matrix(matrices, lambda block: root(block)[0], 0)
-        if self._observation_weights is not None:
-            factor.data *= np.repeat(self._observation_weights**-0.5, np.diff(self._indptr))
-        return factor
+        tables = self._tables(matrices, lambda block: root(block)[0])
+        return RecordBlocks(self.observations, tables, self._kinds, self._deviations)
 
     def logdet(self, matrices: Sequence[Matrix]) -> float:
         each = [np.linalg.slogdet(block)[1] for block in self._blocks(matrices)]
         return float(self._sizes @ each) - self.log_weights
 
     def contract(self, values: Vector) -> Vector:
-        """Return Σ values ∘ ∂R/∂θᵢ for each residual parameter, for values on the entries of R."""
-        if self._weights is not None:
-            values = values / self._weights
-        kinds, count = self._observed.shape
-        table = np.bincount(self._entry, values, kinds * count * count).reshape(kinds, count, count)
-        return np.concatenate(
-            [
-                np.tensordot(own.units, table[self._class == i].sum(axis=0)[np.ix_(own.traits, own.traits)])
-                for i, own in enumerate(self.covariances)
-            ]
-        )
+        """Return Σ values ∘ ∂R/∂θᵢ for each residual parameter, for values on the entries of R as a sparse matrix."""
+        return self._by_parameter(self._sums(values, np.empty((0, 0)), np.empty((0, 0))))[:, 0]
 
     def forms(self, left: Matrix, right: Matrix) -> Matrix:
         """Return (parameters, m): left' ∂R/∂θᵢ right, column by column."""
-        lengths = np.diff(self._indptr)
-        pairs = zip(left.T, right.T, strict=True)
-        if len(self._indices) == len(lengths):
-            return np.column_stack([self.contract(a * b) for a, b in pairs])
-        return np.column_stack([self.contract(np.repeat(a, lengths) * b[self._indices]) for a, b in pairs])
+        return self._by_parameter(self._sums(np.empty(0), left, right))
+
+    def _sums(self, values: Vector, left: Matrix, right: Matrix) -> Matrix:
+        observations = self.observations
+        sums = np.zeros((len(self._class), observations.traits, observations.traits, max(left.shape[1], 1)))
+        roots = np.empty((0, 0)) if self._roots is None else self._roots
+        roots, values, left, right = (read_only(array, np.float64) for array in (roots, values, left, right))
+        _add_pairs(
+            observations.firsts, observations.trait, read_only(self._kinds, np.int32), roots, values, left, right, sums
+        )
+        return sums
+
+    def _by_parameter(self, sums: Matrix) -> Matrix:
+        """Turn (kinds, traits, traits, m) sums into those of each parameter."""
+        by_class = [sums[self._class == index].sum(axis=0) for index in range(len(self.covariances))]
+        pairs = zip(self.covariances, by_class, strict=True)
+        return np.vstack(
+            [np.tensordot(shape.units, total[np.ix_(shape.traits, shape.traits)]) for shape, total in pairs]
+        )
+
+
+@kernel
+def _add_pairs(
+    firsts: Codes, trait: Codes, kinds: Codes, roots: Matrix, values: Vector, left: Matrix, right: Matrix, sums: Matrix
+) -> None:
+    """Add up each pair of a record's observations, over √(wᵢwⱼ): its entry of `values`, or else left × right."""
+    entry = 0
+    for record in range(len(firsts) - 1):
+        kind = kinds[record] if len(kinds) else 0
+        for row in range(firsts[record], firsts[record + 1]):
+            for other in range(firsts[record], firsts[record + 1]):
+                a, b = trait[row], trait[other]
+                scale = 1 / (roots[record, a] * roots[record, b]) if len(roots) else 1.0
+                if len(values):
+                    sums[kind, a, b, 0] += scale * values[entry]
+                    entry += 1
+                for k in range(left.shape[1]):
+                    sums[kind, a, b, k] += scale * left[row, k] * right[other, k]

@@ -5,10 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from mme.arrays import Codes, Matrix, Sparse
-from mme.linalg.products import compact
 from mme.mpi import collectives
 from mme.runtime.jit import kernel
 
@@ -52,12 +50,13 @@ class Halo:
 class DividedMatrix:
     """Z, with this rank's observations as rows. It multiplies, and its transpose gives, this rank's own unknowns."""
 
-    def __init__(self, z: Sparse, cuts: Sequence[int], width: int) -> None:
-        level, slot = np.divmod(z.indices, np.int32(width))
-        wanted, place = np.unique(level, return_inverse=True)
-        self.halo, self._width, self._transposed = Halo(wanted, cuts), width, False
-        self.local = compact(sp.csr_array((z.data, place * width + slot, z.indptr), (z.shape[0], len(wanted) * width)))
-        self.shape, self.nnz = (z.shape[0], self.halo.owned * width), z.nnz
+    def __init__(self, z: Any, cuts: Sequence[int]) -> None:
+        """`z` is held by record, over the levels of all the ranks."""
+        wanted = np.unique(np.concatenate(z.level_columns()))
+        wanted = wanted[wanted >= 0]
+        self.halo, self._width, self._transposed = Halo(wanted, cuts), z.width, False
+        self.local = z.with_levels(lambda levels: np.searchsorted(wanted, levels), len(wanted))
+        self.shape, self.nnz = (z.shape[0], self.halo.owned * z.width), z.nnz
 
     def with_local(self, local: Sparse) -> "DividedMatrix":
         other = copy.copy(self)
@@ -78,6 +77,12 @@ class DividedMatrix:
             return self.summed(self.local.T @ values)
         by_level = values.reshape(self.halo.owned, self._width, *values.shape[1:])
         return self.local @ self.halo.fetch(by_level).reshape(self.local.shape[1], *values.shape[1:])
+
+    def add_product(self, values: np.ndarray, product: np.ndarray) -> None:
+        product += self @ values
+
+    def transposed_times(self, values: np.ndarray, sums: np.ndarray) -> None:
+        sums += self.T @ values
 
     def summed(self, values: np.ndarray) -> np.ndarray:
         """Return, for this rank's own unknowns, the sum of all ranks' values for the columns of `local`."""

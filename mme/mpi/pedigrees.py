@@ -20,14 +20,12 @@ from mme.io.pedigree.placeholders import (
 )
 from mme.io.pedigree.reading import PedigreeRows
 from mme.io.spellings import note_alike, one_spelling, spelt_alike
-from mme.linalg.ginverse import column_blocks
-from mme.linalg.products import compact
 from mme.linalg.symbolic import inverse_permutation
 from mme.mpi import collectives
 from mme.mpi.ids import Directory, asked, homes_of
 from mme.mpi.matrices import Halo
 from mme.relationship.pedigree import lineage
-from mme.relationship.pedigree.groups import with_groups
+from mme.relationship.pedigree.groups import GeneticGroups
 from mme.relationship.pedigree.pedigree import Pedigree, note_double_roles, sorted_or_refused
 from mme.relationship.structure import offspring_counts
 from mme.runtime.journal import Journal, note, stage
@@ -110,7 +108,9 @@ class DividedPedigree:
                         (pedigree := Pedigree._of(parentage))._structure(0, inbred),
                         pedigree._double_roles(),
                     )
-                    joint = with_groups(joint, parentage) if random and parentage.groups else joint
+                    joint = (
+                        GeneticGroups.of(joint, parentage).as_random(joint) if random and parentage.groups else joint
+                    )
             except PedigreeError:
                 whole()
                 raise
@@ -158,16 +158,22 @@ class DividedPedigree:
         )
         return DividedAdditive(sire, dam, mendelian, excess, self.share)
 
-    def contributions(self, animals: "DividedAdditive") -> Sparse:
-        """Return Q, for this rank's animals."""
-        blocks = []
-        for part in column_blocks(len(self.groups), self.cuts[1]):
-            codes = -2 - np.arange(part.start, part.stop)
-            shares = np.zeros((animals.size, len(codes)))
-            for parents, share in ((self._parentage.sire, 0.5), (self._parentage.dam, self.share)):
-                shares[: len(parents)] += share * (parents[:, None] == codes)
-            blocks.append(sp.csr_array(animals.passed_down(shares, np.ones(animals.size))))
-        return compact(sp.hstack(blocks))
+
+class DividedGroups:
+    """Q, for this rank's animals."""
+
+    def __init__(self, pedigree: DividedPedigree, animals: "DividedAdditive") -> None:
+        self.names, self._animals, parentage = pedigree.groups, animals, pedigree._parentage
+        self._direct = sp.csr_array((animals.size, len(self.names)))  # the shares that come straight from a group
+        for parents, share in ((parentage.sire, 0.5), (parentage.dam, pedigree.share)):
+            rows = np.flatnonzero(parents < -1)
+            self._direct += sp.csr_array((np.full(len(rows), share), (rows, -2 - parents[rows])), self._direct.shape)
+
+    def times(self, values: Matrix) -> Matrix:
+        return self._animals.passed_down(self._direct @ values, np.ones(self._animals.size))
+
+    def transposed_times(self, values: Matrix) -> Matrix:
+        return collectives.total(self._direct.T @ self._animals.gathered_up(values))
 
 
 def _coded(rows: PedigreeRows) -> tuple[Directory, list[Codes]]:
@@ -265,15 +271,18 @@ class DividedAdditive:
 
         return self._in_turn(values, range(collectives.count()), step)
 
-    def times(self, values: Matrix) -> Matrix:
+    def gathered_up(self, values: Matrix) -> Matrix:
+        """Return (I - P')⁻¹ values. Each rank needs the results of those after it."""
+
         def step(rank: int, extended: Matrix) -> None:
             if rank == collectives.index():
                 lineage.gather_up(self._sire, self._dam, self.share, extended)
             self._halo.add(extended[self._own], extended[: self._halo.size], rank)
 
-        return self.passed_down(
-            self._in_turn(values, range(collectives.count())[::-1], step), self._mendelian[self._own]
-        )
+        return self._in_turn(values, range(collectives.count())[::-1], step)
+
+    def times(self, values: Matrix) -> Matrix:
+        return self.passed_down(self.gathered_up(values), self._mendelian[self._own])
 
     def root_times(self, values: Matrix) -> Matrix:
         return self.passed_down(values, np.sqrt(self._mendelian[self._own]))

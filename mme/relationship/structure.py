@@ -69,7 +69,10 @@ class Independent:
 class Additive:
     """The numerator relationship matrix A = (I - P)⁻¹ D (I - P)⁻ᵀ of a pedigree with parents first."""
 
-    def __init__(self, sire: Codes, dam: Codes, mendelian: Vector, excess: Vector, share: float) -> None:
+    def __init__(
+        self, sire: Codes, dam: Codes, mendelian: Vector, excess: Vector, share: float, groups: int = 0
+    ) -> None:
+        self.groups = groups  # how many of the first levels are genetic groups
         self.size, self.draws, self.sire, self.dam, self.share = len(sire), len(sire), sire, dam, share
         self.mendelian, self.excess = mendelian, excess  # the diagonal less 1: F, and what random groups add
 
@@ -87,7 +90,7 @@ class Additive:
         """Return the block of some animals, among which are all their ancestors."""
         place = np.cumsum(kept, dtype=np.int32) - 1
         sire, dam = (renumbered(codes[kept], place) for codes in (self.sire, self.dam))
-        return Additive(sire, dam, self.mendelian[kept], self.excess[kept], self.share)
+        return Additive(sire, dam, self.mendelian[kept], self.excess[kept], self.share, int(kept[: self.groups].sum()))
 
     @cached_property
     def inverse(self) -> Sparse:

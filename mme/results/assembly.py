@@ -28,7 +28,6 @@ from mme.inference.wald import term_tests
 from mme.linalg.backends import backend
 from mme.linalg.ginverse import Constraints
 from mme.model.design import Design
-from mme.model.groups import group_map
 from mme.mpi import collectives
 from mme.options import Options, texts
 from mme.results.summary import describe_confounding
@@ -71,14 +70,14 @@ class Assembly:
             note(f"The estimate for {term} is negative or not a valid covariance. BLUE and BLUP use it cut at zero.")
         with stage("solve", "Solving the equations"):
             equations.set(self._theta)
-        self._reliability, self._shares = method_for(equations, options.reliability), group_map(design)
+        self._reliability = method_for(equations, options.reliability)
         self._inverse_misfit: float | None = None
 
     @cached_property
     def _errors(self) -> list[Matrix] | None:
         with stage("reliability", "Reliabilities" if self._reliability != "none" else None):
             inverse = ModelInverse(self._equations, self._theta, self._requests.constraints, "bordered")
-            return error_covariances(inverse, self._reliability, self._shares)
+            return error_covariances(inverse, self._reliability)
 
     @cached_property
     def _blank_tables(self) -> dict[str, pl.DataFrame]:
@@ -123,7 +122,7 @@ class Assembly:
     def _tables(self, equations: Equations, beta: Vector) -> dict[str, pl.DataFrame]:
         design, requests, tables = equations.design, self._requests, dict(self._blank_tables)
         values = equations.solution[equations.layout.fixed.stop :, 0]
-        values = values + (0.0 if self._shares is None else self._shares @ beta)
+        values = values + (design.group_effects(beta[:, None])[:, 0] if design.has_fixed_groups else 0.0)
         tables |= {name: tables[name].with_columns(estimate=own) for name, own in (("fixed", beta), ("random", values))}
         if (markers := marker_table(equations)) is not None:
             tables["markers"] = markers

@@ -32,7 +32,7 @@ class Checkpoint:
             *(
                 array
                 for term in design.terms
-                for array in (local(term.z).indices, diagonal_of(term.structure, False).round(9))
+                for array in (*local(term.z).level_columns(), diagonal_of(term.structure, False).round(9))
             ),
         ]
         self._run = plain(

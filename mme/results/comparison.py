@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from mme.equations.iterative import UNCONVERGED
+from mme.equations.iterative.solver import UNCONVERGED
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.errors import MMEError

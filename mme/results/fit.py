@@ -36,7 +36,6 @@ from mme.io.genotypes.files import read_genotypes
 from mme.io.tables import to_pandas
 from mme.linalg.ginverse import Constraints
 from mme.model.design import Design
-from mme.model.groups import group_map
 from mme.model.sources.formulas import FormulaSource
 from mme.options import texts
 from mme.results import files, pickling
@@ -366,7 +365,7 @@ class Fit:
                 "There is nothing to compute. Give weights, such as '2*milk + fat', or points, such as 'dim=5:305'."
             )
         model, how = self._model, self._content.summary["reliability"]
-        errors = None if how == "none" else error_covariances(model.inverse("bordered"), how, group_map(model.design))
+        errors = None if how == "none" else error_covariances(model.inverse("bordered"), how)
         covariances = model.design.parameters.matrices(model.usable.theta)
         return self._out(
             combination_table(model.design, combinations, self._estimates("random"), covariances, errors, how)

@@ -124,11 +124,11 @@ def _spans(large: Fit, small: Design) -> bool:
     layout = large._model.layout
     if not _same_order(small, layout.design):
         return _has_columns(layout.design, small)
-    x = Layout(small).basis.x
+    x = Layout(small).fixed_matrix()
     probe = x @ (np.random.default_rng(0).standard_normal(x.shape[1]) / np.sqrt((x**2).sum(axis=0)))
     if not probe.any():
         return True
-    outside = Projection(layout.basis.x).residuals(probe[:, None])
+    outside = Projection(layout.fixed_matrix()).residuals(probe[:, None])
     return bool(np.linalg.norm(outside) <= _SAME * np.linalg.norm(probe))
 
 

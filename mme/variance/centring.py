@@ -7,13 +7,12 @@ components is singular to working precision. With Z̃ = Z(I ⊗ P) and G₀ = PG
 from dataclasses import dataclass, replace
 
 import numpy as np
-import scipy.sparse as sp
 from scipy.linalg import block_diag
 
 from mme.arrays import Matrix
-from mme.linalg.products import compact
 from mme.model.covariance import standardised
 from mme.model.design import Design, RandomTerm
+from mme.model.groups import with_explicit_groups
 from mme.mpi.matrices import DividedMatrix, local
 from mme.variance.estimate import Estimate
 
@@ -32,12 +31,10 @@ class Centred:
         changes = [_change(term) for term in design.terms]
         if all(change is None for change in changes):
             return None
-        terms, blocks = [], []
+        design, terms, blocks = with_explicit_groups(design), [], []  # X stays as it is
         for term, change in zip(design.terms, changes, strict=True):
             shape, change = term.covariance, np.eye(term.width) if change is None else change
-            z = compact(
-                local(term.z) @ sp.kron(sp.eye_array(local(term.z).shape[1] // term.width), sp.csr_array(change))
-            )
+            z = local(term.z).mixed(change)
             z = term.z.with_local(z) if isinstance(term.z, DividedMatrix) else z
             terms.append(replace(term, z=z, covariance=replace(shape, moments=change.T @ shape.moments @ change)))
             blocks.append(np.column_stack([(change @ unit @ change.T)[shape.elements] for unit in shape.units]))

@@ -28,7 +28,7 @@ def traces(equations: Equations) -> Vector:
         left -= np.trace(explained)
     if equations.parameters.is_residual.sum() == 1:  # Σ θᵢtᵢ = tr(QV) = records - rank X
         return np.concatenate([*found, [left / equations.theta[-1]]])
-    precision = equations.precision
+    precision = equations.precision.tocsr()
     own = precision.data - solver.sandwich(precision @ solver.w, precision)
     return np.concatenate([*found, design.residual.contract(own)])
 
@@ -112,10 +112,11 @@ def _by_levels(equations: Equations, index: int) -> tuple[Matrix, Vector]:
     size, width, units = term.structure.draws, term.width, term.covariance.units
     columns, t = np.zeros((len(equations.parameters), len(units))), np.zeros(len(units))
     step = max(_BLOCK_ELEMENTS // (width * max(len(design.y), equations.layout.size)), 1)
+    z = term.incidence.tocsr()
     for start in range(0, size, step):
         progress(f"Exact traces of {term.name}: level {start + 1:,} of {size:,}")
         factor = term.structure.root_times(sp.eye_array(size, min(step, size - start), k=-start).toarray())
-        responses = [term.z[:, slot::width] @ factor for slot in range(width)]
+        responses = [z[:, slot::width] @ factor for slot in range(width)]
         projected = [equations.project(response)[0] for response in responses]
         for j, (a, b) in enumerate(zip(*term.covariance.elements, strict=True)):
             times = 1 if a == b else 2

@@ -22,6 +22,7 @@ from mme.linalg.cholesky import Cholesky
 from mme.linalg.products import compact
 from mme.model.coding import Block
 from mme.model.design import Design, FixedEffects
+from mme.model.groups import with_explicit_groups
 from mme.relationship.structure import Independent
 from mme.runtime.memory import available_bytes, free_text, size_text
 
@@ -46,7 +47,7 @@ def serves(layout: Layout, prior: Vector) -> bool:
     """Tell whether S at this prior is a matter of least squares, of a size that is quick."""
     if prior[:-1].any() or obstacle(layout.design):
         return False
-    others = layout.basis.rank - _leading(layout.basis.x)
+    others = layout.basis.rank - _leading(layout.basis.x.tocsr())
     return others <= MAX_DENSE_COLUMNS and others * (layout.size - layout.basis.rank) < 5e7
 
 
@@ -98,9 +99,9 @@ class Sequence:
     """Models that each add some random terms to X as fixed, and each contain the one before."""
 
     def __init__(self, layout: Layout, additions: Iterable[list[int]]) -> None:
-        design = self.design = layout.design
+        design = self.design = with_explicit_groups(layout.design)
         self._layout, self.scale = layout, design.residual.root([np.eye(1)]).diagonal() ** -1
-        self.z = [self._scaled(term.z) for term in design.terms]
+        self.z = [self._scaled(term.incidence.tocsr()) for term in design.terms]
         self.y = self.scale * (design.y - layout.basis.means(design))
         self._inside = list(additions)
         self.models = [self.model(terms) for terms in self._inside]
@@ -112,11 +113,12 @@ class Sequence:
 
     def model(self, terms: list[int]) -> Projection:
         if not terms:
-            return Projection(self._scaled(self._layout.basis.x))
+            return Projection(self._scaled(self._layout.fixed_matrix()))
         fixed, rows = self.design.fixed[0], len(self.y)
         blocks, rest = list(fixed.blocks), [] if fixed.rest is None else [fixed.rest]
         for term in (self.design.terms[i] for i in terms):
-            for z in [term.z] if term.width == 1 else [term.z[:, slot :: term.width] for slot in range(term.width)]:
+            whole = term.incidence.tocsr()
+            for z in [whole] if term.width == 1 else [whole[:, slot :: term.width] for slot in range(term.width)]:
                 if (lengths := np.diff(z.indptr)).max() > 1:
                     rest.append(z)
                     continue
@@ -127,7 +129,7 @@ class Sequence:
         joined = FixedEffects(
             blocks, pl.DataFrame(), np.arange(columns), rest=compact(sp.hstack(rest)) if rest else None
         )
-        return Projection(self._scaled(trait_basis(joined, rows).x))
+        return Projection(self._scaled(trait_basis(joined, rows).matrix(rows)))
 
     def freedom(self, model: int) -> int:
         return len(self.y) - self.models[model].rank

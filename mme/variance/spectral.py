@@ -25,7 +25,7 @@ MAX_REPORTED = 2_000  # columns of X, up to which each stratum's β is given
 def obstacle(layout: Layout) -> str | None:
     if len(layout.terms) != 1:
         return f"it has {len(layout.terms)} random terms, not one"
-    z = layout.terms[0].z
+    z = layout.terms[0].incidence.tocsr()
     if (z.data != 1).any() or np.diff(z.indptr).max() > 1:
         return f"{layout.terms[0].name} is not a plain factor"
     return "it has weights" if layout.design.residual.weighted else None
@@ -33,7 +33,12 @@ def obstacle(layout: Layout) -> str | None:
 
 def sde(layout: Layout) -> Estimate:
     sequence = Sequence(layout, [[0]])
-    x, y, u, within_df = layout.basis.x, sequence.y, layout.terms[0].z, residual_freedom(sequence, "sde")
+    x, y, u, within_df = (
+        layout.fixed_matrix(),
+        sequence.y,
+        layout.terms[0].incidence.tocsr(),
+        residual_freedom(sequence, "sde"),
+    )
     sizes, lengths = np.bincount(u.indices, minlength=u.shape[1]), np.sqrt((x**2).sum(axis=0))
     between = sp.diags_array(np.maximum(sizes, 1) ** -0.5) @ u.T  # an orthonormal basis of the group means
     x_means, y_means, reported = sp.csr_array(between @ x), between @ y, x.shape[1] <= MAX_REPORTED

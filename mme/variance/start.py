@@ -17,18 +17,18 @@ _GENETIC_SHARE = 0.3
 
 def least_squares(layout: Layout, y: Vector, tolerance: float) -> Vector:
     """Return nearly the least-squares β̃, from a few rounds of conjugate gradients, with each trait in its own units."""
-    x, design = layout.basis.x, layout.design
+    design = layout.design
     weights = 1 / (design.trait_sums(y**2) + 1e-300)[design.trait]
-    diagonal, beta, residuals = collectives.total(weights @ x**2), np.zeros(x.shape[1]), y.copy()
+    diagonal, beta, residuals = layout.fixed_sums(weights, 2), np.zeros(layout.basis.rank), y.copy()
     direction, before = np.zeros(len(beta)), 1.0
     for _ in range(20):
-        gradient = collectives.total((weights * residuals) @ x)
+        gradient = layout.fixed_sums(weights * residuals)
         if (size := gradient @ (gradient / diagonal)) <= tolerance**2 * collectives.total(
             weights @ residuals**2
         ) + 1e-30:
             break
         direction, before = gradient / diagonal + size / before * direction, size
-        image = x @ direction
+        image = layout.fixed_times(direction)
         step = size / collectives.total(weights @ image**2)
         beta += step * direction
         residuals -= step * image
@@ -37,7 +37,7 @@ def least_squares(layout: Layout, y: Vector, tolerance: float) -> Vector:
 
 def start_values(equations: Equations) -> Vector:
     design, residuals = equations.design, equations.y[:, 0]
-    residuals = residuals - equations.layout.basis.x @ least_squares(equations.layout, residuals, 1e-3)
+    residuals = residuals - equations.layout.fixed_times(least_squares(equations.layout, residuals, 1e-3))
     counts, squares = np.array(collectives.total(design.counts)), design.trait_means(residuals**2)
     variances = squares * design.observations / equations.layout.degrees_of_freedom
     for trait, variance, total in zip(
@@ -88,12 +88,13 @@ def _check_traits(design: Design) -> None:
 
 def _share(term: RandomTerm, standard: Vector, terms: list[RandomTerm]) -> float:
     """Guess a term's share of the variance: the correlation between records of one level, where it has several."""
-    squared, values = term.z**2, local(term.z).data
-    sums, squares = term.z.T @ standard, squared.T @ np.ones(len(standard))
+    ones, z = np.ones(len(standard)), local(term.z)
+    sums, squares = term.z.T @ standard, (term.z**2).T @ ones
     same, alone, cross, own = collectives.total(
-        [squares @ squares, np.sum(values**4), sums @ sums, local(squared).sum(axis=1) @ standard**2]
+        [squares @ squares, ((z**4).T @ ones).sum(), sums @ sums, ((z**2).T @ standard**2).sum()]
     )
-    if same - alone < 0.1 * same or (term.width > 1 and collectives.anywhere((values != 1).any())):
+    has_slopes = term.width > 1 and collectives.anywhere(any(entry.covariate is not None for entry in z.entries))
+    if same - alone < 0.1 * same or has_slopes:
         return _GENETIC_SHARE
     within = (cross - own) / (same - alone) * term.covariance.moments[0, 0]
     alike = sum(bool(term.columns) and other.columns == term.columns for other in terms)

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import mme
-from mme.equations import iterative
+from mme.equations.iterative import solver as iterative
 from mme.relationship.genomic import single_step
 from tests.helpers import ANIMAL, DATA, VARIANCES, column, deficient_design
 

@@ -13,11 +13,12 @@ from mme.io.missing import MissingCodes, check_named_columns, missing_texts
 from mme.io.pedigree.reading import role_of
 from mme.io.tables import Table, headings_read
 from mme.model.coding import Factor, is_factor, numbers, present
-from mme.model.design import Design
+from mme.model.design import Design, FixedEffects
 from mme.model.fixed import fixed_effects
 from mme.model.formula.grammar import Bar, Formula, Grouping, Variable, parse, quoted
 from mme.model.formula.linear import compact_name
 from mme.model.groups import with_group_columns
+from mme.model.incidence import Observations
 from mme.model.levels import Relatives, add_parents, genotyped, is_parent, known_levels
 from mme.model.random import random_term
 from mme.model.residual import Residual
@@ -204,18 +205,17 @@ class FormulaSource:
         observed = np.column_stack([self._usable(*model, weight, table) for model, weight in weighted_models])
         in_use = observed.any(axis=1)
         used = slice(None) if in_use.all() else np.flatnonzero(in_use)
-        if len(traits) == 1:
-            y = responses[0][used]
-            record, trait = np.arange(len(y), dtype=np.int32), np.zeros(len(y), np.int16)
-        else:
-            y, (record, trait) = np.column_stack(responses)[observed], np.nonzero(observed[used])
-            record, trait = record.astype(np.int32), trait.astype(np.int16)
-        fixed = []
+        observations = Observations.of(observed[used])
+        y = responses[0][used] if len(traits) == 1 else np.column_stack(responses)[observed]
+        fixed: list[FixedEffects] = []
         for t, (response, formula) in enumerate(models):
-            rows = slice(None) if observed[:, t].all() else np.flatnonzero(observed[:, t])
-            fixed.append(fixed_effects(formula.fixed, table, rows))
             if response in formula.variables:
                 raise FormulaError(f"{response.name} stands on both sides of '{formula.text}'. Take it off the right.")
+            # Traits with the same effects on the same records share one X.
+            twins = [s for s in range(t) if models[s][1].fixed == formula.fixed]
+            twins = [s for s in twins if np.array_equal(observed[:, s], observed[:, t])]
+            rows = slice(None) if observed[:, t].all() else np.flatnonzero(observed[:, t])
+            fixed.append(fixed[twins[0]] if twins else fixed_effects(formula.fixed, table, rows))
         bars: dict[str, list[tuple[int, Bar]]] = {}
         for t, (_, formula) in enumerate(models):
             for bar in formula.random:
@@ -228,7 +228,7 @@ class FormulaSource:
                 f"The model has no term '{name}' to make diagonal. {suggestion(name, [*bars, 'residual'])}"
             )
         terms = [
-            random_term(own, traits, table, used, record, trait, relatives, compact_name(name) in diagonal)
+            random_term(own, traits, table, used, observations, relatives, compact_name(name) in diagonal)
             for name, own in bars.items()
         ]
         classes, names = None, ["residual"]
@@ -244,10 +244,11 @@ class FormulaSource:
                     "variances. Merge levels, or use --weights."
                 )
             names = [f"residual[{level}]" for level in factor.labels]
-        residual = Residual(traits, observed[used], weights, classes, names, "residual" in diagonal)
-        record = residual.firsts[:-1] if len(traits) == 1 else record  # the same numbers, held once
-        rows_used = record if isinstance(used, slice) else used[record]
-        return with_group_columns(Design(traits, y, rows_used, trait, table.height, fixed, terms, residual))
+        residual = Residual(traits, observed[used], weights, classes, names, "residual" in diagonal, observations)
+        rows_used = observations.firsts[:-1] if len(traits) == 1 else np.arange(observations.records, dtype=np.int32)
+        rows_used = observations.spread(rows_used if isinstance(used, slice) else used.astype(np.int32))
+        design = Design(traits, y, rows_used, observations.trait, table.height, fixed, terms, residual)
+        return with_group_columns(design)
 
     def _weight_columns(self, traits: Sequence[str]) -> Sequence[str | None]:
         if not isinstance(self.weights, tuple):

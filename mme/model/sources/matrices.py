@@ -10,9 +10,11 @@ import scipy.sparse as sp
 
 from mme.arrays import Matrix, Sparse, Vector
 from mme.errors import InputError, counted
+from mme.linalg.products import compact
 from mme.model.coding import Block
 from mme.model.covariance import Covariance
 from mme.model.design import Design, FixedEffects, RandomTerm
+from mme.model.incidence import Entry, Incidence, Observations
 from mme.model.residual import Residual
 from mme.relationship.structure import GivenInverse, Independent
 from mme.runtime.journal import note
@@ -67,6 +69,7 @@ class MatrixSource:
             raise InputError("y has no values. Give at least one that is not NaN.")
         if len(rows) < len(self.y):
             note(f"{counted(len(self.y) - len(rows), 'record')} of {len(self.y):,} dropped where y is missing.")
+        residual = Residual(["y"], np.ones((len(rows), 1), bool), None if self.weights is None else self.weights[rows])
         terms = []
         for z, inverse, name in zip(self.z, self.inverses, self.names, strict=True):
             size = z.shape[1]
@@ -74,10 +77,23 @@ class MatrixSource:
             # K may be in any units.
             moment = np.array([[(z**2 @ (1 / structure.inverse_diagonal)).mean()]])
             shape = Covariance(name, (("y", "Intercept"),), np.ones((1, 1), bool), np.zeros(1, int), moment, size)
-            terms.append(RandomTerm(shape, pl.int_range(1, size + 1, eager=True), structure, z[rows]))
-        residual = Residual(["y"], np.ones((len(rows), 1), bool), None if self.weights is None else self.weights[rows])
+            terms.append(
+                RandomTerm(
+                    shape, pl.int_range(1, size + 1, eager=True), structure, _incidence(z[rows], residual.observations)
+                )
+            )
         fixed = fixed_from_matrix(sp.csc_array(self.x[rows]))
         return Design(("y",), self.y[rows], rows, np.zeros(len(rows), np.int16), len(self.y), [fixed], terms, residual)
+
+
+def _incidence(z: Sparse, observations: Observations) -> Incidence:
+    """Hold a user's Z as a column of levels if no record has two, and else as it is."""
+    slots, lengths = np.zeros((1, 1), np.int32), np.diff(z.indptr)
+    if lengths.max() > 1:
+        return Incidence(observations, z.shape[1], slots, (), compact(z))
+    levels, covariate = np.full(len(lengths), -1, np.int32), np.zeros(len(lengths))
+    levels[lengths > 0], covariate[lengths > 0] = z.indices, z.data
+    return Incidence(observations, z.shape[1], slots, (Entry(levels, None if (z.data == 1).all() else covariate),))
 
 
 def fixed_from_matrix(x: Sparse) -> FixedEffects:

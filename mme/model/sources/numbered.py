@@ -9,16 +9,16 @@ import scipy.sparse as sp
 
 from mme.arrays import Codes, Matrix, Sparse, Vector
 from mme.errors import InputError, ModelError
-from mme.io.pedigree.parentage import Parentage, renumbered
-from mme.linalg.products import compact
+from mme.io.pedigree.parentage import renumbered
 from mme.model.covariance import Covariance
 from mme.model.design import Design, FixedEffects, RandomTerm
 from mme.model.groups import with_group_columns
+from mme.model.incidence import Entry, Incidence, Observations
 from mme.model.residual import Residual
 from mme.model.sources.genomics import Genomics
 from mme.model.sources.matrices import fixed_from_matrix
 from mme.relationship.pedigree import lineage
-from mme.relationship.pedigree.groups import contributions
+from mme.relationship.pedigree.groups import GeneticGroups
 from mme.relationship.pedigree.inbreeding import inbreeding
 from mme.relationship.structure import Additive, GivenInverse, Independent, Structure
 
@@ -86,6 +86,7 @@ class Translation:
         for trait in np.array(source.traits)[~observed.any(axis=0)]:
             raise InputError(f"No record has a value of {trait}. Check its column, and the code for a missing value.")
         used, (self._record, self._trait) = observed.any(axis=1), np.nonzero(observed)
+        self._used, self._observations = used, Observations.of(observed[used])
         self._columns: list[list[Codes]] = [[] for _ in source.traits]  # the equations of each trait's X
         self._unknowns: list[Codes] = [np.empty(0, int)]
         self.grouped: list[tuple[int, int, Codes, Vector]] = []  # term, slot, the groups' equations and their K⁻¹
@@ -95,8 +96,15 @@ class Translation:
         if "class" in records:
             found, classes = np.unique(records["class"].to_numpy()[used], return_inverse=True)
             names = [f"residual[{number}]" for number in found]
-        residual = Residual(source.traits, observed[used], None if weights is None else weights[used], classes, names)
-        rows = (self._record.astype(np.int32), self._trait.astype(np.int16))
+        residual = Residual(
+            source.traits,
+            observed[used],
+            None if weights is None else weights[used],
+            classes,
+            names,
+            observations=self._observations,
+        )
+        rows = (self._record.astype(np.int32), self._observations.trait)
         self.design = with_group_columns(Design(source.traits, y[observed], *rows, len(y), fixed, terms, residual))
         self.fixed = np.concatenate([np.empty(0, int), *(own for trait in self._columns for own in trait)])
         self.random = np.concatenate(self._unknowns)
@@ -163,7 +171,7 @@ class Translation:
             raise ModelError(f"{name} has no variance and no position for any trait. Remove it.")
         levels, structure, fixed = self._relation(group)
         place = np.full(self.source.effects[group.effects[0]].levels, -1, np.int64)
-        place[levels], entries, moments = np.arange(len(levels)), [], np.ones(len(slots))
+        place[levels], moments = np.arange(len(levels)), np.ones(len(slots))
         for slot, (trait, k) in enumerate(slots):
             rows, own, values = self._entries(group.effects[k], trait)
             for level in own[place[own] < 0][:1]:
@@ -172,13 +180,11 @@ class Translation:
                     f"matrix, "
                     f"so BLUPF90 would take it as fixed. Add it there, as in the line '{level + 1} 0 0'."
                 )
-            entries.append((values, rows, place[own] * len(slots) + slot))
             moments[slot] = values @ values / len(np.unique(rows)) if len(rows) else 1
             if fixed:
                 self._columns[trait].append(equations := self._equations(group.effects[k], trait, fixed[1]))
                 self.grouped.append((index, slot, equations, fixed[2]))
-        values, rows, columns = map(np.concatenate, zip(*entries, strict=True))
-        z = compact(sp.csr_array((values, (rows, columns)), (len(self._trait), len(levels) * len(slots))))
+        z = self._incidence(group, place, len(levels))
         self._unknowns.append(np.column_stack([self._equations(group.effects[k], t, levels) for t, k in slots]).ravel())
         keys, effects = self._slot_names(group)
         names, traits = tuple((self.source.traits[t], effects[k]) for t, k in slots), np.array([t for t, _ in slots])
@@ -193,8 +199,25 @@ class Translation:
             columns=distinct,
             genetic=group.lineage is not None,
             roles=tuple(distinct.index(keys[k]) for _, k in slots) if keys else (),
-            groups=(fixed[0], tuple(self._labels(group.effects[0], fixed[1]).cast(pl.String))) if fixed else None,
+            groups=fixed[0] if fixed else None,
         )
+
+    def _incidence(self, group: Group, place: Codes, levels: int) -> Incidence:
+        """Return a term's Z. Traits that take an effect from the same columns share it."""
+        lines = [(k, tuple(self._lines(group.effects[k], trait))) for trait, k in group.slots]
+        effects = list(dict.fromkeys(lines))
+        slots = np.full((len(effects), len(self.source.traits)), -1, np.int32)
+        for slot, (trait, _) in enumerate(group.slots):
+            slots[effects.index(lines[slot]), trait] = slot
+        records, place = self.source.records.filter(self._used), np.append(-1, place).astype(np.int32)
+        codes: dict[str | None, Codes] = {None: np.full(len(records), place[1])}
+        entries = []
+        for effect, (_, columns) in enumerate(effects):
+            for level, covariate in columns:
+                if level is not None and level not in codes:
+                    codes[level] = place[records[level].to_numpy()]
+                entries.append(Entry(codes[level], records[covariate].to_numpy() if covariate else None, effect))
+        return Incidence(self._observations, levels, slots, tuple(entries))
 
     def _slot_names(self, group: Group) -> tuple[list[str], list[str]]:
         """Return the column that gives each effect's level, if one does, and the effects' names."""
@@ -209,8 +232,8 @@ class Translation:
         names = names if len(set(names)) == len(names) and all(names) else [f"effect{i + 1}" for i in group.effects]
         return keys if all(keys) and all(len(own) < 2 for each in lines for own in each) else [], names
 
-    def _relation(self, group: Group) -> tuple[Codes, Structure, tuple[Sparse, Codes, Vector] | None]:
-        """Return a term's levels and their covariance; and any fixed groups' Q, levels and diagonal of K⁻¹."""
+    def _relation(self, group: Group) -> tuple[Codes, Structure, tuple[GeneticGroups, Codes, Vector] | None]:
+        """Return a term's levels and their covariance; and any fixed groups, their levels and diagonal of K⁻¹."""
         size, own = self.source.effects[group.effects[0]].levels, group.lineage
         if group.inverse is not None:
             levels = np.flatnonzero(group.inverse.diagonal())
@@ -246,5 +269,6 @@ class Translation:
             for codes in (sire, dam)
         )
         additive = Additive(sire.clip(-1), dam.clip(-1), joint.mendelian[first:], joint.excess[first:], share)
-        shares = contributions(additive, Parentage("", pl.Series(animals), sire, dam, groups=tuple(map(str, groups))))
+        names = tuple(self._labels(group.effects[0], groups).cast(pl.String))
+        shares = GeneticGroups(names, sire.astype(np.int32), dam.astype(np.int32), share)
         return animals, additive, (shares, groups, joint.inverse_diagonal[:first] - 1 / _DIFFUSE)

@@ -1,52 +1,145 @@
-"""Unknown-parent groups. Q holds the share of each animal's genes that comes from each group."""
+"""Unknown-parent groups. Q holds the share of each animal's genes that comes from each group, and is never stored."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
-import scipy.sparse as sp
 
-from mme.arrays import Sparse
-from mme.errors import ModelError
+from mme.arrays import Codes, Mask, Matrix
 from mme.io.pedigree.parentage import Parentage, with_founders
 from mme.linalg.ginverse import column_blocks
-from mme.linalg.products import compact
+from mme.relationship.pedigree import lineage
+from mme.relationship.pedigree.share_stream import ShareStream
 from mme.relationship.structure import Additive
-from mme.runtime.memory import available_bytes
-
-_BYTES_PER_SHARE = 100  # through X, its rank and the equations
+from mme.runtime.jit import kernel, large
 
 
-def with_groups(animals: Additive, parentage: Parentage) -> Additive:
-    """Return the covariance of groups g ~ I followed by the animals u + Qg. A group is then simply a founder."""
-    count, added = len(parentage.groups), animals.size - len(parentage.ids)
-    sire, dam = (
-        np.pad(
-            with_founders(np.where(own >= 0, own + count, np.where(own == -1, -1, -2 - own)), added, -1),
-            (count, 0),
-            constant_values=-1,
-        )
-        for own in (parentage.sire, parentage.dam)
-    )
-    mendelian, excess = (
-        np.pad(animals.mendelian, (count, 0), constant_values=1),
-        np.pad(animals.excess, (count, 0), constant_values=-1),
-    )
-    joint = Additive(sire, dam, mendelian, excess, animals.share)
-    for part in column_blocks(count, joint.size):
-        excess += np.square(_shares(joint, part)).sum(axis=1)
-    return joint
+class GroupShares(Protocol):
+    """Q, as products. Under MPI its rows are one rank's animals."""
+
+    @property
+    def names(self) -> tuple[str, ...]: ...
+
+    def times(self, values: Matrix) -> Matrix:
+        """Return Q·values, for (groups, m) values."""
+
+    def transposed_times(self, values: Matrix) -> Matrix:
+        """Return Q'·values, for (animals, m) values."""
 
 
-def contributions(animals: Additive, parentage: Parentage) -> Sparse:
-    """Return Q, (animals, groups)."""
-    joint, count, blocks = with_groups(animals, parentage), len(parentage.groups), []
-    room = available_bytes()
-    for part in column_blocks(count, joint.size):
-        blocks.append(sp.csr_array(_shares(joint, part)[count:]))
-        if _BYTES_PER_SHARE * sum(block.nnz for block in blocks) > room:
-            raise ModelError(
-                f"{count:,} fixed groups over {animals.size:,} animals do not fit in memory. Add --random-groups."
+@dataclass(frozen=True)
+class GeneticGroups:
+    names: tuple[str, ...]
+    sire: Codes  # of each animal, parents first: -1 for an unknown parent, and -2 - g for one in group g
+    dam: Codes
+    share: float  # of an animal's genes that come from its second parent
+
+    @classmethod
+    def of(cls, animals: Additive, parentage: Parentage) -> "GeneticGroups":
+        """`animals` may end in founders that the pedigree lacks, who are in no group."""
+        added = animals.size - len(parentage.ids)
+        sire, dam = (with_founders(parents, added, -1).astype(np.int32) for parents in (parentage.sire, parentage.dam))
+        return cls(parentage.groups, sire, dam, animals.share)
+
+    def times(self, values: Matrix) -> Matrix:
+        return _from_groups(self.sire, self.dam, self.share, np.array(values, float, order="C"))
+
+    def transposed_times(self, values: Matrix) -> Matrix:
+        return _to_groups(self.sire, self.dam, self.share, np.array(values, float, order="C"), len(self.names))
+
+    def rows(self, animals: Codes) -> Matrix:
+        """Return some animals' rows of Q."""
+        count, rows = len(self.names), np.zeros((len(animals), len(self.names)))
+        stream = ShareStream(self._joint, np.arange(count), [animals + count])
+        stream.advance()
+        stream.add_rows(animals + count, np.ones(len(animals)), rows, 0)
+        return rows
+
+    def subset(self, kept: Mask) -> "GeneticGroups":
+        """Return the rows of some animals, among which are all their ancestors."""
+        place = np.cumsum(kept, dtype=np.int32) - 1
+        sire, dam = (np.where(parents < 0, parents, place[parents.clip(0)])[kept] for parents in (self.sire, self.dam))
+        return replace(self, sire=sire, dam=dam)
+
+    @cached_property
+    def _joint(self) -> Additive:
+        """The parents in a pedigree that starts with the groups, without variances."""
+        count = len(self.names)
+        sire, dam = (
+            np.pad(
+                np.where(parents >= 0, parents + count, np.where(parents == -1, -1, -2 - parents)),
+                (count, 0),
+                constant_values=-1,
             )
-    return compact(sp.hstack(blocks))
+            for parents in (self.sire, self.dam)
+        )
+        return Additive(sire, dam, np.empty(0), np.empty(0), self.share, count)
+
+    def as_parents(self, animals: Additive, variance: float = np.inf) -> Additive:
+        """Return the covariance of the groups g followed by the animals u + Qg, in which a group is simply a founder.
+
+        Fixed groups have an infinite variance: only the inverse, which Henderson's rules give, then has a meaning.
+        """
+        count = len(self.names)
+        mendelian = np.pad(animals.mendelian, (count, 0), constant_values=variance)
+        return Additive(self._joint.sire, self._joint.dam, mendelian, np.empty(0), self.share, count)
+
+    def as_random(self, animals: Additive) -> Additive:
+        """Return that covariance for groups g ~ I."""
+        joint, count = self.as_parents(animals, 1.0), len(self.names)
+        joint.excess = np.pad(animals.excess, (count, 0))
+        for part in column_blocks(count, joint.size):
+            shares = self.times(np.eye(count)[:, part])
+            joint.excess[count:] += np.einsum("ij,ij->i", shares, shares)
+        return joint
 
 
-def _shares(joint: Additive, groups: slice) -> np.ndarray:
-    return joint.root_times(np.eye(joint.size, groups.stop - groups.start, -groups.start))
+class SomeShares:
+    """The rows of Q of some animals, as products that sweep only their ancestors."""
+
+    def __init__(self, groups: GeneticGroups, animals: Codes) -> None:
+        chosen = np.zeros(len(groups.sire), bool)
+        chosen[animals] = True
+        kept = lineage.with_ancestors(groups.sire, groups.dam, chosen)
+        self.names, self._groups, self._rows = groups.names, groups.subset(kept), (np.cumsum(kept) - 1)[animals]
+
+    def times(self, values: Matrix) -> Matrix:
+        return self._groups.times(values)[self._rows]
+
+    def transposed_times(self, values: Matrix) -> Matrix:
+        spread = np.zeros((len(self._groups.sire), values.shape[1]))
+        spread[self._rows] = values
+        return self._groups.transposed_times(spread)
+
+
+@kernel
+def _from_groups(sire: Codes, dam: Codes, share: float, of_groups: Matrix) -> Matrix:
+    """Return Qg: each animal is the mean of its parents, where a group stands in for an unknown one."""
+    values = large((len(sire), of_groups.shape[1]), np.float64)
+    for i in range(len(sire)):
+        for k in range(values.shape[1]):
+            values[i, k] = 0.0
+        for parent, part in ((sire[i], 0.5), (dam[i], share)):
+            if parent >= 0:
+                for k in range(values.shape[1]):
+                    values[i, k] += part * values[parent, k]
+            elif parent < -1:
+                for k in range(values.shape[1]):
+                    values[i, k] += part * of_groups[-2 - parent, k]
+    return values
+
+
+@kernel
+def _to_groups(sire: Codes, dam: Codes, share: float, values: Matrix, groups: int) -> Matrix:
+    """Return Q'·values: each animal passes its parents their shares of its total. The values are overwritten."""
+    sums = np.zeros((groups, values.shape[1]))
+    for i in range(len(sire) - 1, -1, -1):
+        for parent, part in ((sire[i], 0.5), (dam[i], share)):
+            if parent >= 0:
+                for k in range(values.shape[1]):
+                    values[parent, k] += part * values[i, k]
+            elif parent < -1:
+                for k in range(values.shape[1]):
+                    sums[-2 - parent, k] += part * values[i, k]
+    return sums

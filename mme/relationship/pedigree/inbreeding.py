@@ -12,7 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from mme.arrays import Codes, Matrix, Vector
-from mme.linalg.lanes import load, store, zeros
+from mme.linalg.blocks import load, shape_of, store, zeros
 from mme.linalg.symbolic import group_by
 from mme.runtime.jit import inlined, kernel, large
 from mme.runtime.threads import in_parallel, thread_count
@@ -20,7 +20,7 @@ from mme.runtime.threads import in_parallel, thread_count
 _LONGEST_LINE = 64  # dams further back add less than 2⁻⁶⁴
 _THREADED = 100_000
 _BATCH = 8  # sires that are worked on side by side: their mates have many ancestors in common
-_LANES = (0,) * _BATCH
+_LANES = shape_of(1, _BATCH)
 
 
 def inbreeding(sire: Codes, dam: Codes) -> Vector:

@@ -11,8 +11,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mme
-from mme.equations import iterative, matrix_free
 from mme.equations import selection as choice
+from mme.equations.iterative import records as record_stream
+from mme.equations.iterative import solver as iterative
 from mme.runtime import memory
 from tests.helpers import ANIMAL, ROOT, VARIANCES, animal_matrices, column, deficient_design, theta
 
@@ -82,7 +83,7 @@ def population():
 @pytest.mark.parametrize(("scale", "shift"), [(1, 0), (1e-6, 0), (1e5, 1e12)])
 @pytest.mark.parametrize("heritability", [0.02, 0.3, 0.9])
 def test_the_default_tolerance_holds_in_any_units(population, scale, shift, heritability, monkeypatch):
-    monkeypatch.setattr(matrix_free, "_MANY_ROWS", 100)
+    monkeypatch.setattr(record_stream, "_MANY_RECORDS", 100)
     records = population.records.with_columns(pl.col("y1") * scale + shift, pl.col("age") * scale + shift)
     model = mme.Model(PLAIN, records, pedigree=population.pedigree)
     assert_agree(model, np.array([heritability, 1 - heritability]) * 100 * scale**2)
@@ -90,7 +91,7 @@ def test_the_default_tolerance_holds_in_any_units(population, scale, shift, heri
 
 @pytest.mark.parametrize("threads", [1, 3])
 def test_rows_that_are_all_alike(herd, split, monkeypatch, threads):
-    monkeypatch.setattr(matrix_free, "_MANY_ROWS", 10)
+    monkeypatch.setattr(record_stream, "_MANY_RECORDS", 10)
     assert_agree(mme.Model(PLAIN, herd.records, pedigree=herd.pedigree), [30, 70], 1e-8, threads=threads)
 
 

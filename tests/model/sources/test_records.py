@@ -194,7 +194,7 @@ def test_weights_by_trait_give_the_generalised_least_squares_solution():
         assert_allclose(fit.fixef()["estimate"], beta, atol=1e-6)
     theta = np.concatenate([G[np.triu_indices(2)], R[np.triu_indices(2)]])
     assert_allclose(np.tensordot(theta, dense.matrices(model)[2], 1), v, atol=1e-10)
-    root = model._layout.design.residual.root([R]).toarray()  # which draws the probes of stochastic traces
+    root = model._layout.design.residual.root([R]).tocsr().toarray()  # which draws the probes of stochastic traces
     assert_allclose(root @ root.T, r, atol=1e-10)
 
 

@@ -13,11 +13,12 @@ import scipy.sparse as sp
 from scipy.linalg import blas, block_diag, cho_solve
 
 from mme.arrays import Matrix, Sparse, Vector
-from mme.equations.direct import DirectSolver
+from mme.equations.direct.factorisation import Factorisation
 from mme.equations.layout import Layout
 from mme.linalg.dense import factor_logdet, factored, inverted_factor
 from mme.linalg.ginverse import column_blocks
 from mme.model.covariance import root
+from mme.model.incidence import RecordBlocks
 from mme.relationship.factored import Factored
 from mme.runtime.journal import stage
 from mme.runtime.threads import all_threads
@@ -25,6 +26,7 @@ from mme.runtime.threads import all_threads
 
 class LowRankSolver:
     name = "direct"
+    transformed = False  # fixed groups are columns of W
 
     def __init__(self, layout: Layout) -> None:
         self._layout, self._dense = layout, np.zeros(layout.size, bool)
@@ -33,25 +35,27 @@ class LowRankSolver:
         for i in self._roots:
             self._dense[layout.slices[i]] = True
         rest = replace(layout.design, terms=[layout.terms[i] for i in self._others])
-        self._sparse, self.w = DirectSolver(Layout(rest, layout.basis)), layout.matrix()
+        self._sparse, self.w = Factorisation(Layout(rest, layout.basis), transformed=False), layout.matrix()
         self._z = self.w[:, np.flatnonzero(self._dense)]
         self._widths = {i: own.draws * layout.terms[i].width for i, own in self._roots.items()}
         self._order = order = sum(self._widths.values())
-        self.nonzeros = self._sparse.nonzeros + order * (order + 1) // 2
-        self.flops = self._sparse.flops + order * (2.0 * self._z.shape[1] * order + 40 * self._sparse.nonzeros)
+        self.nonzeros = self._sparse.cholesky.nonzeros + order * (order + 1) // 2
+        self.flops = self._sparse.cholesky.flops + order * (
+            2.0 * self._z.shape[1] * order + 40 * self._sparse.cholesky.nonzeros
+        )
 
     def cost(self, inverse: bool) -> tuple[float, float]:
-        seconds, needed = self._sparse.cost(inverse)
+        seconds, needed = self._sparse.cholesky.cost(inverse)
         columns = 3 * self._z.shape[1] + self._order + inverse * 2 * self._layout.size
         return seconds + self.flops * (1 + inverse) / 5e10, needed + 8.0 * self._order * columns
 
-    def update(self, covariances: Sequence[Matrix], precision: Sparse) -> None:
+    def update(self, covariances: Sequence[Matrix], precision: RecordBlocks) -> None:
         for name in ("_j", "_factor", "_spread", "_whitener"):
             vars(self).pop(name, None)
         self._sparse.update([covariances[i] for i in self._others], precision)
         self._covariances = covariances
         with stage("assemble"):
-            weighted = precision @ self._z
+            weighted = precision.tocsr() @ self._z
             own, self._across = sp.csr_array(self._z.T @ weighted), sp.csr_array(self._sparse.w.T @ weighted)
             blocks = [np.kron(each.rows(slice(None)), root(covariances[i])[0]) for i, each in self._roots.items()]
             self._j = blocks.pop() if len(blocks) == 1 else block_diag(*blocks)

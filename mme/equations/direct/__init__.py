@@ -1,0 +1,1 @@
+"""The direct solver: the coefficient matrix assembled, ordered by level, and factored."""

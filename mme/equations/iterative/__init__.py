@@ -1,0 +1,1 @@
+"""The iterative solver: conjugate gradients on an operator that works by record, and its preconditioners."""

@@ -1,0 +1,95 @@
+"""Block Jacobi: the inverse of each level's own block of the coefficient matrix."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from mme.arrays import Matrix, Vector
+from mme.equations.iterative.operator import MatrixFree
+from mme.equations.iterative.state import State
+from mme.linalg.blocks import Shape, load, shape_of, store, transposed_times, zeros
+from mme.linalg.small import invert_all
+from mme.relationship.pedigree import lineage
+from mme.runtime.jit import kernel
+from mme.runtime.threads import in_parallel
+
+
+@dataclass(frozen=True)
+class InverseBlocks:
+    """The inverted blocks of some levels that stand side by side."""
+
+    start: int
+    inverses: Matrix  # (levels, width, width)
+
+    def apply(self, r: Matrix, z: Matrix) -> Vector:
+        products = np.empty((self.inverses.shape[1], r.shape[1]))
+        _apply(shape_of(*products.shape), self.start, self.inverses, r, z, products)
+        return products.sum(axis=0)
+
+
+class BlockJacobi:
+    def __init__(self, operator: MatrixFree, skipped: Collection[int] = ()) -> None:
+        """The grids in `skipped` are left to another preconditioner, but for their fixed groups."""
+        self._operator, self._skipped = operator, skipped
+        self._parts: list[list[InverseBlocks]] = []
+
+    def update(self, state: State) -> None:
+        operator, numbering = self._operator, self._operator.numbering
+        self._parts = [[] for _ in numbering.parts]
+        for index, grid in enumerate(operator.grids):
+            if index in operator.roots:
+                root = operator.roots[index]
+                self._parts[-1].append(InverseBlocks(root.rows.start, invert_all(self._root_blocks(index, state))))
+            elif index not in self._skipped:
+                blocks = self._blocks(index, state)
+                for part, run in zip(self._parts, numbering.runs(index), strict=True):
+                    part.append(InverseBlocks(run.start, invert_all(blocks[run.levels])))
+            elif grid.fixed_levels:  # groups are shared, and have no parents, so they come first
+                blocks = self._with_prior(index, state, np.zeros((grid.fixed_levels, grid.width, grid.width)))
+                self._parts[0].append(InverseBlocks(numbering.runs(index)[0].start, invert_all(blocks)))
+
+    def _blocks(self, index: int, state: State) -> Matrix:
+        grid = self._operator.grids[index]
+        return self._with_prior(index, state, grid.z.level_blocks(state.precision, grid.is_real * 1.0))
+
+    def _with_prior(self, index: int, state: State, blocks: Matrix) -> Matrix:
+        """Add K⁻¹ ⊗ G₀⁻¹ to the blocks of the first levels, and clear the cells that are held at zero."""
+        grid = self._operator.grids[index]
+        if grid.term:
+            diagonal = grid.term.structure.inverse_diagonal if len(blocks) > grid.fixed_levels else np.empty(0)
+            if grid.fixed_levels and (pedigree := grid.pedigree):
+                of_all = lineage.inverse_diagonal(pedigree.sire, pedigree.dam, pedigree.share, pedigree.mendelian)
+                diagonal = np.append(of_all[: grid.fixed_levels], diagonal)
+            blocks += diagonal[:, None, None] * grid.padded(state.inverses[index - 1])
+        free = grid.fixed_columns >= 0
+        blocks[: len(free)] *= free[:, :, None] & free[:, None, :]
+        return blocks
+
+    def _root_blocks(self, index: int, state: State) -> Matrix:
+        """Return the blocks of the v in u = Lv."""
+        grid, structure = self._operator.grids[index], self._operator.roots[index].structure
+        blocks = grid.z.level_blocks(state.precision, np.ones(grid.width))[:, grid.cells[:, None], grid.cells]
+        of_roots = structure.root_transposed(blocks.reshape(len(blocks), -1), 2)
+        return of_roots.reshape(-1, *blocks.shape[1:]) + state.inverses[index - 1]
+
+    def apply_part(self, part: int, r: Matrix, z: Matrix) -> Vector:
+        return sum((blocks.apply(r, z) for blocks in self._parts[part]), np.zeros(r.shape[1]))
+
+    def apply(self, r: Matrix, z: Matrix, work: Matrix) -> Vector:
+        return sum(in_parallel(lambda part: self.apply_part(part, r, z), range(len(self._parts))))
+
+    def first_step(self, r: Matrix, z: Matrix, work: Matrix) -> None:
+        return None
+
+
+@kernel
+def _apply(shape: Shape, start: int, inverses: Matrix, r: Matrix, z: Matrix, products: Matrix) -> None:
+    total = zeros(shape)
+    for level in range(len(inverses)):
+        row = start + level * len(shape[0])
+        residual = load(shape, r, row)
+        solved = transposed_times(shape, inverses, level, residual)
+        store(z, row, solved)
+        total += solved * residual
+    store(products, 0, total)

@@ -1,0 +1,134 @@
+"""The iterative solver: preconditioned conjugate gradients on an operator that is never stored."""
+
+import time
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from mme.arrays import Matrix
+from mme.equations.iterative.divided import DividedJacobi, DividedOperator
+from mme.equations.iterative.jacobi import BlockJacobi
+from mme.equations.iterative.operator import MatrixFree
+from mme.equations.iterative.state import State
+from mme.equations.iterative.two_level import TwoLevel
+from mme.equations.layout import Layout
+from mme.equations.pruning import Pruning
+from mme.equations.solver import FINE
+from mme.linalg.blocks import LANES
+from mme.linalg.pcg import conjugate_gradients, staggered
+from mme.model.covariance import root
+from mme.model.incidence import RecordBlocks
+from mme.mpi import collectives
+from mme.runtime.journal import note, progress, stage
+from mme.runtime.threads import thread_count
+
+DEFAULT_TOLERANCE = 1e-4
+MAX_ITERATIONS = 20_000
+UNCONVERGED = "Conjugate gradients did not converge, so the solutions are not to be trusted. Try --solver direct."
+_UNKNOWNS_PER_THREAD = 50_000
+_REPORT_SECONDS = 5.0
+_FOLDED = 1e-2  # of the tolerance: without K⁻¹, quadratic forms err as the solutions do and not by the square
+_WIDEST_BLOCK = 128  # numbers in a level's block over all lanes, past which it spills out of the registers
+
+
+class IterativeSolver:
+    name = "pcg"
+
+    def __init__(self, layout: Layout) -> None:
+        self._layout = layout
+        self.serves: IterativeSolver | None = None  # the solver of the model of which this solves a variant
+        with stage("order", f"Renumbering {layout.equations:,} equations"):
+            self._pruning = Pruning.of(layout)
+            self._solved = self._pruning.layout if self._pruning else layout
+            divided = collectives.divided()
+            self._operator = (
+                DividedOperator(self._solved) if divided else MatrixFree(self._solved, self.parts_for(layout))
+            )
+        with stage("assemble"):
+            self.preconditioner = self._chosen_preconditioner()
+        widest = max([len(layout.design.traits), *(term.width for term in layout.terms)])
+        self._lanes = [lanes for lanes in LANES if lanes == 1 or lanes * widest <= _WIDEST_BLOCK]
+        self.reset()
+
+    def _chosen_preconditioner(self) -> BlockJacobi | TwoLevel | DividedJacobi:
+        if isinstance(self._operator, DividedOperator):
+            return DividedJacobi(self._operator)
+        if any(grid.pedigree for grid in self._operator.grids):
+            return TwoLevel(self._operator)
+        return BlockJacobi(self._operator)
+
+    @staticmethod
+    def parts_for(layout: Layout) -> int:
+        return min(thread_count(), 1 + max(layout.size, len(layout.design.y)) // _UNKNOWNS_PER_THREAD)
+
+    @staticmethod
+    def bytes_for(layout: Layout, estimating: bool, built: bool) -> float:
+        """Predict the memory that a run takes beside the design's."""
+        design = layout.design
+        entries = (layout.basis.x.grid.nnz + sum(term.z.nnz for term in layout.terms)) / len(design.traits)
+        blocks = sum(term.width**2 * term.structure.size for term in layout.terms)
+        vectors = 600 * max(layout.size, len(design.y)) if estimating else 64 * layout.size + 16 * len(design.y)
+        return (0 if built else 6.0 * entries + 5 * blocks + 30 * layout.size / len(design.traits)) + vectors
+
+    def reset(self, tolerance: float | None = None) -> None:
+        """Begin a run."""
+        self.tolerance, self.iterations, self.converged = tolerance or DEFAULT_TOLERANCE, 0, True
+
+    def update(self, covariances: Sequence[Matrix], precision: RecordBlocks) -> None:
+        with stage("assemble"):
+            state = State.of(self._solved, covariances, precision)
+            self._operator.update(state)
+            self.preconditioner.update(state)
+        self._covariances = covariances
+        self._ranges = [factor @ inverse for factor, inverse in map(root, covariances)]
+
+    def solve(self, rhs: Matrix, guess: Matrix | None = None, accuracy: float | None = FINE) -> Matrix:
+        with stage("solve"):
+            if self._pruning:
+                absorbed = self._pruning.absorbed(rhs)
+                rhs, guess = self._pruning.kept(absorbed), None if guess is None else self._pruning.kept(guess)
+            step = self._lanes[-1] if rhs.shape[1] > 2 else 1
+            parts = [slice(start, start + step) for start in range(0, rhs.shape[1], step)]
+            solved = [self._solve(rhs[:, part], None if guess is None else guess[:, part], accuracy) for part in parts]
+            solutions = solved[0] if len(solved) == 1 else np.hstack([rhs[:, :0], *solved])
+            if self._pruning:
+                solutions = self._pruning.restored(solutions, absorbed, self._covariances)
+            # A singular G₀ was solved just inside the parameter space. What it cannot reach is exactly zero.
+            for term, rows, projector in zip(self._layout.terms, self._layout.slices, self._ranges, strict=True):
+                if np.trace(projector) < term.width - 0.5:
+                    solutions[rows] = term.slot_times(projector, solutions[rows])
+            return solutions
+
+    def _solve(self, rhs: Matrix, guess: Matrix | None, accuracy: float | None) -> Matrix:
+        operator, lanes = self._operator, next(count for count in LANES if count >= rhs.shape[1])
+        x, r = staggered((operator.rows, lanes), 0), staggered((operator.rows, lanes), 1)
+        operator.put_sums(rhs, r)
+        if guess is not None and not self._solved.is_factored:
+            operator.put_solutions(guess, x)
+        tolerance = (self.tolerance if accuracy is None else accuracy) * (_FOLDED if self._solved.is_factored else 1)
+        outcome = conjugate_gradients(
+            operator, self.preconditioner, x, r, tolerance, accuracy is not None, MAX_ITERATIONS, _reporter()
+        )
+        self.iterations += outcome.iterations
+        if not outcome.converged:
+            self._report_unconverged()
+        del r
+        return operator.solutions(x, rhs.shape[1])
+
+    def _report_unconverged(self) -> None:
+        note(UNCONVERGED)
+        self.converged = False
+        if self.serves:
+            self.serves._report_unconverged()
+
+
+def _reporter() -> Callable[[int, float], None]:
+    reported = time.perf_counter()
+
+    def report(iteration: int, error: float) -> None:
+        nonlocal reported
+        if time.perf_counter() > reported + _REPORT_SECONDS:
+            reported = time.perf_counter()
+            progress(f"Conjugate gradients: iteration {iteration}, error above {error:.0e}")
+
+    return report
