@@ -112,7 +112,7 @@ def finished(
         "format_version": files.version_of(built.source),
         "formulas": built.source.formulas,
         "restrictions": {"R": task.restrictions.matrix if task else [], "c": task.restrictions.values if task else []},
-        "warnings": journal.notes,
+        "warnings": [str(message) for message in journal.notes],
         "seconds": {name: round(value, 3) for name, value in journal.seconds.items()},
         "peak_memory_mb": peak_megabytes(),
     }
