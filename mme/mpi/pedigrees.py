@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
-from mme.arrays import Codes, Matrix, Sparse, Vector
+from mme.arrays import Codes, Matrix, Vector
 from mme.errors import PedigreeError
 from mme.io.pedigree.parentage import Parentage, Remark, with_founders
 from mme.io.pedigree.placeholders import (
@@ -27,7 +27,7 @@ from mme.mpi.matrices import Halo
 from mme.relationship.pedigree import lineage
 from mme.relationship.pedigree.groups import GeneticGroups
 from mme.relationship.pedigree.pedigree import Pedigree, note_double_roles, sorted_or_refused
-from mme.relationship.structure import offspring_counts
+from mme.relationship.structure import ByPrecision, Offspring, offspring_counts
 from mme.runtime.journal import Journal, note, stage
 
 
@@ -204,11 +204,10 @@ def spelt_as_one(labels: pl.Series, source: str) -> pl.Series:
     return asked(labels, homes_of(labels), lambda own: one_spelling(own, source))
 
 
-class DividedAdditive:
+class DividedAdditive(ByPrecision):
     """A, over this rank's animals. Their parents on other ranks, all earlier ones, stand before them as ghosts."""
 
     def __init__(self, sire: Codes, dam: Codes, mendelian: Vector, excess: Vector, share: float) -> None:
-        self.size = self.draws = len(sire)
         self.cuts, self.excess, self.share = collectives.cuts_of(len(sire)), excess, share
         start = self.cuts[collectives.index()]
         ghosts = np.union1d(*(own[(own >= 0) & (own < start)] for own in (sire, dam)))
@@ -224,8 +223,12 @@ class DividedAdditive:
         self._mendelian = np.pad(mendelian, (len(ghosts), 0), constant_values=np.inf)  # a ghost adds nothing of its own
 
     @property
-    def inverse(self) -> Sparse:
-        raise NotImplementedError("only the direct solver asks, and it does not run under MPI")
+    def size(self) -> int:
+        return len(self._sire) - self._halo.size
+
+    @property
+    def offspring(self) -> Offspring:
+        return Offspring(self.offspring_counts, self.share)
 
     @property
     def logdet(self) -> float:

@@ -1,43 +1,39 @@
 """A covariance K = LL' that may be singular, and so is known by its root and has no inverse."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from mme.arrays import Matrix, Sparse, Vector
+from mme.arrays import Matrix, Vector
 from mme.linalg.dense import column_squares, row_blocks
+from mme.relationship.structure import Structure
+from mme.runtime.memory import available_bytes
 from mme.runtime.threads import all_threads
 
 
-class Factored(ABC):
+class Factored(Structure):
     """The solvers write such a term's effects as u = Lv, with independent v."""
 
-    size: int
     logdet = 0.0  # of the covariance of v
 
     @property
     @abstractmethod
-    def draws(self) -> int: ...
-
-    @property
-    @abstractmethod
-    def diagonal(self) -> Vector: ...
+    def draws(self) -> int:
+        """The number of columns of L."""
 
     @abstractmethod
     def rows(self, part: slice) -> Matrix:
         """Return rows of L."""
 
     @property
-    def inverse(self) -> Sparse:
-        raise TypeError("K has no inverse")
+    def root(self) -> "Factored":
+        return self
 
     @property
-    def inverse_diagonal(self) -> Vector:
-        return self.inverse
-
-    def inverse_times(self, values: Matrix) -> Matrix:
-        return self.inverse
+    def has_approximate_errors(self) -> bool:
+        """Whether the dense matrix of `errors_given` fits in memory."""
+        return 12 * self.draws**2 <= available_bytes()
 
     def root_times(self, values: Matrix) -> Matrix:
         with all_threads():

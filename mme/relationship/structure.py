@@ -1,7 +1,32 @@
-"""The covariance K among the levels of a random term, behind one protocol."""
+"""The covariance K among the levels of a random term.
 
+Code outside this package never asks for a structure's class. It asks the structure, which answers "no" (False, None,
+0 or nothing) unless it says otherwise, so a new structure is never taken for something that it is not.
+
+Every structure has `size`, `draws`, `logdet`, `diagonal`, `rough_diagonal`, `times` and `root_times`. It is known
+either by a precision or by a root:
+
+    precision               K⁻¹ as products, with `inverse_times` and `inverse_diagonal`; None if known by a root
+    sparse_precision        the same if K⁻¹ can also be formed, as `inverse`; the direct solver needs this or a root
+    root                    the L of K = LL', if K is known by that alone and may be singular: a `Factored`
+
+What else it may be or have:
+
+    is_independent          K = I
+    is_given                K is a user's matrix, of which nothing more is known
+    pedigree                the A that K is, or that it corrects; None if that is divided among MPI ranks
+    pedigree_alone          that A if K is nothing more, so that animals without information can be pruned
+    offspring               each level's offspring as a sire and as a dam, also under MPI
+    genotyped_part          the genotyped animals of a pedigree, and their `correction` to A⁻¹: a `GenotypedPart`
+    markers                 the genotypes that K comes from
+    dense_order             how many levels K⁻¹ joins all to all
+    has_approximate_errors  prediction error variances can be approximated from each level's information
+    parameters              the names of K's own parameters; none for a fixed K
+"""
+
+from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Protocol
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,43 +37,205 @@ from mme.io.pedigree.parentage import renumbered
 from mme.linalg.cholesky import Cholesky
 from mme.relationship.pedigree import lineage
 
+if TYPE_CHECKING:
+    from mme.relationship.factored import Factored
+    from mme.relationship.genomic.blending import Blend
+    from mme.relationship.genomic.markers import Markers
 
-class Structure(Protocol):
-    size: int
+
+class Offspring(NamedTuple):
+    counts: Matrix  # (animals, 2): how many offspring each has as a sire, and as the second parent
+    share: float  # of an animal's genes that come from its second parent: 1/2 from a dam, 1/4 from a maternal grandsire
+
+
+class Structure(ABC):
+    """A covariance K. A new one derives from `ByPrecision`, `BySparsePrecision`, `GenotypedPart` or `Factored`."""
+
+    is_independent = False
+    is_given = False
+    parameters: tuple[str, ...] = ()
+
+    @property
+    @abstractmethod
+    def size(self) -> int:
+        """The number of levels. Under MPI, of those on this rank."""
 
     @property
     def draws(self) -> int:
-        """The columns of the root F."""
+        """The number of columns of the root F in `root_times`."""
+        return self.size
 
     @property
+    @abstractmethod
+    def logdet(self) -> float:
+        """The log determinant of the covariance of the solvers' unknowns: of K, unless it is known by a root."""
+
+    @property
+    @abstractmethod
+    def diagonal(self) -> Vector:
+        """K's diagonal."""
+
+    @property
+    def rough_diagonal(self) -> Vector:
+        """K's diagonal, or something near it where that is costly."""
+        return self.diagonal
+
+    @abstractmethod
+    def times(self, values: Matrix) -> Matrix:
+        """Return K·values, for (size, m) values."""
+
+    @abstractmethod
+    def root_times(self, values: Matrix) -> Matrix:
+        """Return F·values, for (draws, m) values and a fixed F with FF' = K."""
+
+    @property
+    def precision(self) -> "ByPrecision | None":
+        return None
+
+    @property
+    def sparse_precision(self) -> "BySparsePrecision | None":
+        return None
+
+    @property
+    def root(self) -> "Factored | None":
+        return None
+
+    @property
+    def pedigree(self) -> "Additive | None":
+        return None
+
+    @property
+    def pedigree_alone(self) -> "Additive | None":
+        return None
+
+    @property
+    def offspring(self) -> Offspring | None:
+        pedigree = self.pedigree
+        if pedigree is None:
+            return None
+        return Offspring(offspring_counts(pedigree.sire, pedigree.dam), pedigree.share)
+
+    @property
+    def genotyped_part(self) -> "GenotypedPart | None":
+        return None
+
+    @property
+    def markers(self) -> "Markers | None":
+        return None
+
+    @property
+    def dense_order(self) -> int:
+        return 0
+
+    @property
+    def has_approximate_errors(self) -> bool:
+        return False
+
+    if TYPE_CHECKING:  # for callers that do not yet go through `precision` and `sparse_precision`
+
+        @property
+        def inverse(self) -> Sparse: ...
+
+        @property
+        def inverse_diagonal(self) -> Vector: ...
+
+        def inverse_times(self, values: Matrix) -> Matrix: ...
+
+
+class ByPrecision(Structure):
+    """A K that is known by products with K⁻¹, which is all that conjugate gradients need."""
+
+    @property
+    def precision(self) -> "ByPrecision":
+        return self
+
+    @property
+    @abstractmethod
+    def inverse_diagonal(self) -> Vector:
+        """The diagonal of K⁻¹, or something near enough for a preconditioner."""
+
+    @abstractmethod
+    def inverse_times(self, values: Matrix) -> Matrix:
+        """Return K⁻¹·values, for (size, m) values."""
+
+
+class BySparsePrecision(ByPrecision):
+    """A K whose inverse can be formed, and so can go into a Cholesky factor."""
+
+    @property
+    def sparse_precision(self) -> "BySparsePrecision":
+        return self
+
+    @property
+    @abstractmethod
     def inverse(self) -> Sparse:
         """K⁻¹ in CSR."""
 
-    @property
-    def logdet(self) -> float: ...
+
+class GenotypedPart(ByPrecision):
+    """A K whose inverse is a pedigree's A⁻¹ plus a correction among the genotyped animals, as in single step."""
+
+    additive: "Additive"
+    genotyped: Codes  # the animal of each row of the genotypes
 
     @property
-    def diagonal(self) -> Vector: ...
+    def pedigree(self) -> "Additive":
+        return self.additive
 
     @property
-    def inverse_diagonal(self) -> Vector: ...
+    def genotyped_part(self) -> "GenotypedPart":
+        return self
 
-    def times(self, values: Matrix) -> Matrix:
-        """Return K values, for (size, m) values."""
+    @property
+    @abstractmethod
+    def markers(self) -> "Markers": ...
 
-    def inverse_times(self, values: Matrix) -> Matrix: ...
+    @property
+    @abstractmethod
+    def blend(self) -> "Blend":
+        """G, tuned and blended with A₂₂."""
 
-    def root_times(self, values: Matrix) -> Matrix:
-        """Return F values, for a fixed F with F F' = K."""
+    @property
+    def has_core(self) -> bool:
+        """Whether G⁻¹ is approximated from a core of animals (APY)."""
+        return False
+
+    @property
+    def is_definite(self) -> bool:
+        """Whether K⁻¹ is positive definite. BLUPF90's options can make one that is not."""
+        return True
+
+    @abstractmethod
+    def correction(self, values: Matrix) -> Matrix:
+        """Return (G⁻¹ - A₂₂⁻¹)·values, for (genotyped, m) values."""
+
+    @abstractmethod
+    def marker_weights(self, values: Matrix) -> Matrix:
+        """Return G⁻¹u times the markers' share of G, for (genotyped, m) breeding values u. M'/k makes it effects."""
+
+    @abstractmethod
+    def errors_given(self, information: Vector) -> Vector:
+        """Return the diagonal of (G⁻¹ + D)⁻¹, where the diagonal D holds each genotyped animal's information."""
+
+    def inverse_times(self, values: Matrix) -> Matrix:
+        product = self.additive.inverse_times(values)
+        product[self.genotyped] += self.correction(values[self.genotyped])
+        return product
 
 
-class Independent:
+class Independent(BySparsePrecision):
     """K = I."""
 
+    is_independent = True
+    has_approximate_errors = True
     logdet = 0.0
 
     def __init__(self, size: int) -> None:
-        self.size = self.draws = size
+        self._size = size
+
+    @property
+    def size(self) -> int:
+        return self._size
 
     @cached_property
     def inverse(self) -> Sparse:
@@ -58,27 +245,53 @@ class Independent:
     def diagonal(self) -> Vector:
         return np.ones(self.size)
 
-    inverse_diagonal = diagonal
+    @property
+    def inverse_diagonal(self) -> Vector:
+        return np.ones(self.size)
 
     def times(self, values: Matrix) -> Matrix:
         return values
 
-    inverse_times = root_times = times
+    def inverse_times(self, values: Matrix) -> Matrix:
+        return values
+
+    def root_times(self, values: Matrix) -> Matrix:
+        return values
 
 
-class Additive:
-    """The numerator relationship matrix A = (I - P)⁻¹ D (I - P)⁻ᵀ of a pedigree with parents first."""
+class Additive(BySparsePrecision):
+    """The numerator relationship matrix A = (I - P)⁻¹ D (I - P)⁻ᵀ of a pedigree with parents first.
+
+    Row i of P holds the shares of animal i's genes that come from its parents.
+    """
+
+    has_approximate_errors = True
 
     def __init__(
         self, sire: Codes, dam: Codes, mendelian: Vector, excess: Vector, share: float, groups: int = 0
     ) -> None:
+        self.sire = sire  # -1 if unknown
+        self.dam = dam  # the second parent, which in a sire model is the maternal grandsire
+        self.mendelian = mendelian  # D: the Mendelian sampling variances
+        self.excess = excess  # A's diagonal less 1: inbreeding, and what random groups add
+        self.share = share  # of an animal's genes that come from its second parent
         self.groups = groups  # how many of the first levels are genetic groups
-        self.size, self.draws, self.sire, self.dam, self.share = len(sire), len(sire), sire, dam, share
-        self.mendelian, self.excess = mendelian, excess  # the diagonal less 1: F, and what random groups add
 
     @classmethod
     def of(cls, sire: Codes, dam: Codes, inbreeding: Vector, share: float = 0.5) -> "Additive":
         return cls(sire, dam, lineage.mendelian_variance(sire, dam, share, inbreeding), inbreeding, share)
+
+    @property
+    def size(self) -> int:
+        return len(self.sire)
+
+    @property
+    def pedigree(self) -> "Additive":
+        return self
+
+    @property
+    def pedigree_alone(self) -> "Additive":
+        return self
 
     @property
     def has_group_parent(self) -> Mask:
@@ -89,11 +302,14 @@ class Additive:
     def subset(self, kept: Mask) -> "Additive":
         """Return the block of some animals, among which are all their ancestors."""
         place = np.cumsum(kept, dtype=np.int32) - 1
-        sire, dam = (renumbered(codes[kept], place) for codes in (self.sire, self.dam))
-        return Additive(sire, dam, self.mendelian[kept], self.excess[kept], self.share, int(kept[: self.groups].sum()))
+        sire = renumbered(self.sire[kept], place)
+        dam = renumbered(self.dam[kept], place)
+        groups = int(kept[: self.groups].sum())
+        return Additive(sire, dam, self.mendelian[kept], self.excess[kept], self.share, groups)
 
     @cached_property
     def inverse(self) -> Sparse:
+        """A⁻¹ = (I - P)' D⁻¹ (I - P), which is Henderson's rules as a product."""
         members = np.column_stack([self.sire, self.dam, np.arange(self.size, dtype=np.int32)])
         known = members >= 0
         indptr = np.append(0, np.cumsum(known.sum(axis=1))).astype(np.int32)
@@ -129,26 +345,43 @@ class Additive:
         return values
 
 
-class GivenInverse:
+class GivenInverse(BySparsePrecision):
     """A user's K⁻¹, which is factored for the products with K."""
 
+    is_given = True
+
     def __init__(self, inverse: Sparse, name: str) -> None:
-        inverse, (self.size, self.draws) = sp.csr_array(inverse, dtype=float), inverse.shape
+        inverse = sp.csr_array(inverse, dtype=float)
         if abs(inverse - inverse.T).max() > 1e-6 * abs(inverse).max():
             raise ModelError(f"The inverse covariance matrix of {name} is not symmetric. Give both of its triangles.")
-        self.inverse = sp.csr_array((inverse + inverse.T) / 2)
+        self._inverse = sp.csr_array((inverse + inverse.T) / 2)
         try:
-            self._cholesky = Cholesky.of(self.inverse)
+            self._cholesky = Cholesky.of(self._inverse)
         except NotPositiveDefiniteError:
             raise ModelError(
                 f"The inverse covariance matrix of {name} is not positive definite. Check how it was computed."
             ) from None
-        self.logdet, self.inverse_diagonal = -self._cholesky.logdet, self.inverse.diagonal()
+
+    @property
+    def size(self) -> int:
+        return self._inverse.shape[0]
+
+    @property
+    def inverse(self) -> Sparse:
+        return self._inverse
+
+    @cached_property
+    def logdet(self) -> float:
+        return -self._cholesky.logdet
 
     @cached_property
     def diagonal(self) -> Vector:
         levels = np.arange(self.size)
         return self._cholesky.selected_inverse()[self._cholesky.locate(levels, levels)]
+
+    @cached_property
+    def inverse_diagonal(self) -> Vector:
+        return self._inverse.diagonal()
 
     @cached_property
     def _triangle(self) -> Sparse:
@@ -158,9 +391,10 @@ class GivenInverse:
         return self._cholesky.solve(values)
 
     def inverse_times(self, values: Matrix) -> Matrix:
-        return self.inverse @ values
+        return self._inverse @ values
 
     def root_times(self, values: Matrix) -> Matrix:
+        """With K⁻¹ = LL', KL is a root of K."""
         return self.times((self._triangle @ values)[self._cholesky.place])
 
 

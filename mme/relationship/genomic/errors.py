@@ -9,9 +9,8 @@ import numpy as np
 
 from mme.arrays import Matrix, Vector
 from mme.relationship.factored import Factored
-from mme.relationship.genomic.single_step import SingleStep
 from mme.relationship.pedigree.peeling import loopless_variances, peeled
-from mme.relationship.structure import Additive
+from mme.relationship.structure import Additive, GenotypedPart
 
 _ROUNDS = 3
 
@@ -28,7 +27,7 @@ def by_markers(structure: Factored, own: Matrix) -> Matrix:
     return np.linalg.inv(own + others)
 
 
-def with_genotypes(structure: SingleStep, own: Matrix, compared: Vector, errors: Matrix) -> Matrix:
+def with_genotypes(structure: GenotypedPart, own: Matrix, compared: Vector, errors: Matrix) -> Matrix:
     """Add to the `errors` of the pedigree alone what the genotypes tell.
 
     A genotyped animal brings its records and its ungenotyped descendants. What G makes of these beyond what A does
@@ -47,7 +46,7 @@ def with_genotypes(structure: SingleStep, own: Matrix, compared: Vector, errors:
         spread = np.zeros((additive.size, 1, 1))
         spread[genotyped, 0, 0] = information
         by_pedigree = peeled(additive, spread, np.ones(additive.size))[genotyped, 0, 0]
-        from_markers = 1 / structure.blended.errors_given(information) - 1 / variances
+        from_markers = 1 / structure.errors_given(information) - 1 / variances
         from_pedigree = 1 / by_pedigree - 1 / loopless
         return (from_markers - from_pedigree).clip(0)
 

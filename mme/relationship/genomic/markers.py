@@ -29,12 +29,16 @@ class Markers(Factored):
     frequencies: Vector
 
     @property
-    def size(self) -> int:  # type: ignore[override]
+    def size(self) -> int:
         return self.genotypes.shape[0]
 
     @property
     def draws(self) -> int:
         return self.genotypes.shape[1]
+
+    @property
+    def markers(self) -> "Markers":
+        return self
 
     @cached_property
     def scale(self) -> float:
@@ -111,7 +115,15 @@ class AnimalRoot(Factored):
     """G by its pivoted Cholesky factor, which has a column for each animal that is no combination of the others."""
 
     def __init__(self, markers: Markers) -> None:
-        self.markers, self.size = markers, markers.size
+        self._markers = markers
+
+    @property
+    def markers(self) -> Markers:
+        return self._markers
+
+    @property
+    def size(self) -> int:
+        return self._markers.size
 
     @cached_property
     def _root(self) -> Matrix:

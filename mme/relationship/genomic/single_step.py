@@ -19,7 +19,7 @@ from mme.relationship.genomic.apy import Apy
 from mme.relationship.genomic.blending import Blend, Recipe
 from mme.relationship.genomic.markers import Markers
 from mme.relationship.genomic.pedigree_block import PedigreeBlock
-from mme.relationship.structure import Additive, GivenInverse, Structure
+from mme.relationship.structure import Additive, BySparsePrecision, GenotypedPart, GivenInverse, Structure
 from mme.runtime.journal import stage
 from mme.runtime.memory import available_bytes, free_text, outgrow_share, size_text
 from mme.runtime.threads import all_threads
@@ -87,14 +87,43 @@ class Dense:
         return column_squares(inverted_factor(factored(total)))
 
 
-class SingleStep:
+class SingleStep(GenotypedPart, BySparsePrecision):
     """`additive` gives A⁻¹. BLUPF90 may take A₂₂ from another matrix, `related`, with inbreeding and without groups."""
+
+    has_approximate_errors = True
 
     def __init__(
         self, additive: Additive, genotyped: Codes, markers: Markers, recipe: Recipe, related: Additive | None = None
     ) -> None:
-        self.additive, self.genotyped, self.markers, self.recipe = additive, genotyped, markers, recipe
-        self.size, self.draws, self._related = additive.size, additive.size + len(genotyped), related
+        self.additive = additive
+        self.genotyped = genotyped
+        self.recipe = recipe
+        self._markers = markers
+        self._related = related
+
+    @property
+    def size(self) -> int:
+        return self.additive.size
+
+    @property
+    def draws(self) -> int:
+        return self.additive.size + len(self.genotyped)
+
+    @property
+    def markers(self) -> Markers:
+        return self._markers
+
+    @property
+    def dense_order(self) -> int:
+        return len(self.genotyped)
+
+    @property
+    def has_core(self) -> bool:
+        return bool(self.recipe.core)
+
+    @property
+    def is_definite(self) -> bool:
+        return not isinstance(self.marginal, Dense) or self.marginal.is_definite
 
     @cached_property
     def block(self) -> PedigreeBlock:
@@ -152,10 +181,13 @@ class SingleStep:
         """Return (G⁻¹ - A₂₂⁻¹)·values, for values of the genotyped animals."""
         return self.marginal.inverse_times(values) - self.block.inverse_times(values)
 
-    def inverse_times(self, values: Matrix) -> Matrix:
-        product = self.additive.inverse_times(values)
-        product[self.genotyped] += self.correction(values[self.genotyped])
-        return product
+    def marker_weights(self, values: Matrix) -> Matrix:
+        blended = self.blended
+        weights = blended.core_solve(values) if isinstance(blended, Apy) else blended.inverse_times(values)
+        return weights * self.blend.shares[0]
+
+    def errors_given(self, information: Vector) -> Vector:
+        return self.blended.errors_given(information)
 
     @cached_property
     def inverse(self) -> Sparse:
@@ -240,11 +272,9 @@ class SingleStep:
 
 
 def pedigree_of(structure: Structure) -> Additive | None:
-    if isinstance(structure, SingleStep):
-        return structure.additive
-    return structure if isinstance(structure, Additive) else None
+    return structure.pedigree
 
 
 def diagonal_of(structure: Structure, exact: bool) -> Vector:
     """Return K's diagonal. H's is costly, so it is rough unless it must be exact."""
-    return structure.rough_diagonal if isinstance(structure, SingleStep) and not exact else structure.diagonal
+    return structure.diagonal if exact else structure.rough_diagonal
