@@ -13,7 +13,8 @@ from mme.f90.settings import Settings
 from mme.f90.text import Columns, Line, ParameterFile, weight_column
 from mme.io.genotypes.files import read_genotypes
 from mme.io.pedigree.parentage import Parentage
-from mme.model.sources.formulas import MAX_RESIDUAL_CLASSES, MAX_TRAITS
+from mme.model.sources.formula_design import MAX_RESIDUAL_CLASSES
+from mme.model.sources.formulas import MAX_TRAITS
 from mme.model.sources.genomics import Genomics
 from mme.model.sources.numbered import Effect, Group, Lineage, NumberedSource
 from mme.relationship.pedigree.pedigree import sorted_or_refused

@@ -1,190 +1,121 @@
-"""The levels of a random term, their covariance, and each record's level: from a factor, a pedigree or a matrix."""
+"""The levels of a random term, their covariance K, and each record's level: from a factor, a pedigree or a matrix.
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+A new structure takes a function that builds its `Levels`, an entry in `_BUILDERS`, and its name in the grammar's
+`STRUCTURES`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import polars as pl
 
 from mme.arrays import Codes, Mask
 from mme.errors import InputError, counted, listing, suggestion
-from mme.io.headings import names_a_parent, role_of
-from mme.io.labels import lookup, unknown_as_null
-from mme.io.pedigree.placeholders import looks_like_placeholder
-from mme.io.spellings import match_ids, spelt_alike
+from mme.io.labels import lookup
+from mme.io.spellings import match_ids
 from mme.io.tables import Table
 from mme.model.coding import Factor, Rows
 from mme.model.formula.grammar import Grouping
+from mme.model.level_labels import Relatives, holds_animals, known_labels, no_match_error, with_animal_labels
+from mme.model.level_labels import is_parent as is_parent
 from mme.model.sources.genomics import Genomics
 from mme.mpi import collectives
 from mme.mpi.pedigrees import DividedGroups, DividedPedigree, spelt_as_one
 from mme.relationship.pedigree.groups import GeneticGroups, GroupShares
 from mme.relationship.pedigree.pedigree import Pedigree
 from mme.relationship.structure import Additive, GivenInverse, Independent, Structure
-from mme.relationship.user_matrices import GivenMatrix
 from mme.runtime.journal import note
 
 
 @dataclass(frozen=True)
-class Relatives:
-    """What relates the levels of random terms."""
-
-    pedigree: Pedigree | DividedPedigree | None
-    matrices: Mapping[str, GivenMatrix]
-    inbreeding: bool
-    random_groups: bool
-    genomics: Genomics | None
-    animal_columns: frozenset[str] = frozenset()  # those that any term looks up in the pedigree, in lower case
-    ids_as_written: bool = False  # as fits saved by version 0.1 have them: only ped() knows 0, and case matters
-
-
-@dataclass(frozen=True)
 class Levels:
+    """A term's levels. A code is a place among them, or -1 for a record that has none."""
+
     labels: pl.Series
     structure: Structure
     codes: list[Codes]  # of the records in use: for each column of ped(), else one
-    recode: Callable[[Table], list[Codes]]
+    recode: Callable[[Table], list[Codes]]  # the same, for another table
     groups: GroupShares | None = None  # fixed unknown-parent groups
     cuts: list[int] | None = None  # where each MPI rank's levels start; the codes are then of all levels
 
 
 def levels_of(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -> Levels:
-    build = {None: _independent, "geno": _genotyped, "cov": _given}.get(grouping.structure, _animals)
-    levels = build(grouping, table, used, relatives)
-    for codes, column in zip(levels.codes, grouping.columns if grouping.structure else [grouping.name], strict=True):
-        if missing := collectives.total(np.count_nonzero(codes < 0)):
+    """Return the levels of what stands right of a bar, with a note on the records that have none."""
+    levels = _BUILDERS[grouping.structure].build(grouping, table, used, relatives)
+    columns = grouping.columns if grouping.structure else (grouping.name,)
+    for codes, column in zip(levels.codes, columns, strict=True):
+        without_level = collectives.total(int(np.count_nonzero(codes < 0)))
+        if without_level:
             note(
-                f"{counted(missing, 'record')} with no {column} kept, with nothing added by it in {grouping.name}. "
-                "--drop-incomplete drops such records."
+                f"{counted(without_level, 'record')} with no {column} kept, with nothing added by it in "
+                f"{grouping.name}. --drop-incomplete drops such records."
             )
     return levels
 
 
-def known_levels(table: Table, grouping: Grouping, column: str, relatives: Relatives | None = None) -> Mask:
-    """Return which records have a known level in one column of a grouping."""
-    return _known_labels(table, grouping, column, relatives).is_not_null().to_numpy()
+def can_be_divided(grouping: Grouping) -> bool:
+    """Tell whether a term's levels can be divided among MPI ranks."""
+    return _BUILDERS[grouping.structure].can_be_divided
 
 
-def _known_labels(table: Table, grouping: Grouping, column: str, relatives: Relatives | None) -> pl.Series:
-    """Return a column's labels, with null for an unknown animal: 0, or the code of an unknown-parent group."""
+def genotyped(table: Table, column: str, genomics: Genomics, ids_as_written: bool = False) -> Mask:
+    """Return which records are of an animal with a genotype."""
     labels = table.labels(column)
-    if not grouping.needs_pedigree and not _zero_is_unknown(labels, grouping, column, relatives):
-        return labels
-    labels = unknown_as_null(labels)
-    if relatives is None or relatives.pedigree is None or not relatives.pedigree.groups:
-        return labels
-    return labels.set(labels.cast(pl.String).is_in(relatives.pedigree.groups).fill_null(False), None)
+    genotypes = genomics.markers.genotypes
+    has_genotype = match_ids(labels, genotypes.ids, table.name, ids_as_written) >= 0
+    if not has_genotype.any():
+        raise no_match_error(f"{table.name}: no ID in column '{column}'", labels, genotypes.name, genotypes.ids)
+    return has_genotype
 
 
-def _zero_is_unknown(labels: pl.Series, grouping: Grouping, column: str, relatives: Relatives | None) -> bool:
-    if relatives is not None:
-        if relatives.ids_as_written:
-            return False
-        matrix = relatives.matrices.get(str(grouping.matrix))
-        if matrix is not None and unknown_as_null(matrix.levels).has_nulls():  # the matrix has a level 0
-            return False
-        if column.casefold() in relatives.animal_columns:
-            return True
-    if not names_a_parent(column):
-        return False
-    # A column `male` of 0 and 1 tells the sex.
-    return labels.dtype != pl.Int64 or collectives.anywhere(not labels.is_between(0, 1).all())
-
-
-def _as_in_pedigree(labels: pl.Series, pedigree: Pedigree | DividedPedigree, source: str) -> pl.Series:
-    """Where records spell an animal in two ways, make them one level, as they are in ped()."""
-    if labels.dtype == pl.Int64:
-        return labels
-    if not len(spelt_alike(pl.concat(collectives.gathered(labels.drop_nulls().unique())).unique())):
-        return labels
-    codes = pedigree._index.find(labels, source)
-    strangers = spelt_as_one(labels.set(pl.Series(codes >= 0), None), source)
-    return pedigree._labels_of(codes).cast(pl.String).fill_null(strangers).alias(labels.name)
-
-
-def _independent(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -> Levels:
-    animals = [
-        column
-        for column in grouping.columns
-        if names_a_parent(column) or role_of(column) == "id" or column.casefold() in relatives.animal_columns
-    ]
-    if animals and not relatives.ids_as_written:
-        table = _with_animals(table, grouping, animals, relatives)
+def _independent_levels(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -> Levels:
+    """K = I, over the combinations of the columns that the records have."""
+    animal_columns = [column for column in grouping.columns if holds_animals(column, relatives)]
+    if animal_columns and not relatives.ids_as_written:
+        table = with_animal_labels(table, grouping, animal_columns, relatives)
     factor, codes = Factor.learn(grouping.columns, table, used)
     cuts = collectives.even_cuts(len(factor)) if collectives.divided() else None
     labels = factor.labels[collectives.own_part(cuts)] if cuts else factor.labels
 
     def recode(other: Table) -> list[Codes]:
-        if not animals or relatives.pedigree is None:
+        if not animal_columns or relatives.pedigree is None:
             return [factor.codes(other)]
-        pairs = zip(grouping.columns, factor.levels, strict=True)
-        found = [
-            match_ids(other.labels(column), levels, other.name)
-            if column in animals
-            else lookup(other.labels(column), levels)
-            for column, levels in pairs
-        ]
-        return [factor.cell_of(found)]
+        codes_by_column = []
+        for column, levels in zip(grouping.columns, factor.levels, strict=True):
+            if column in animal_columns:
+                codes_by_column.append(match_ids(other.labels(column), levels, other.name))
+            else:
+                codes_by_column.append(lookup(other.labels(column), levels))
+        return [factor.cell_of(codes_by_column)]
 
     return Levels(labels, Independent(len(labels)), [codes], recode, cuts=cuts)
 
 
-def _with_animals(table: Table, grouping: Grouping, animals: list[str], relatives: Relatives) -> Table:
-    """Return the grouping's columns, with those that hold animals read as ped() reads them."""
-    changed = {}
-    for column in animals:
-        labels = _known_labels(table, grouping, column, relatives)
-        if relatives.pedigree is not None:
-            labels = _as_in_pedigree(labels, relatives.pedigree, table.name)
-        if names_a_parent(column):
-            codes = pl.concat(collectives.gathered(labels.filter(looks_like_placeholder(labels)).head(1)))
-            if len(codes):
-                note(
-                    f"{table.name}: '{codes[0]}' in column '{column}' is taken as one animal in {grouping.name}. "
-                    f"If it means unknown, add --missing {column}={codes[0]}."
-                )
-        if collectives.anywhere(not labels.equals(table.labels(column))):
-            changed[column] = labels
-    if not changed:
-        return table
-    return Table({column: changed.get(column, table.column(column)) for column in grouping.columns}, table.name)
-
-
-def _given(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -> Levels:
-    name, (column,) = str(grouping.matrix), grouping.columns
+def _matrix_levels(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -> Levels:
+    """K is a user's matrix, over the levels that it lists."""
+    name = str(grouping.matrix)
+    (column,) = grouping.columns
     if name not in relatives.matrices:
-        known = suggestion(name, relatives.matrices) if relatives.matrices else ""
-        raise InputError(
-            f"{grouping.name} needs the matrix {name}. Give it with --matrix or --inverse. {known}".strip()
-        )
-    given, labels = relatives.matrices[name], _known_labels(table, grouping, column, relatives)[used]
-    codes = match_ids(labels, given.levels, table.name, relatives.ids_as_written)
-    if len(absent := labels.filter(codes < 0).drop_nulls().unique(maintain_order=True)):
+        hint = suggestion(name, relatives.matrices) if relatives.matrices else ""
+        raise InputError(f"{grouping.name} needs the matrix {name}. Give it with --matrix or --inverse. {hint}".strip())
+    matrix = relatives.matrices[name]
+    labels = known_labels(table, grouping, column, relatives)[used]
+    codes = match_ids(labels, matrix.levels, table.name, relatives.ids_as_written)
+    absent = labels.filter(pl.Series(codes < 0)).drop_nulls().unique(maintain_order=True)
+    if len(absent):
         raise InputError(
             f"{table.name}: the matrix {name} lacks the {column} {listing(absent)}. Add to it, or drop those records."
         )
-    structure = GivenInverse(given.inverse, grouping.name)
-    return Levels(
-        given.levels, structure, [codes], lambda other: [match_ids(other.labels(column), given.levels, other.name)]
-    )
+
+    def recode(other: Table) -> list[Codes]:
+        return [match_ids(other.labels(column), matrix.levels, other.name)]
+
+    return Levels(matrix.levels, GivenInverse(matrix.inverse, grouping.name), [codes], recode)
 
 
-def genotyped(table: Table, column: str, genomics: Genomics, ids_as_written: bool = False) -> Mask:
-    """Return which records are of an animal with a genotype."""
-    labels, genotypes = table.labels(column), genomics.markers.genotypes
-    if not (found := match_ids(labels, genotypes.ids, table.name, ids_as_written) >= 0).any():
-        raise _no_match(f"{table.name}: no ID in column '{column}'", labels, genotypes.name, genotypes.ids)
-    return found
-
-
-def _no_match(what: str, labels: pl.Series, where: str, ids: pl.Series) -> InputError:
-    examples = listing(labels.drop_nulls().unique(maintain_order=True).head(3))
-    return InputError(
-        f"{what} ({examples}, …) is in {where} ({listing(ids.head(3))}, …). Check that both use the same IDs."
-    )
-
-
-def _genotyped(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -> Levels:
+def _genomic_levels(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -> Levels:
+    """K = G, over the genotyped animals."""
     assert relatives.genomics
     ids = relatives.genomics.markers.genotypes.ids
 
@@ -194,74 +125,122 @@ def _genotyped(grouping: Grouping, table: Table, used: Rows, relatives: Relative
     return Levels(ids, relatives.genomics.root(), [codes[used] for codes in recode(table)], recode)
 
 
-def _animals(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -> Levels:
-    if (pedigree := relatives.pedigree) is None:
-        raise InputError(f"The term {grouping.name} needs a pedigree. Give one with --pedigree (pedigree= in Python).")
-    index, names, all_codes = pedigree._index, pedigree.groups, []
+def _pedigree_levels(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -> Levels:
+    """K = A, over the pedigree and the recorded animals that it lacks."""
+    animals = _PedigreeAnimals(grouping, relatives)
+    return animals.levels(animals.recorded(table, used))
 
-    def animals(source: Table, column: str) -> pl.Series:
-        return _known_labels(source, grouping, column, relatives)
 
-    columns = [(table.name, f" in column '{column}'", animals(table, column)[used]) for column in grouping.columns]
-    if genomics := relatives.genomics if grouping.needs_genotypes else None:
-        columns.append((genomics.markers.genotypes.name, "", genomics.markers.genotypes.ids))
-    for source, column, labels in columns:
-        if relatives.ids_as_written:
-            codes = match_ids(labels, index.ids, source, zeros_only=True)
-        else:
-            codes = index.find(labels, source)
-        absent = (codes < 0) & labels.is_not_null().to_numpy()
-        if collectives.anywhere(absent.any()):
-            strangers, before = labels.filter(absent), index.size
-            examples = pl.concat(collectives.gathered(strangers.unique(maintain_order=True).head(3)))
-            if not collectives.anywhere(((codes >= 0) & (codes < pedigree._index.size)).any()):
-                raise _no_match(f"{source}: no ID{column}", examples, pedigree._name, pedigree._parentage.ids)
-            if not relatives.ids_as_written:
-                strangers = spelt_as_one(strangers, source)
-            index, codes[absent] = index.extended(strangers)
-            note(
-                f"{source}: {counted(index.size - before, 'animal')}{column}, such as {examples[0]}, "
-                f"not found in {pedigree._name} and added as founders{', in no group' * bool(names)}."
+def _single_step_levels(grouping: Grouping, table: Table, used: Rows, relatives: Relatives) -> Levels:
+    """K = H, over the pedigree and the recorded or genotyped animals that it lacks."""
+    animals = _PedigreeAnimals(grouping, relatives)
+    assert relatives.genomics
+    genotypes = relatives.genomics.markers.genotypes
+    levels = animals.levels([*animals.recorded(table, used), animals.find(genotypes.ids, genotypes.name)])
+    *recorded_codes, genotyped_codes = levels.codes
+    repeated = genotypes.ids.filter(pl.Series(genotyped_codes).is_duplicated())
+    if len(repeated):
+        raise InputError(f"{genotypes.name}: {repeated[0]} has two genotypes, under two spellings. Keep one.")
+    additive = levels.structure
+    assert isinstance(additive, Additive)
+    return replace(levels, structure=relatives.genomics.single_step(additive, genotyped_codes), codes=recorded_codes)
+
+
+class _PedigreeAnimals:
+    """The animals of a pedigree term: the pedigree's, and then as founders any others that are looked up."""
+
+    def __init__(self, grouping: Grouping, relatives: Relatives) -> None:
+        if relatives.pedigree is None:
+            raise InputError(
+                f"The term {grouping.name} needs a pedigree. Give one with --pedigree (pedigree= in Python)."
             )
-        all_codes.append(codes)
-    founders, random = index.size - pedigree._index.size, bool(names) and relatives.random_groups
-    structure: Structure
-    shares: GroupShares | None
-    if isinstance(pedigree, DividedPedigree):
-        structure = divided = pedigree.structure(founders)
-        ids, cuts = index.owned([*pedigree.cuts[:-1], index.size]), divided.cuts
-        shares = DividedGroups(pedigree, divided) if names and not random else None
-    else:
-        additive, ids, cuts = pedigree._structure(founders, relatives.inbreeding), index.ids, None
-        structure = GeneticGroups.of(additive, pedigree._parentage).as_random(additive) if random else additive
-        shares = GeneticGroups.of(additive, pedigree._parentage) if names and not random else None
-    if random:
-        ids = pl.concat([pl.Series(names[: 0 if collectives.index() else None], dtype=pl.String), ids.cast(pl.String)])
-        all_codes = [np.where(codes < 0, codes, codes + len(names)) for codes in all_codes]
+        self._grouping = grouping
+        self._relatives = relatives
+        self._pedigree: Pedigree | DividedPedigree = relatives.pedigree
+        self._index = self._pedigree._index
 
-    if genomics:
-        assert isinstance(structure, Additive)
-        for animal in genomics.markers.genotypes.ids.filter(pl.Series(all_codes[-1]).is_duplicated())[:1]:
-            raise InputError(f"{columns[-1][0]}: {animal} has two genotypes, under two spellings. Keep one.")
-        structure = genomics.single_step(structure, all_codes.pop())
+    def recorded(self, table: Table, used: Rows) -> list[Codes]:
+        """Return the records' animals, for each of the term's columns."""
+        grouping = self._grouping
+        labels = {column: known_labels(table, grouping, column, self._relatives)[used] for column in grouping.columns}
+        return [self.find(labels[column], table.name, f" in column '{column}'") for column in grouping.columns]
 
-    def recode(other: Table) -> list[Codes]:
-        return [match_ids(animals(other, column), ids, other.name) for column in grouping.columns]
+    def find(self, labels: pl.Series, source: str, in_column: str = "") -> Codes:
+        """Return the animals with these IDs, adding those that are new. `source` and `in_column` are for messages."""
+        pedigree = self._pedigree
+        if self._relatives.ids_as_written:
+            codes = match_ids(labels, self._index.ids, source, zeros_only=True)
+        else:
+            codes = self._index.find(labels, source)
+        is_new = (codes < 0) & labels.is_not_null().to_numpy()
+        if not collectives.anywhere(bool(is_new.any())):
+            return codes
 
-    return Levels(ids, structure, all_codes, recode, shares, cuts)
+        new_ids = labels.filter(is_new)
+        examples = pl.concat(collectives.gathered(new_ids.unique(maintain_order=True).head(3)))
+        in_pedigree = (codes >= 0) & (codes < pedigree._index.size)
+        if not collectives.anywhere(bool(in_pedigree.any())):
+            raise no_match_error(f"{source}: no ID{in_column}", examples, pedigree._name, pedigree._parentage.ids)
+        if not self._relatives.ids_as_written:
+            new_ids = spelt_as_one(new_ids, source)
+        size_before = self._index.size
+        self._index, codes[is_new] = self._index.extended(new_ids)
+        ungrouped = ", in no group" if pedigree.groups else ""
+        note(
+            f"{source}: {counted(self._index.size - size_before, 'animal')}{in_column}, such as {examples[0]}, "
+            f"not found in {pedigree._name} and added as founders{ungrouped}."
+        )
+        return codes
+
+    def levels(self, codes: list[Codes]) -> Levels:
+        """Return all the animals so far, with their A. Random groups are levels too, and come first."""
+        # `recode` outlives this object, and should keep no more of it than it needs.
+        grouping = self._grouping
+        relatives = self._relatives
+        pedigree = self._pedigree
+        founders = self._index.size - pedigree._index.size
+        has_random_groups = bool(pedigree.groups) and relatives.random_groups
+        has_fixed_groups = bool(pedigree.groups) and not relatives.random_groups
+
+        structure: Structure
+        fixed_groups: GroupShares | None = None
+        cuts = None
+        if isinstance(pedigree, DividedPedigree):
+            structure = divided = pedigree.structure(founders)
+            ids = self._index.owned([*pedigree.cuts[:-1], self._index.size])
+            cuts = divided.cuts
+            if has_fixed_groups:
+                fixed_groups = DividedGroups(pedigree, divided)
+        else:
+            structure = additive = pedigree._structure(founders, relatives.inbreeding)
+            ids = self._index.ids
+            if has_random_groups:
+                structure = GeneticGroups.of(additive, pedigree._parentage).as_random(additive)
+            if has_fixed_groups:
+                fixed_groups = GeneticGroups.of(additive, pedigree._parentage)
+        if has_random_groups:
+            groups_here = pedigree.groups if collectives.index() == 0 else ()  # the first MPI rank holds them
+            ids = pl.concat([pl.Series(groups_here, dtype=pl.String), ids.cast(pl.String)])
+            codes = [np.where(animals < 0, animals, animals + len(pedigree.groups)) for animals in codes]
+
+        def recode(other: Table) -> list[Codes]:
+            columns = (known_labels(other, grouping, column, relatives) for column in grouping.columns)
+            return [match_ids(labels, ids, other.name) for labels in columns]
+
+        return Levels(ids, structure, codes, recode, fixed_groups, cuts)
 
 
-def is_parent(column: str) -> bool:
-    return role_of(column) in ("sire", "dam", "mgs")
+@dataclass(frozen=True)
+class _Builder:
+    build: Callable[[Grouping, Table, Rows, Relatives], Levels]
+    can_be_divided: bool = False  # among MPI ranks
 
 
-def add_parents(table: Table, column: str, animal: str, pedigree: Pedigree | DividedPedigree) -> None:
-    """Give the records a column of sires, dams or maternal grandsires, from the pedigree."""
-    role, grandsires = role_of(column), pedigree._parentage.grandsires
-    if role == "dam" and grandsires:
-        return
-    codes = pedigree._index.find(table.labels(animal), table.name)
-    for step in ("sire",) if role == "sire" else ("dam",) if role == "dam" or grandsires else ("dam", "sire"):
-        codes = pedigree._parents_of(codes, step)
-    table.add(pedigree._labels_of(codes).alias(column))
-    note(f"{table.name} has no column '{column}', so it is taken from the pedigree, by '{animal}'.")
+# By the structure's name in a formula; None is a plain factor.
+_BUILDERS: dict[str | None, _Builder] = {
+    None: _Builder(_independent_levels, can_be_divided=True),
+    "ped": _Builder(_pedigree_levels, can_be_divided=True),
+    "geno": _Builder(_genomic_levels),
+    "single_step": _Builder(_single_step_levels),
+    "cov": _Builder(_matrix_levels),
+}

@@ -27,6 +27,8 @@ _Step = tuple[str, Any]
 
 @dataclass(frozen=True)
 class Expression:
+    """Arithmetic on columns, as the steps of a stack machine."""
+
     steps: tuple[_Step, ...]  # (number | name | function | operator, its value)
 
     @classmethod
@@ -44,6 +46,7 @@ class Expression:
 
     @property
     def names(self) -> list[str]:
+        """The columns that it uses."""
         return list(dict.fromkeys(value for kind, value in self.steps if kind == "name"))
 
     def evaluate(self, value_of: Callable[[str], Any]) -> Any:
@@ -55,8 +58,10 @@ class Expression:
                     stack.append(_OPERATORS[value](stack.pop(), right))
                 elif kind == "function":
                     stack.append(FUNCTIONS[value](stack.pop()))
+                elif kind == "name":
+                    stack.append(value_of(value))
                 else:
-                    stack.append(value_of(value) if kind == "name" else np.float64(value))
+                    stack.append(np.float64(value))
         return stack.pop()
 
 
@@ -86,7 +91,8 @@ def _power(tokens: Tokens) -> list[_Step]:
 
 
 def _operand(tokens: Tokens) -> list[_Step]:
-    token, call = tokens.peek(), []
+    token = tokens.peek()
+    call: list[_Step] = []
     if token.kind == "number":
         return [("number", float(tokens.take().text))]
     if token.kind == "name" and tokens.at("(", ahead=1):

@@ -10,6 +10,7 @@ from mme.model.formula.tokens import Token, Tokens
 
 MAX_TERMS = 2_000
 MAX_DEGREE = 20
+# Each structure, and how a message shows its use. model/levels.py builds their levels.
 STRUCTURES = {"ped": "ped(id)", "geno": "geno(id)", "single_step": "single_step(id)", "cov": "cov(id, K)"}
 
 
@@ -51,6 +52,8 @@ class Grouping:
 
 @dataclass(frozen=True)
 class Bar:
+    """One random term as written: (effects | grouping), or with || for uncorrelated effects."""
+
     effects: tuple[Term, ...]
     grouping: Grouping
     correlated: bool
@@ -66,6 +69,7 @@ class Formula:
 
     @property
     def variables(self) -> list[Variable]:
+        """Those of the fixed terms, and those left of the bars."""
         terms = [*self.fixed, *(effect for bar in self.random for effect in bar.effects)]
         return list(dict.fromkeys(variable for term in terms for variable in term))
 
@@ -76,7 +80,8 @@ def parse(text: str) -> Formula:
     tokens = Tokens(text)
     responses = _responses(tokens)
     tokens.expect("~", "Write: response ~ fixed terms + (1|group).")
-    parser, right = _Parser(tokens), text[tokens.peek().start :]
+    right = text[tokens.peek().start :]
+    parser = _Parser(tokens)
     fixed = parser.model(top=True)
     if tokens.at("|", "||"):
         raise tokens.error(tokens.peek(), "A random term needs parentheses. Write it as (1|group).")
@@ -91,11 +96,12 @@ def quoted(name: str) -> str:
 
 
 def _responses(tokens: Tokens) -> tuple[Variable, ...]:
-    bound = tokens.peek().text == "cbind" and tokens.at("(", ahead=1)
-    if bound:
-        tokens.take(), tokens.take()
+    """Read `a + b` or `cbind(a, b)`."""
+    in_cbind = tokens.peek().text == "cbind" and tokens.at("(", ahead=1)
+    if in_cbind:
+        tokens.enter_call()
     responses: list[Variable] = []
-    while not responses or tokens.accept("," if bound else "+"):
+    while not responses or tokens.accept("," if in_cbind else "+"):
         token = tokens.peek()
         if tokens.at("~"):
             raise tokens.error(token, "The formula has no response. Name a column left of the '~'.")
@@ -103,7 +109,7 @@ def _responses(tokens: Tokens) -> tuple[Variable, ...]:
         if response.kind not in ("column", "number") or response in responses:
             raise tokens.error(token, "A response must be a numeric column or a function of columns, named once.")
         responses.append(response)
-    if bound:
+    if in_cbind:
         tokens.expect(")")
     return tuple(responses)
 
@@ -114,28 +120,37 @@ def _variable(tokens: Tokens) -> Variable:
     if function in STRUCTURES:
         raise tokens.error(token, f"{function}() belongs right of a bar. Write (1|{STRUCTURES[function]}).")
     if function in ("C", "factor"):
-        tokens.take(), tokens.take()
+        tokens.enter_call()
         column = _column(tokens)
         tokens.expect(")", f"{function}() takes one column.")
         return Variable(tokens.since(token), "factor", Expression.of(column))
     if function in ("poly", "legendre"):
-        tokens.take(), tokens.take()
-        expression, arguments = Expression.parse(tokens), []
-        while tokens.accept(","):
-            arguments.append(_signed_number(tokens))
-        tokens.expect(")")
-        ranged = function == "legendre" and len(arguments) == 3 and arguments[1] < arguments[2]
-        if not (len(arguments) == 1 or ranged) or arguments[0] not in range(1, MAX_DEGREE + 1):
-            usage = "poly(x, 2)" if function == "poly" else "legendre(x, 2), or legendre(x, 2, 5, 305) with a range"
-            raise tokens.error(token, f"{function}() needs a degree from 1 to {MAX_DEGREE}. Write {usage}.")
-        variable = Variable(tokens.since(token), function, expression, tuple(arguments))
+        variable = _polynomial(tokens)
+    elif function is None and token.kind in ("name", "quoted"):
+        variable = Variable(token.text, "column", Expression.parse_operand(tokens))
     else:
         expression = Expression.parse_operand(tokens)
-        plain = token.kind in ("name", "quoted") and not function
-        variable = Variable(token.text if plain else tokens.since(token), "column" if plain else "number", expression)
-    if not expression.names:
+        variable = Variable(tokens.since(token), "number", expression)
+    if not variable.expression.names:
         raise tokens.error(token, "This term uses no column. Put backticks round a name that is a number.")
     return variable
+
+
+def _polynomial(tokens: Tokens) -> Variable:
+    """Read poly(x, degree), legendre(x, degree) or legendre(x, degree, low, high)."""
+    token = tokens.peek()
+    function = token.text
+    tokens.enter_call()
+    expression = Expression.parse(tokens)
+    arguments = []
+    while tokens.accept(","):
+        arguments.append(_signed_number(tokens))
+    tokens.expect(")")
+    has_range = function == "legendre" and len(arguments) == 3 and arguments[1] < arguments[2]
+    if not (len(arguments) == 1 or has_range) or arguments[0] not in range(1, MAX_DEGREE + 1):
+        usage = "poly(x, 2)" if function == "poly" else "legendre(x, 2), or legendre(x, 2, 5, 305) with a range"
+        raise tokens.error(token, f"{function}() needs a degree from 1 to {MAX_DEGREE}. Write {usage}.")
+    return Variable(tokens.since(token), function, expression, tuple(arguments))
 
 
 def _column(tokens: Tokens) -> str:
@@ -159,7 +174,7 @@ class _Parser:
         self.bars: list[Bar] = []
 
     def model(self, top: bool) -> tuple[Term, ...]:
-        """Read a sum of terms, with an intercept unless it is taken out."""
+        """Read a sum of terms, with an intercept unless it is taken out. Only the `top` one may hold bars."""
         return tuple(sorted(self._sum([()], top), key=len))
 
     def _sum(self, terms: list[Term], top: bool = False) -> list[Term]:
@@ -167,19 +182,23 @@ class _Parser:
         operator: str | None = tokens.accept("+", "-") or "+"
         while operator:
             token = tokens.peek()
+            is_added = operator == "+"
             part: list[Term]
             if token.kind == "number" and token.text in ("0", "1") and not tokens.at(":", "*", "/", "^", ahead=1):
                 tokens.take()
-                operator, part = "+" if (operator == "+") == (token.text == "1") else "-", [()]
-            elif top and operator == "+" and self._at_bar():
+                part = [()]  # the intercept
+                if token.text == "0":  # + 0 is - 1
+                    is_added = not is_added
+            elif top and is_added and self._at_bar():
                 self._bar()
                 part = []
             else:
                 part = self._product()
-            removed = {frozenset(term) for term in part}
-            terms = (
-                self._distinct(terms + part) if operator == "+" else [t for t in terms if frozenset(t) not in removed]
-            )
+            if is_added:
+                terms = self._distinct(terms + part)
+            else:
+                removed = {frozenset(term) for term in part}
+                terms = [term for term in terms if frozenset(term) not in removed]
             operator = tokens.accept("+", "-")
         return terms
 
@@ -190,7 +209,8 @@ class _Parser:
             if operator == "*":
                 terms = self._distinct(terms + right + self._crossed(terms, right))
             else:
-                terms = self._distinct(terms + self._crossed([sum(terms, ())], right))
+                all_of_left: Term = sum(terms, ())  # (a + b)/c is a + b + a:b:c
+                terms = self._distinct(terms + self._crossed([all_of_left], right))
         return terms
 
     def _interaction(self) -> list[Term]:
@@ -200,7 +220,8 @@ class _Parser:
         return terms
 
     def _power(self) -> list[Term]:
-        tokens, token = self.tokens, self.tokens.peek()
+        tokens = self.tokens
+        token = tokens.peek()
         if self._at_bar():
             raise tokens.error(token, "A random term can only be added, as in y ~ x + (1|group).")
         if tokens.accept("("):
@@ -210,7 +231,8 @@ class _Parser:
         else:
             terms = [(_variable(tokens),)]
         if tokens.accept("^", "**"):
-            order, base = _signed_number(tokens), terms
+            order = _signed_number(tokens)
+            base = terms
             if len(terms) == 1 or order not in range(1, MAX_DEGREE + 1):
                 raise tokens.error(token, "Here ^ crosses terms, as in (a + b + c)^2. For a power write I(x^2).")
             for _ in range(int(order) - 1):
@@ -218,7 +240,7 @@ class _Parser:
         return terms
 
     def _crossed(self, left: list[Term], right: list[Term]) -> list[Term]:
-        self._check_size(len(left) * len(right) // 20)
+        self._check_size(len(left) * len(right) // 20)  # most products may yet be repeats
         return self._distinct([tuple(dict.fromkeys(a + b)) for a, b in product(left, right)])
 
     def _distinct(self, terms: list[Term]) -> list[Term]:
@@ -234,16 +256,24 @@ class _Parser:
 
     def _at_bar(self) -> bool:
         """Tell whether the next tokens are a parenthesis with a bar directly inside."""
-        tokens, depth, ahead = self.tokens, int(self.tokens.at("(")), 1
+        tokens = self.tokens
+        if not tokens.at("("):
+            return False
+        depth = 1
+        ahead = 1
         while depth and tokens.peek(ahead).kind != "end":
             if depth == 1 and tokens.at("|", "||", ahead=ahead):
                 return True
-            depth += tokens.at("(", ahead=ahead) - tokens.at(")", ahead=ahead)
+            if tokens.at("(", ahead=ahead):
+                depth += 1
+            elif tokens.at(")", ahead=ahead):
+                depth -= 1
             ahead += 1
         return False
 
     def _bar(self) -> None:
-        tokens, opening = self.tokens, self.tokens.take()
+        tokens = self.tokens
+        opening = tokens.take()
         effects = self.model(top=False)
         if not effects:
             raise tokens.error(opening, "This random term has no effects. Write (1|group) or (0 + x|group).")
@@ -254,46 +284,60 @@ class _Parser:
         tokens.expect(")", "Right of the bar stands a column, a:b, a/b or ped(id).")
 
     def _groupings(self) -> list[Grouping]:
-        tokens, first = self.tokens, self.tokens.peek()
-        if first.text in STRUCTURES and tokens.at("(", ahead=1):
-            return [self._related(first)]
-        groupings, names, columns, operator = [], [], [], ":"
-        while operator:
+        """Read what stands right of a bar. a/b is two groupings, a and a:b."""
+        tokens = self.tokens
+        if tokens.peek().text in STRUCTURES and tokens.at("(", ahead=1):
+            return [self._structured()]
+        groupings = []
+        names = []
+        columns = []
+        while True:
             token = tokens.peek()
             variable = self._grouping_factor(token)
             names.append(_compact(tokens.since(token)))
             columns.append(variable.expression.names[0])
-            operator = tokens.accept(":", "/") or ""
+            operator = tokens.accept(":", "/")
             if operator != ":":
                 groupings.append(Grouping(":".join(names), None, tuple(columns)))
-        return groupings
+            if operator is None:
+                return groupings
 
-    def _related(self, first: Token) -> Grouping:
-        tokens, columns, shares, marks = self.tokens, [], [], []
-        tokens.take(), tokens.take()
-        mark: str | None = "("
-        while mark:
-            shares.append(1.0)
-            if tokens.peek().kind == "number":
-                shares[-1] = _signed_number(tokens)
-                tokens.expect("*")
+    def _structured(self) -> Grouping:
+        """Read a call of one of STRUCTURES, such as ped(id, dam), ped(sire + 0.5*mgs) or cov(id, K)."""
+        tokens = self.tokens
+        first = tokens.peek()
+        tokens.enter_call()
+        columns = []
+        shares = []
+        separators = set()
+        while True:
+            shares.append(self._share())
             columns.append(_column(tokens))
-            marks.append(mark := tokens.accept(",", "+"))
+            separator = tokens.accept(",", "+")
+            if separator is None:
+                break
+            separators.add(separator)
         tokens.expect(")")
-        name, overlaid = _compact(tokens.since(first)), "+" in marks or set(shares) != {1}
+        name = _compact(tokens.since(first))
+        is_overlaid = "+" in separators or set(shares) != {1}
         if first.text == "cov":
-            if len(columns) != 2 or overlaid:
+            if len(columns) != 2 or is_overlaid:
                 raise tokens.error(first, "cov() takes a column and the name of a matrix. Write cov(id, K).")
             return Grouping(name, "cov", (columns[0],), matrix=columns[1])
-        if (
-            len(set(columns)) < len(columns)
-            or (overlaid and "," in marks)
-            or not all(0 < share < 1e6 for share in shares)
-        ):
+        has_repeats = len(set(columns)) < len(columns)
+        if has_repeats or (is_overlaid and "," in separators) or not all(0 < share < 1e6 for share in shares):
             raise tokens.error(
                 first, f"{first.text}() names each column once. Write ped(id), ped(id, dam) or ped(sire + 0.5*mgs)."
             )
-        return Grouping(name, first.text, tuple(columns), tuple(shares) if overlaid else ())
+        return Grouping(name, first.text, tuple(columns), tuple(shares) if is_overlaid else ())
+
+    def _share(self) -> float:
+        """Read the `0.5*` before a column, if there is one."""
+        if self.tokens.peek().kind != "number":
+            return 1.0
+        share = _signed_number(self.tokens)
+        self.tokens.expect("*")
+        return share
 
     def _grouping_factor(self, token: Token) -> Variable:
         if self.tokens.at("(", ahead=1) and token.text not in ("C", "factor"):
@@ -307,4 +351,4 @@ class _Parser:
 
 def _compact(text: str) -> str:
     """Drop the spaces, but for those between backticks, and then the backticks."""
-    return re.sub(r"`([^`]*)`|\s+", lambda found: found[1] or "", text)
+    return re.sub(r"`([^`]*)`|\s+", lambda match: match[1] or "", text)

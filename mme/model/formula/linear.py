@@ -25,7 +25,10 @@ def _pattern_of(name: str) -> re.Pattern[str]:
     """Return what matches every spelling of a compact name."""
     symbols: list[str] = []
     for place, part in enumerate(_LOGICAL_LEVEL.split(name)):  # the logical levels are at the odd places
-        symbols += [f"(?i:{part})"] if place % 2 else map(re.escape, part)
+        if place % 2:
+            symbols.append(f"(?i:{part})")
+        else:
+            symbols += map(re.escape, part)
     return re.compile(r"[\s`]*".join(["", *symbols]) + r"`?(?![\w.(:])")
 
 
@@ -37,8 +40,11 @@ class Names:
         self._patterns = [_pattern_of(compact_name(name)) for name in self.names]
 
     def __call__(self, text: str, at: int) -> tuple[str, int] | None:
-        matches = ((name, pattern.match(text, at)) for name, pattern in zip(self.names, self._patterns, strict=True))
-        return next(((name, match.end()) for name, match in matches if match), None)
+        for name, pattern in zip(self.names, self._patterns, strict=True):
+            match = pattern.match(text, at)
+            if match:
+                return name, match.end()
+        return None
 
 
 def parse_linear(text: str, resolve: Resolver, known: Iterable[str], equation: bool = False) -> Linear:
@@ -59,16 +65,25 @@ def parse_linear(text: str, resolve: Resolver, known: Iterable[str], equation: b
 
 
 def _add(total: Linear, other: Linear, factor: float) -> Linear:
+    """Add factor × other to `total`, in place, and return it."""
     for name, value in other.items():
         total[name] = total.get(name, 0.0) + factor * value
     return total
 
 
+def _is_constant(expression: Linear) -> bool:
+    return set(expression) <= {None}
+
+
 class _Parser:
     def __init__(self, text: str, resolve: Resolver, known: list[str]) -> None:
-        self.text, self.resolve, self.known, self.at = text, resolve, known, 0
+        self.text = text
+        self.resolve = resolve
+        self.known = known  # for suggestions
+        self.at = 0
 
     def peek(self) -> str:
+        """Return the next character that is not a space, or "" at the end."""
         while self.text[self.at : self.at + 1].isspace():
             self.at += 1
         return self.text[self.at : self.at + 1]
@@ -90,14 +105,16 @@ class _Parser:
     def _product(self, depth: int) -> Linear:
         left = self._operand(depth)
         while operator := self.accept("*/"):
-            start, right = self.at, self._operand(depth)
-            if operator == "*" and set(left) <= {None}:
+            start = self.at
+            right = self._operand(depth)
+            if operator == "*" and _is_constant(left):
                 left, right = right, left
-            if set(right) - {None} or (operator == "/" and not right.get(None)):
+            constant = right.get(None, 0.0)
+            if not _is_constant(right) or (operator == "/" and not constant):
                 raise pointed(
                     self.text, start, self.at, "This is not linear. Multiply or divide only by a number, not 0."
                 )
-            left = _add({}, left, right.get(None, 0.0) if operator == "*" else 1 / right[None])
+            left = _add({}, left, constant if operator == "*" else 1 / constant)
         return left
 
     def _operand(self, depth: int) -> Linear:
@@ -110,10 +127,13 @@ class _Parser:
             if not self.accept(")"):
                 raise self.error("A ')' should stand here.")
             return inner
-        named, number = self.resolve(self.text, self.at), _NUMBER.match(self.text, self.at)
-        if named and not (number and number.end() >= named[1]):
-            self.at = named[1]
-            return {named[0]: 1.0}
+        number = _NUMBER.match(self.text, self.at)
+        resolved = self.resolve(self.text, self.at)
+        if resolved:
+            name, end = resolved
+            if not number or number.end() < end:  # a name may start with digits: the longer wins
+                self.at = end
+                return {name: 1.0}
         if number:
             self.at = number.end()
             return {None: float(number[0])}

@@ -9,6 +9,7 @@ from mme.errors import FormulaError
 
 MAX_LENGTH = 20_000
 MAX_NESTING = 30
+_SHOWN = 60  # characters on either side of a fault
 
 _TOKEN = re.compile(
     r"""\s*(?:
@@ -32,10 +33,17 @@ class Token:
 
 def pointed(text: str, start: int, end: int, message: str) -> FormulaError:
     """Return an error that shows the text with a mark under the offending part."""
-    left, shown = max(start - 60, 0), re.sub(r"\s", " ", text)
-    return FormulaError(
-        f"{message}\n  {shown[left : start + 60]}\n  {' ' * (start - left)}{'^' * max(min(end - start, 60), 1)}"
-    )
+    first_shown = max(start - _SHOWN, 0)
+    excerpt = re.sub(r"\s", " ", text)[first_shown : start + _SHOWN]
+    indent = " " * (start - first_shown)
+    mark = "^" * max(min(end - start, _SHOWN), 1)
+    return FormulaError(f"{message}\n  {excerpt}\n  {indent}{mark}")
+
+
+def _token_of(match: re.Match[str]) -> Token:
+    kind = str(match.lastgroup)
+    written = match[0].lstrip()  # with any backticks
+    return Token(kind, match[kind], match.end() - len(written), match.end())
 
 
 class Tokens:
@@ -44,11 +52,10 @@ class Tokens:
     def __init__(self, text: str) -> None:
         if len(text) > MAX_LENGTH:
             raise FormulaError(f"The formula has {len(text):,} characters; the limit is {MAX_LENGTH:,}. Shorten it.")
-        self.text, self._at, self._depth = text, 0, 0
-        self._tokens = [
-            Token(str(found.lastgroup), found[str(found.lastgroup)], found.end() - len(found[0].lstrip()), found.end())
-            for found in _TOKEN.finditer(text.rstrip())
-        ]
+        self.text = text
+        self._at = 0
+        self._depth = 0
+        self._tokens = [_token_of(match) for match in _TOKEN.finditer(text.rstrip())]
         self._tokens.append(Token("end", "", len(text), len(text)))
 
     def peek(self, ahead: int = 0) -> Token:
@@ -59,10 +66,15 @@ class Tokens:
         self._at += 1
         return token
 
+    def enter_call(self) -> None:
+        """Pass over a function's name and its opening parenthesis."""
+        self._at += 2
+
     def at(self, *symbols: str, ahead: int = 0) -> bool:
         return self.peek(ahead).kind == "symbol" and self.peek(ahead).text in symbols
 
     def accept(self, *symbols: str) -> str | None:
+        """Take the next token and return it, if it is one of these symbols."""
         return self.take().text if self.at(*symbols) else None
 
     def expect(self, symbol: str, remedy: str = "") -> None:
@@ -78,8 +90,8 @@ class Tokens:
 
     def unexpected(self, wanted: str, remedy: str = "") -> FormulaError:
         token = self.peek()
-        found = "ends" if token.kind == "end" else f"has '{token.text}'"
-        return self.error(token, f"The formula {found} where {wanted} should be. {remedy}".rstrip())
+        instead = "ends" if token.kind == "end" else f"has '{token.text}'"
+        return self.error(token, f"The formula {instead} where {wanted} should be. {remedy}".rstrip())
 
     @contextmanager
     def nested(self) -> Iterator[None]:

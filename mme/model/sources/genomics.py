@@ -21,59 +21,51 @@ from mme.relationship.pedigree.pedigree import Pedigree
 from mme.relationship.structure import Additive
 from mme.runtime.journal import Journal, note, stage
 
-MOST_EXACT, DEFAULT_CORE = 15_000, 10_000  # genotyped animals
-_FEW = 20
-# Designs of one model share a matrix while any of them lives. A result, which holds only the genotypes, does not keep
-# it.
-_made: "WeakValueDictionary[tuple[Any, ...], Any]" = WeakValueDictionary()
+MOST_EXACT = 15_000  # genotyped animals, up to which G is inverted exactly
+DEFAULT_CORE = 10_000  # animals in APY's core, beyond that
+_FEW_ANIMALS = 20  # so few may lack a dosage of 2 by chance
+
+# Designs of one model share a matrix while any of them lives. A result holds only the genotypes, and does not keep it.
+_roots: "WeakValueDictionary[Genomics, Factored]" = WeakValueDictionary()
+_single_steps: "WeakValueDictionary[tuple[Genomics, int, float, bytes], SingleStep]" = WeakValueDictionary()
 
 
 @dataclass(frozen=True, eq=False)
 class Genomics:
+    """The genotypes that passed quality control, and how G is to be blended, tuned and inverted."""
+
     markers: Markers
     recipe: Recipe
-    dropped: pl.DataFrame
-    read: tuple[int, int]  # animals and markers
+    dropped: pl.DataFrame  # the animals and markers that failed, and why
+    read: tuple[int, int]  # animals and markers, before quality control
 
     @classmethod
     def of(cls, options: ModelOptions, pedigree: Pedigree | None, single_step: bool) -> "Genomics":
+        """Read the genotypes that the options name, and check them."""
         _check(options, single_step)
         with stage("read", "Reading the genotypes"):
-            screen = Screen(genotypes := read_genotypes(options.genotypes, options.missing))
+            genotypes = read_genotypes(options.genotypes, options.missing)
+            screen = Screen(genotypes)
         with stage("quality control", "Checking the genotypes"):
-            screen.repeated_ids()
-            if options.qc:
-                screen.animal_calls(options.call_rate)
-            screen.marker_calls(options.call_rate * options.qc, options.min_maf * options.qc)
-            if options.qc and pedigree is not None:
-                with Journal(silent=True).open():
-                    places = np.where(screen.animals, pedigree._index.find(genotypes.ids, genotypes.name), -1)
-                dams = np.full(len(pedigree), -1) if pedigree._parentage.grandsires else pedigree.dam
-                screen.conflicts(genotyped_parents(pedigree.sire, dams, places), places, options.max_conflicts, True)
-            if options.qc:
-                automatic = options.duplicates == "auto"
-                screen.duplicates(options.duplicates == "drop" or (automatic and single_step), spare_lines=automatic)
+            _control_quality(screen, options, pedigree, single_step)
             markers = screen.passed()
-        if markers.size < 2 or not markers.frequencies @ (1 - markers.frequencies) or not markers.diagonal.any():
-            raise ModelError(f"{genotypes.name}: the animals that are left do not differ at any marker. Add more.")
-        if markers.size > _FEW and not markers.genotypes.by_marker(np.ones(markers.size))[:, 2].any():
-            note(
-                f"{genotypes.name}: no dosage is near 2. They are taken as copies of an allele, not as shares from 0 "
-                f"to 1."
-            )
-        core = DEFAULT_CORE * (markers.size > MOST_EXACT) if options.core is None else int(options.core)
-        core *= single_step and core < markers.size
-        if core and options.core is None:
-            note(f"G is inverted by APY, with a core of {core:,} animals. --core changes that; --core 0 is exact.")
-        recipe = Recipe((1 - options.blend, options.blend, 0, 0), "means" if options.tuning else None, core=core)
+        _check_dosages(markers, genotypes.name)
+        core = _core_size(options.core, markers.size) if single_step else 0
+        tuning = "means" if options.tuning else None
+        recipe = Recipe((1 - options.blend, options.blend, 0, 0), tuning, core=core)
         return cls(markers, recipe, screen.dropped, genotypes.shape)
 
     def root(self) -> Factored:
-        return _made.get((self,)) or _made.setdefault((self,), smaller_root(self.markers))
+        """Return G, as known by a root."""
+        root = _roots.get(self)
+        if root is None:
+            root = _roots[self] = smaller_root(self.markers)
+        return root
 
     def single_step(self, additive: Additive, genotyped: Codes, related: Additive | None = None) -> SingleStep:
+        """Return H. `genotyped` is each genotype's level; `related` gives A₂₂, if `additive` does not."""
         key = (self, additive.size, float(additive.mendelian.sum()), genotyped.tobytes())
-        return _made.setdefault(key, SingleStep(additive, genotyped, self.markers, self.recipe, related))
+        return _single_steps.setdefault(key, SingleStep(additive, genotyped, self.markers, self.recipe, related))
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -88,6 +80,47 @@ class Genomics:
         }
 
 
+def _control_quality(screen: Screen, options: ModelOptions, pedigree: Pedigree | None, single_step: bool) -> None:
+    screen.repeated_ids()
+    if not options.qc:
+        screen.marker_calls(0.0, 0.0)
+        return
+    screen.animal_calls(options.call_rate)
+    screen.marker_calls(options.call_rate, options.min_maf)
+    if pedigree is not None:
+        _screen_parents(screen, pedigree, options.max_conflicts)
+    automatic = options.duplicates == "auto"
+    screen.duplicates(options.duplicates == "drop" or (automatic and single_step), spare_lines=automatic)
+
+
+def _screen_parents(screen: Screen, pedigree: Pedigree, max_conflicts: float) -> None:
+    """Check for Mendelian conflicts between genotyped animals and their genotyped parents."""
+    genotypes = screen.genotypes
+    with Journal(silent=True).open():  # spellings are noted when the term's levels are found
+        in_pedigree = pedigree._index.find(genotypes.ids, genotypes.name)
+    places = np.where(screen.animals, in_pedigree, -1)
+    dams = np.full(len(pedigree), -1) if pedigree._parentage.grandsires else pedigree.dam
+    screen.conflicts(genotyped_parents(pedigree.sire, dams, places), places, max_conflicts, True)
+
+
+def _check_dosages(markers: Markers, source: str) -> None:
+    heterozygosity = markers.frequencies @ (1 - markers.frequencies)
+    if markers.size < 2 or not heterozygosity or not markers.diagonal.any():
+        raise ModelError(f"{source}: the animals that are left do not differ at any marker. Add more.")
+    if markers.size > _FEW_ANIMALS and not markers.genotypes.by_marker(np.ones(markers.size))[:, 2].any():
+        note(f"{source}: no dosage is near 2. They are taken as copies of an allele, not as shares from 0 to 1.")
+
+
+def _core_size(asked: int | None, animals: int) -> int:
+    """Return the number of animals in APY's core, or 0 for the exact inverse."""
+    if asked is not None:
+        return int(asked) if asked < animals else 0
+    if animals <= MOST_EXACT:
+        return 0
+    note(f"G is inverted by APY, with a core of {DEFAULT_CORE:,} animals. --core changes that; --core 0 is exact.")
+    return DEFAULT_CORE
+
+
 def _check(options: ModelOptions, single_step: bool) -> None:
     if options.genotypes is None:
         raise InputError("A genomic term needs genotypes. Give them with --genotypes (genotypes= in Python).")
@@ -96,7 +129,8 @@ def _check(options: ModelOptions, single_step: bool) -> None:
     if not single_step and (options.blend, options.tuning, options.core) != (ModelOptions.blend, True, None):
         note("geno() takes G as it is, so --blend, --no-tuning and --core are not used.")
     for name, most in (("blend", 1), ("call_rate", 1), ("min_maf", 0.5), ("max_conflicts", 1)):
-        if not (isinstance(value := getattr(options, name), Real) and 0 <= float(value) <= most):
+        value = getattr(options, name)
+        if not (isinstance(value, Real) and 0 <= float(value) <= most):
             raise InputError(f"{name} is {value!r}. Give a share from 0 to {most}.")
     if not (options.core is None or (isinstance(options.core, Integral) and options.core >= 0)):
         raise InputError(f"core is {options.core!r}. Give a number of animals, or 0 for the exact inverse.")

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
-from mme.arrays import Matrix, Sparse, Vector
+from mme.arrays import Codes, Matrix, Sparse, Vector
 from mme.errors import InputError, counted
 from mme.linalg.products import compact
 from mme.model.coding import Block
@@ -24,6 +24,8 @@ _SPARE_BLOCKS = 16
 
 @dataclass(frozen=True)
 class MatrixSource:
+    """One trait's y and X, and for each random term its Z, its K⁻¹ (None for I) and its name."""
+
     y: Vector
     x: Sparse
     z: tuple[Sparse, ...]
@@ -37,10 +39,10 @@ class MatrixSource:
     def checked(
         cls, y: Any, x: Any, z: Any, inverses: Any, names: Sequence[str] | None, weights: Any
     ) -> "MatrixSource":
+        """Check a user's arrays, and copy them into the forms that the design needs."""
         y = _vector(y, "y")
-        z = [] if z is None else list(z) if isinstance(z, list | tuple) else [z]
-        inverses = [None] * len(z) if inverses is None else inverses
-        inverses = list(inverses) if isinstance(inverses, list | tuple) else [inverses]
+        z = [] if z is None else _as_list(z)
+        inverses = [None] * len(z) if inverses is None else _as_list(inverses)
         names = [f"Z{i + 1}" for i in range(len(z))] if names is None else list(map(str, names))
         if len(inverses) != len(z) or len(set(names) - {"residual"}) != len(z) or len(names) != len(z):
             raise InputError(
@@ -53,7 +55,8 @@ class MatrixSource:
             if not matrix.nnz:
                 raise InputError(f"{name} is all zero. Drop the term.")
             if inverses[i] is not None:
-                inverses[i] = _matrix(inverses[i], f"The inverse of {name}", matrix.shape[1], matrix.shape[1])
+                levels = matrix.shape[1]
+                inverses[i] = _matrix(inverses[i], f"The inverse of {name}", levels, levels)
         if weights is not None:
             weights = _vector(weights, "weights")
             if len(weights) != len(y) or not (weights > 0).all():
@@ -68,52 +71,86 @@ class MatrixSource:
         if not len(rows):
             raise InputError("y has no values. Give at least one that is not NaN.")
         if len(rows) < len(self.y):
-            note(f"{counted(len(self.y) - len(rows), 'record')} of {len(self.y):,} dropped where y is missing.")
-        residual = Residual(["y"], np.ones((len(rows), 1), bool), None if self.weights is None else self.weights[rows])
-        terms = []
-        for z, inverse, name in zip(self.z, self.inverses, self.names, strict=True):
-            size = z.shape[1]
-            structure = Independent(size) if inverse is None else GivenInverse(inverse, name)
-            # K may be in any units.
-            moment = np.array([[(z**2 @ (1 / structure.inverse_diagonal)).mean()]])
-            shape = Covariance(name, (("y", "Intercept"),), np.ones((1, 1), bool), np.zeros(1, int), moment, size)
-            terms.append(
-                RandomTerm(
-                    shape, pl.int_range(1, size + 1, eager=True), structure, _incidence(z[rows], residual.observations)
-                )
-            )
+            dropped = counted(len(self.y) - len(rows), "record")
+            note(f"{dropped} of {len(self.y):,} dropped where y is missing.", "dropped_records")
+        weights = None if self.weights is None else self.weights[rows]
+        residual = Residual(["y"], np.ones((len(rows), 1), bool), weights)
+        terms = [
+            _random_term(name, z, inverse, rows, residual.observations)
+            for name, z, inverse in zip(self.names, self.z, self.inverses, strict=True)
+        ]
         fixed = fixed_from_matrix(sp.csc_array(self.x[rows]))
-        return Design(("y",), self.y[rows], rows, np.zeros(len(rows), np.int16), len(self.y), [fixed], terms, residual)
+        trait = np.zeros(len(rows), np.int16)
+        return Design(("y",), self.y[rows], rows, trait, len(self.y), [fixed], terms, residual)
+
+
+def _random_term(name: str, z: Sparse, inverse: Sparse | None, rows: Codes, observations: Observations) -> RandomTerm:
+    levels = z.shape[1]
+    structure = Independent(levels) if inverse is None else GivenInverse(inverse, name)
+    # K may be in any units, so find about what a variance of 1 adds to a record's.
+    moments = np.array([[(z**2 @ (1 / structure.inverse_diagonal)).mean()]])
+    covariance = Covariance(name, (("y", "Intercept"),), np.ones((1, 1), bool), np.zeros(1, int), moments, levels)
+    labels = pl.int_range(1, levels + 1, eager=True)
+    return RandomTerm(covariance, labels, structure, _incidence(z[rows], observations))
 
 
 def _incidence(z: Sparse, observations: Observations) -> Incidence:
     """Hold a user's Z as a column of levels if no record has two, and else as it is."""
-    slots, lengths = np.zeros((1, 1), np.int32), np.diff(z.indptr)
-    if lengths.max() > 1:
+    slots = np.zeros((1, 1), np.int32)
+    levels_per_record = np.diff(z.indptr)
+    if levels_per_record.max() > 1:
         return Incidence(observations, z.shape[1], slots, (), compact(z))
-    levels, covariate = np.full(len(lengths), -1, np.int32), np.zeros(len(lengths))
-    levels[lengths > 0], covariate[lengths > 0] = z.indices, z.data
-    return Incidence(observations, z.shape[1], slots, (Entry(levels, None if (z.data == 1).all() else covariate),))
+    has_level = levels_per_record > 0
+    levels = np.full(len(has_level), -1, np.int32)
+    levels[has_level] = z.indices
+    covariate = None
+    if not (z.data == 1).all():
+        covariate = np.zeros(len(has_level))
+        covariate[has_level] = z.data
+    return Incidence(observations, z.shape[1], slots, (Entry(levels, covariate),))
 
 
 def fixed_from_matrix(x: Sparse) -> FixedEffects:
-    """Recover factors and covariates: runs of columns that share no record."""
-    (rows, columns), blocks, j = x.shape, list[Block](), 0
-    while j < columns and len(blocks) < 2 * x.nnz / rows + _SPARE_BLOCKS:
-        codes, values, first = np.full(rows, -1, np.int32), np.zeros(rows), j
-        while j < columns and (codes[own := x.indices[x.indptr[j] : x.indptr[j + 1]]] < 0).all():
-            codes[own], values[own] = j - first, x.data[x.indptr[j] : x.indptr[j + 1]]
-            j += 1
-        indicator = (values[codes >= 0] == 1).all()
-        dense = j - first == 1 and (codes >= 0).mean() > (1 - 1e-12 if indicator else 0.5)
-        blocks.append(Block(j - first, None if dense else codes, None if indicator else values))
+    """Recover factors and covariates from X in CSC. If that takes too many blocks, the rest stays a matrix."""
+    rows, columns = x.shape
+    blocks: list[Block] = []
+    start = 0
+    while start < columns and len(blocks) < 2 * x.nnz / rows + _SPARE_BLOCKS:
+        blocks.append(_block_from(x, start))
+        start += blocks[-1].size
+    rest = sp.csr_array(x[:, start:]) if start < columns else None
     names = pl.select(term=pl.repeat("X", columns), level=pl.int_range(1, columns + 1).cast(pl.String))
-    return FixedEffects(blocks, names, np.arange(columns), rest=sp.csr_array(x[:, j:]) if j < columns else None)
+    return FixedEffects(blocks, names, np.arange(columns), rest=rest)
+
+
+def _block_from(x: Sparse, start: int) -> Block:
+    """Return the longest run of columns from `start` that share no record."""
+    codes = np.full(x.shape[0], -1, np.int32)
+    values = np.zeros(x.shape[0])
+    size = 0
+    for column in range(start, x.shape[1]):
+        entries = slice(x.indptr[column], x.indptr[column + 1])
+        records = x.indices[entries]
+        if not (codes[records] < 0).all():
+            break
+        codes[records] = size
+        values[records] = x.data[entries]
+        size += 1
+    in_block = codes >= 0
+    if (values[in_block] == 1).all():
+        is_intercept = size == 1 and in_block.all()
+        return Block(size, None if is_intercept else codes, None)
+    is_dense_covariate = size == 1 and in_block.mean() > 0.5
+    return Block(size, None if is_dense_covariate else codes, values)
+
+
+def _as_list(matrices: Any) -> list[Any]:
+    return list(matrices) if isinstance(matrices, list | tuple) else [matrices]
 
 
 def _vector(values: Any, name: str) -> Vector:
     try:
-        vector = np.ma.array(values, dtype=float, copy=True).filled(np.nan)
+        vector: Vector = np.ma.array(values, dtype=float, copy=True).filled(np.nan)
     except (TypeError, ValueError):
         raise InputError(f"{name} is not numeric. Give a vector of numbers.") from None
     if vector.ndim == 0 or vector.size != len(vector) or np.isinf(vector).any():
@@ -134,6 +171,4 @@ def _matrix(values: Any, name: str, rows: int, columns: int | None = None) -> Sp
     matrix.eliminate_zeros()
     if not np.isfinite(matrix.data).all():
         raise InputError(f"{name} holds NaN or infinity. Correct those elements.")
-    if max(matrix.nnz, *matrix.shape) < 2**31:
-        matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    return matrix
+    return compact(matrix)

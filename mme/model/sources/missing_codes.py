@@ -5,12 +5,12 @@ from collections.abc import Iterable, Sequence
 import polars as pl
 
 from mme.errors import InputError, counted
+from mme.io.headings import role_of
 from mme.io.labels import as_labels, lookup
 from mme.io.missing import GENOTYPES, holds_code
-from mme.io.pedigree.reading import role_of
 from mme.io.tables import Table
 from mme.model.formula.grammar import Grouping
-from mme.model.levels import Relatives, is_parent
+from mme.model.level_labels import Relatives, is_parent
 from mme.mpi import collectives
 from mme.runtime.journal import note
 
@@ -33,14 +33,11 @@ def apply_to_animals(table: Table, groupings: Sequence[Grouping], relatives: Rel
     for column in sorted(table.id_columns):
         for code in table.missing.everywhere:
             cells = holds_code(table.column(column), [code])
-            if not (count := collectives.total(int(cells.sum()))):
+            count = collectives.total(int(cells.sum()))
+            if not count:
                 continue
-            spellings = pl.concat(collectives.gathered(table.column(column).filter(cells).unique().cast(pl.String)))
-            labels = as_labels(spellings, lambda _, text: InputError(f"{table.name}: {text}"))
-            # In a pedigree 0 is nobody.
-            least = 1 if column in recorded else 0
-            is_number = bool((labels.cast(pl.Int64, strict=False) >= least).any())
-            if _is_listed(labels, relatives, table.name) or (is_number and (least or role_of(column) == "id")):
+            labels = _distinct_labels(table, column, cells)
+            if _is_listed(labels, relatives, table.name) or _is_id_number(labels, column, column in recorded):
                 note(
                     f"{table.name}: {code} is a code of --missing, but in '{column}' it is kept as an ID "
                     f"({counted(count, 'record')}). If it means unknown there, add --missing {column}={code}."
@@ -49,20 +46,36 @@ def apply_to_animals(table: Table, groupings: Sequence[Grouping], relatives: Rel
                 table.erase(column, cells)
 
 
+def _distinct_labels(table: Table, column: str, cells: pl.Series) -> pl.Series:
+    """Return the ways in which some cells of a column are written, on all MPI ranks."""
+    spellings = table.column(column).filter(cells).unique().cast(pl.String)
+    return as_labels(pl.concat(collectives.gathered(spellings)), lambda _, text: InputError(f"{table.name}: {text}"))
+
+
+def _is_id_number(labels: pl.Series, column: str, is_pedigree_term: bool) -> bool:
+    """Tell whether a code is a number that a recorded animal could have."""
+    if not is_pedigree_term and role_of(column) != "id":
+        return False
+    lowest_id = 1 if is_pedigree_term else 0  # in a pedigree 0 is nobody
+    return bool((labels.cast(pl.Int64, strict=False) >= lowest_id).any())
+
+
 def _is_listed(labels: pl.Series, relatives: Relatives, source: str) -> bool:
-    lists = [given.levels for given in relatives.matrices.values()]
+    """Tell whether a matrix, the genotypes or the pedigree has any of these IDs."""
+    id_lists = [matrix.levels for matrix in relatives.matrices.values()]
     if relatives.genomics:
-        lists.append(relatives.genomics.markers.genotypes.ids)
-    if any((lookup(labels, ids) >= 0).any() for ids in lists):
+        id_lists.append(relatives.genomics.markers.genotypes.ids)
+    if any((lookup(labels, ids) >= 0).any() for ids in id_lists):
         return True
     return relatives.pedigree is not None and bool((relatives.pedigree._index.find(labels, source) >= 0).any())
 
 
 def note_erased_levels(table: Table, factors: Iterable[str], trait: str) -> None:
-    """A code that was meant for a trait may be the number of a herd as well."""
+    """Note factors that lost records to a general code: one meant for a trait may be the number of a herd too."""
     for column in dict.fromkeys(map(table.resolve, factors)):
         for code in table.missing.everywhere:
-            if count := collectives.total(table.erased.get((column, code), 0)):
+            count = collectives.total(table.erased.get((column, code), 0))
+            if count:
                 note(
                     f"{table.name}: --missing {code} is for every column, so the factor '{column}' is missing in "
                     f"{counted(count, 'record')}. If {code} is a level of it, give the code for one column, as in "
