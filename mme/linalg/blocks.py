@@ -12,7 +12,10 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from mme.linalg import plain_blocks
+from mme.runtime.jit import intrinsic
 
 LANES = (1, 4, 8)  # the numbers of right-hand sides that kernels are compiled for
 Shape = tuple[tuple[int, ...], tuple[int, ...]]
@@ -182,21 +185,23 @@ def _largest(_: Any, block: Any, other: Any) -> Any:
     return block(block, other), emit
 
 
-zeros: Callable[[Shape], Block] = intrinsic(_zeros)
+zeros: Callable[[Shape], Block] = intrinsic(_zeros, plain_blocks.zeros)
 # (shape, array, row): the block that starts at a row of an (unknowns, lanes) array.
-load: Callable[[Shape, Any, Any], Block] = intrinsic(_load)
-store: Callable[[Any, Any, Block], None] = intrinsic(_store)
-add_to: Callable[[Any, Any, Block], None] = intrinsic(_add_to)
+load: Callable[[Shape, Any, Any], Block] = intrinsic(_load, plain_blocks.load)
+store: Callable[[Any, Any, Block], None] = intrinsic(_store, plain_blocks.store)
+add_to: Callable[[Any, Any, Block], None] = intrinsic(_add_to, plain_blocks.add_to)
 # (shape, array, row): a row of an (n, slots) array, the same in every lane.
-by_slot: Callable[[Shape, Any, Any], Block] = intrinsic(_by_slot)
+by_slot: Callable[[Shape, Any, Any], Block] = intrinsic(_by_slot, plain_blocks.by_slot)
 # (shape, array): a value for each lane, the same in every slot.
-by_lane: Callable[[Shape, Any], Block] = intrinsic(_by_lane)
+by_lane: Callable[[Shape, Any], Block] = intrinsic(_by_lane, plain_blocks.by_lane)
 # (shape of the product, matrices, i, block): matrices[i]' · block, for C-ordered matrices of either precision.
-transposed_times: Callable[[Shape, Any, Any, Block], Block] = intrinsic(_transposed_times)
+transposed_times: Callable[[Shape, Any, Any, Block], Block] = intrinsic(
+    _transposed_times, plain_blocks.transposed_times
+)
 # (like, array, start): some indices in a row. If `like` is a tuple, as many are read at once, into registers: a store
 # whose index is still to be read holds up every load after it.
-indices: Callable[[Any, Any, Any], Any] = intrinsic(_indices)
-largest: Callable[[Block, Block], Block] = intrinsic(_largest)
+indices: Callable[[Any, Any, Any], Any] = intrinsic(_indices, plain_blocks.indices)
+largest: Callable[[Block, Block], Block] = intrinsic(_largest, plain_blocks.largest)
 
 
 def _define(plain: Any, in_place: Any, instruction: str) -> None:

@@ -1,5 +1,10 @@
-"""Compiling kernels with numba."""
+"""Compiling kernels with numba.
 
+With NUMBA_DISABLE_JIT=1 a kernel runs as plain Python, in which a debugger can follow it. So whatever exists only in
+machine code is made here, with a stand-in for that case: see `intrinsic` and `c_function`.
+"""
+
+import ctypes
 import mmap
 from collections.abc import Callable
 from functools import partial
@@ -7,14 +12,19 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from llvmlite import binding
+from numba import extending
 from numba.core.runtime import rtsys
 
+COMPILING = not numba.config.DISABLE_JIT
 _NUMBA_CHECKED = (0, 68)  # the latest whose private cache `_load` is known to suit
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
 def kernel(function: _F) -> _F:
     """Compile with numba. Kernels release the GIL, so plain threads run them side by side."""
+    if not COMPILING:
+        return function
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
     try:
         compiled = numba.njit(cache=True, **options)(function)
@@ -39,8 +49,28 @@ def inlined(function: _F) -> _F:
     return cast(_F, numba.njit(inline="always", error_model="numpy")(function))
 
 
+def intrinsic(definition: Callable[..., Any], stand_in: _F) -> _F:
+    """Return an operation for kernels that is written in LLVM, as `numba.extending.intrinsic` takes it.
+
+    `stand_in` does the same in plain Python, and is what runs when nothing is compiled.
+    """
+    return cast(_F, extending.intrinsic(definition)) if COMPILING else stand_in
+
+
+def c_function(name: str, address: int, arguments: int) -> Callable[..., None]:
+    """Return, for kernels to call, the C function at an address. It takes so many addresses and returns nothing.
+
+    It is bound by `name`, since a kernel that held the address itself could not be cached.
+    """
+    if not COMPILING:
+        return ctypes.CFUNCTYPE(None, *[ctypes.c_ssize_t] * arguments)(address)
+    binding.add_symbol(name, address)
+    return numba.types.ExternalFunction(name, numba.void(*[numba.intp] * arguments))
+
+
 _madvise = numba.types.ExternalFunction("madvise", numba.intc(numba.uintp, numba.uintp, numba.intc))
-_HUGE_PAGES, _PAGE = getattr(mmap, "MADV_HUGEPAGE", 0), mmap.PAGESIZE
+_HUGE_PAGES = getattr(mmap, "MADV_HUGEPAGE", 0) if COMPILING else 0  # in plain Python, NumPy asks for them
+_PAGE = mmap.PAGESIZE
 
 
 @inlined
