@@ -12,6 +12,7 @@ from mme.equations.iterative.operator import MatrixFree
 from mme.equations.iterative.state import State
 from mme.linalg.blocks import Shape, add_to, load, store, zeros
 from mme.linalg.dense import PivotedFactor
+from mme.linalg.prefetch import AHEAD, prefetch_parents
 from mme.runtime.jit import kernel
 from mme.runtime.threads import in_parallel
 
@@ -153,6 +154,7 @@ def _add_classes(
 def _gather_up(shape: Shape, span: tuple[int, int], start: int, parents: Codes, share: float, work: Matrix) -> None:
     pairs = parents.ravel()
     for i in range(span[1] - 1, span[0] - 1, -1):
+        prefetch_parents(shape, work, pairs, i - AHEAD)
         sire, dam = pairs[np.uint64(2 * i)], pairs[np.uint64(2 * i + 1)]
         total = load(shape, work, start + i * len(shape[0]))
         add_to(work, sire, 0.5 * total)
@@ -163,5 +165,6 @@ def _gather_up(shape: Shape, span: tuple[int, int], start: int, parents: Codes, 
 def _pass_down(shape: Shape, span: tuple[int, int], start: int, parents: Codes, share: float, work: Matrix) -> None:
     pairs = parents.ravel()
     for i in range(span[0], span[1]):
+        prefetch_parents(shape, work, pairs, i + AHEAD)
         mean = 0.5 * load(shape, work, pairs[np.uint64(2 * i)]) + share * load(shape, work, pairs[np.uint64(2 * i + 1)])
         store(work, start + i * len(shape[0]), mean)

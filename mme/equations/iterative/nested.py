@@ -12,6 +12,7 @@ from mme.equations.iterative.operator import MatrixFree
 from mme.equations.iterative.state import State
 from mme.equations.iterative.whitening import MARGIN, Whitening, stacked, whiten
 from mme.linalg.blocks import Shape, add_to, load, store, transposed_times
+from mme.linalg.prefetch import AHEAD, prefetch
 from mme.linalg.small import invert, sandwich
 from mme.model.incidence import read_only, same_values
 from mme.relationship.structure import Independent
@@ -149,6 +150,7 @@ def _gather(
 ) -> None:
     """With c = Λ'r: store c at the level, and take HJc off its animal."""
     for level in range(len(animals)):
+        prefetch(of_animal, z, animals[min(level + AHEAD, len(animals) - 1)])
         row = start + level * len(shape[0])
         whitened = transposed_times(shape, maps, 0, load(shape, r, row))
         store(z, row, whitened)
@@ -169,6 +171,7 @@ def _scatter(
 ) -> None:
     """With g the animal's solution in the level's whitened cells: replace c by Λ(c - J(c + g))."""
     for level in range(len(animals)):
+        prefetch(of_animal, z, animals[min(level + AHEAD, len(animals) - 1)])
         row = start + level * len(shape[0])
         whitened = load(shape, z, row)
         both = whitened + transposed_times(shape, to_nested, 0, load(of_animal, z, animals[level]))

@@ -12,6 +12,7 @@ from mme.equations.iterative.state import State
 from mme.equations.layout import Layout
 from mme.linalg.blocks import Shape, add_to, load, store, transposed_times, zeros
 from mme.linalg.pcg import Segment
+from mme.linalg.prefetch import AHEAD, prefetch_parents
 from mme.relationship.factored import Factored
 from mme.relationship.genomic.single_step import SingleStep
 from mme.relationship.pedigree.groups import SomeShares
@@ -205,6 +206,8 @@ def _add_animals(
     """Add (A⁻¹ ⊗ G₀⁻¹)x by Henderson's rules: each animal's deviation from its parents' mean, weighted by 1/d."""
     total, pairs = zeros(shape), parents.ravel()
     for i in range(len(weights)):
+        prefetch_parents(shape, x, pairs, i + AHEAD)
+        prefetch_parents(shape, y, pairs, i + AHEAD)
         animal, sire, dam = start + i * len(shape[0]), pairs[np.uint64(2 * i)], pairs[np.uint64(2 * i + 1)]
         deviation = load(shape, x, animal) - (0.5 * load(shape, x, sire) + share * load(shape, x, dam))
         weighted = weights[i] * transposed_times(shape, inverse, 0, deviation)

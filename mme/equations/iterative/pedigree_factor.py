@@ -15,6 +15,7 @@ from mme.equations.iterative.operator import MatrixFree
 from mme.equations.iterative.state import State
 from mme.equations.iterative.whitening import MARGIN, Whitening, stacked, whiten
 from mme.linalg.blocks import Shape, add_to, load, store, transposed_times
+from mme.linalg.prefetch import AHEAD, prefetch_parents
 from mme.linalg.small import invert
 from mme.relationship.genomic.single_step import SingleStep
 from mme.runtime.jit import kernel
@@ -160,6 +161,7 @@ def _forward(
     """With sᵢ = Λ'rᵢ plus what z has gathered: store sᵢ, and pass each parent its share of wᵢBᵢ⁻¹sᵢ."""
     pairs, weights, share = pedigree[0].ravel(), pedigree[1], pedigree[2]
     for i in range(span[1] - 1, span[0] - 1, -1):
+        prefetch_parents(shape, z, pairs, i - AHEAD)
         animal, sire, dam = start + i * len(shape[0]), pairs[np.uint64(2 * i)], pairs[np.uint64(2 * i + 1)]
         gathered = load(shape, z, animal) + transposed_times(shape, maps, 0, load(shape, r, animal))
         store(z, animal, gathered)
@@ -175,6 +177,7 @@ def _backward(
     """Replace each sᵢ by ΛBᵢ⁻¹(sᵢ + wᵢΛ⁻¹mᵢ), where mᵢ is the mean of its parents' solutions."""
     pairs, weights, share = pedigree[0].ravel(), pedigree[1], pedigree[2]
     for i in range(span[0], span[1]):
+        prefetch_parents(shape, z, pairs, i + AHEAD)
         animal = start + i * len(shape[0])
         mean = 0.5 * load(shape, z, pairs[np.uint64(2 * i)]) + share * load(shape, z, pairs[np.uint64(2 * i + 1)])
         gathered = load(shape, z, animal) + weights[np.uint64(i)] * transposed_times(shape, maps, 2, mean)

@@ -7,11 +7,13 @@ import numpy as np
 from mme.arrays import Codes, Matrix
 from mme.equations.iterative.numbering import Numbering, Part
 from mme.linalg.blocks import Shape, add_to, by_slot, indices, load, shape_of, store, transposed_times, zeros
+from mme.linalg.prefetch import AHEAD, prefetch
 from mme.model.incidence import RecordBlocks, read_only
 from mme.runtime.jit import kernel
 
 _MANY_RECORDS = 100_000  # from which a kernel of the model's own shape is worth compiling
 _UNROLLED = 24  # entries
+_CACHED = 100_000  # unknowns
 _MOST_PATTERNS = 1 << 14  # distinct rows of covariates that are worth looking up
 
 
@@ -26,6 +28,10 @@ class RecordStream:
         unrolled = len(part.records) >= _MANY_RECORDS and len(numbering.entries) <= _UNROLLED
         # The kernel reads only the lengths. Those of tuples are known when it is compiled, which unrolls its loops.
         self._counts = tuple((0,) * count if unrolled else np.zeros(count, np.int8) for count in counts)
+        # The entries whose unknowns are too many to stay in the cache.
+        sizes = [numbering.grids[grid].levels * numbering.grids[grid].width for grid, _ in numbering.entries]
+        scattered = [k for k, (grid, _) in enumerate(numbering.entries) if grid and sizes[k] > _CACHED]
+        self._counts += (tuple(scattered) if unrolled and scattered else np.array(scattered, np.int64),)
         self._weighed: RecordBlocks | None = None
 
     def update(self, precision: RecordBlocks) -> None:
@@ -112,11 +118,17 @@ def _add_product(
     """
     plain, scaled = len(counts[0]), len(counts[1])
     unknowns, covariates = design[0].ravel(), design[1].ravel()
-    total = zeros(shape)
+    scattered, last, total = counts[2], len(design[0]) - 1, zeros(shape)
     for record in range(len(design[0])):
         first = record * (plain + scaled)
         alone, with_covariate = indices(counts[0], unknowns, first), indices(counts[1], unknowns, first + plain)
         row = scaled * (record if pattern is None else np.int64(pattern[record]))
+        later = min(record + AHEAD, last) * (plain + scaled)
+        for k in range(len(scattered)):
+            unknown = unknowns[np.uint64(later + scattered[k])]
+            prefetch(shape, x, unknown)
+            prefetch(shape, y, unknown)
+
         fitted = zeros(shape)
         for k in range(plain):
             fitted += load(shape, x, alone[k])
