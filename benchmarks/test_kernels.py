@@ -13,7 +13,7 @@ from mme.runtime.threads import all_threads, in_parallel, shares, threads
 def test_the_factor_and_the_selected_inverse(ratio, population):
     model = loaded(population(1_000_000))
     model.blup([30, 70], solver="direct", quiet=True)
-    cholesky, square = model._solvers._direct.cholesky, np.ones((3000, 3000))
+    cholesky, square = model._solvers._direct.solver._usual.cholesky, np.ones((3000, 3000))
     values, diagonal = cholesky.lower.data, cholesky.lower.indptr[:-1]
     with threads(None):
         factor, (inverse, found) = timed(lambda: cholesky.factor(values), 2)[0], timed(cholesky.selected_inverse, 2)

@@ -66,9 +66,8 @@ class Basis:
 
     def means(self, design: Design) -> Vector:
         """Return what can be taken off each trait without changing the fit: its mean, if X spans a constant."""
-        return [collectives.mean(design.y[design.rows_of(t)]) for t in range(len(design.traits))] * self.constants.any(
-            axis=1
-        )
+        means = np.array([collectives.mean(design.y[design.rows_of(t)]) for t in range(len(design.traits))])
+        return means * self.constants.any(axis=1)
 
 
 @dataclass(frozen=True)
@@ -130,9 +129,11 @@ def trait_basis(fixed: FixedEffects, rows: int, groups: Sequence[GroupColumns] =
     by_size = factors + sorted(set(range(len(blocks))) - set(factors), key=lambda i: (-blocks[i].size, i))
     of_blocks = [np.arange(starts[i], starts[i + 1]) for i in by_size]
     # The groups that are left out are those that are zeroed, so the solvers' u + Qg is the breeding value itself.
-    own_order = np.concatenate([*of_blocks, np.arange(starts[-1], fixed.size), preference[preference >= fixed.size]])
-    null, left_out = _reduced(null, own_order)
-    kept = own_order[~np.isin(own_order, left_out)]
+    solver_order = np.concatenate([*of_blocks, np.arange(starts[-1], fixed.size), preference[preference >= fixed.size]])
+    null, left_out = _reduced(null, solver_order)
+    is_kept = np.ones(columns, bool)
+    is_kept[left_out] = False
+    kept = solver_order[is_kept[solver_order]]
     null = clean_product(null, change.T)
     if not np.array_equal(null.data, null.data.round()):
         null = _without_rounding(null, x.lengths(fixed))

@@ -15,7 +15,9 @@ def conditioned(blocks: list[Block], sequence: list[int], columns: int) -> tuple
     the same levels. Only blocks earlier in `sequence` are used, so T is triangular with a unit diagonal.
     """
     starts = np.cumsum([0, *(block.size for block in blocks)])
-    result, groups, entries = list(blocks), list[_Group](), list[tuple[Vector, Codes, Codes]]()
+    result = list(blocks)
+    groups: list[_Group] = []
+    entries: list[tuple[Vector, Codes, Codes]] = []
     for place, i in enumerate(sequence):
         block = blocks[i]
         if block.values is None:
@@ -23,11 +25,7 @@ def conditioned(blocks: list[Block], sequence: list[int], columns: int) -> tuple
         group = next((group for group in groups if group.holds(block)), None)
         if group is None:
             factors = sorted((j for j in sequence[:place] if blocks[j].values is None), key=lambda j: blocks[j].size)
-            spans = ((j, _levels_within(blocks[j], block)) for j in factors)
-            j, within = next(((j, within) for j, within in spans if within is not None), (0, None))
-            group = _Group(
-                block, None if within is None else (starts[j] + np.flatnonzero(within >= 0), within[within >= 0])
-            )
+            group = _Group(block, _indicators(block, [(blocks[j], starts[j]) for j in factors]))
             groups.append(group)
         result[i] = Block(block.size, block.codes, group.add(block.values, starts[i]))
         entries += group.entries()
@@ -36,6 +34,15 @@ def conditioned(blocks: list[Block], sequence: list[int], columns: int) -> tuple
         values, rows, targets = map(np.concatenate, zip(*entries, strict=True))
         change = change + sp.csr_array((values, (rows, targets)), change.shape)
     return result, change
+
+
+def _indicators(block: Block, factors: list[tuple[Block, int]]) -> tuple[Codes, Codes] | None:
+    """Return the columns of the first factor that add up to the indicators of a block's levels, and those levels."""
+    for factor, start in factors:
+        within = _levels_within(factor, block)
+        if within is not None:
+            return start + np.flatnonzero(within >= 0), within[within >= 0]
+    return None
 
 
 def _levels_within(factor: Block, block: Block) -> Codes | None:
@@ -79,6 +86,7 @@ class _Group:
         return by_level if self._codes is None else by_level[self._codes] * self._inside
 
     def add(self, values: Vector, start: int) -> Vector:
+        """Return a covariate, whose columns begin at `start`, less its mean and its regressions on the earlier ones."""
         recipe = np.zeros((len(self._done) + 2, self._size))  # of the constant and of each covariate so far
         recipe[-1], raw = 1, self._sums(values**2)
         squares, spread, sizes = raw, raw, np.zeros_like(recipe)
@@ -99,16 +107,19 @@ class _Group:
                 break
         recipe[np.abs(recipe) < 1e-13 * sizes] = 0
         real = (squares > 1e-26 * raw) & (squares > 1e-16 * spread)
-        values = values if real.all() else values * self._spread(real * 1.0)
+        if not real.all():
+            values = values * self._spread(real.astype(float))
         self._starts.append(start)
         self._done.append((values, squares * real, recipe))
         return values
 
     def entries(self) -> list[tuple[Vector, Codes, Codes]]:
         """Return the latest covariate's elements of T, off the diagonal."""
-        recipe, own = self._done[-1][2], self._starts[-1] + np.arange(self._size)
-        found = [(recipe[k + 1], start + np.arange(self._size), own) for k, start in enumerate(self._starts[:-1])]
+        recipe, targets = self._done[-1][2], self._starts[-1] + np.arange(self._size)
+        elements = [
+            (recipe[k + 1], start + np.arange(self._size), targets) for k, start in enumerate(self._starts[:-1])
+        ]
         if self._constant:
             columns, level = self._constant
-            found.append((recipe[0][level], columns, own[level]))
-        return found
+            elements.append((recipe[0][level], columns, targets[level]))
+        return elements

@@ -14,8 +14,6 @@ from mme.linalg.products import compact
 from mme.model.design import Design
 from mme.model.groups import with_explicit_groups
 from mme.mpi import collectives
-from mme.relationship.factored import Factored
-from mme.relationship.genomic.single_step import SingleStep
 from mme.runtime.journal import stage
 from mme.runtime.threads import in_parallel
 
@@ -39,12 +37,12 @@ class Layout:
     @property
     def is_factored(self) -> bool:
         """Whether any term is known by its root alone."""
-        return any(isinstance(term.structure, Factored) for term in self.terms)
+        return any(term.structure.root for term in self.terms)
 
     @property
     def dense_order(self) -> int:
         """The unknowns that single step joins all to all."""
-        return sum(t.width * len(t.structure.genotyped) for t in self.terms if isinstance(t.structure, SingleStep))
+        return sum(term.width * term.structure.dense_order for term in self.terms)
 
     def fixed_matrix(self) -> Sparse:
         """Return X̃ as a sparse matrix, with its columns ZQ formed."""
@@ -79,7 +77,11 @@ class Layout:
 
         terms = zip(self.terms, self.slices, strict=True)
         jobs = [of_fixed, *(partial(term.z.transposed_times, values, sums[rows]) for term, rows in terms)]
-        in_parallel(operator.call, jobs) if values.size > _THREADED else list(map(operator.call, jobs))
+        if values.size > _THREADED:
+            in_parallel(operator.call, jobs)
+        else:
+            for job in jobs:
+                job()
         return self.effects.sums_for_model(sums)
 
     def fixed_times(self, beta: Vector) -> Vector:

@@ -1,7 +1,7 @@
 """Which solver a model gets, from the predicted fill, time and memory."""
 
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache
 
 from mme.equations.direct.low_rank import LowRankSolver
 from mme.equations.direct.solver import DirectSolver
@@ -12,7 +12,6 @@ from mme.errors import InputError, ModelError
 from mme.linalg import backends
 from mme.model.design import Design
 from mme.mpi import collectives
-from mme.relationship.genomic.single_step import SingleStep
 from mme.runtime.journal import note, progress
 from mme.runtime.memory import available_bytes, free_text, outgrow_share, size_text
 
@@ -35,21 +34,19 @@ class SolverNeeds:
     tolerance: float | None = None
     many: bool = False  # right-hand sides for each set of variances
 
+    @property
+    def evaluations(self) -> int:
+        """How many sets of variances the run is likely to solve at."""
+        return _EVALUATIONS if self.estimating else 1
+
 
 class Solvers:
     """A model's equations on each solver, built when first asked for and then kept."""
 
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
-        self._iterative: dict[int, Equations] = {}
-
-    @cached_property
-    def _direct(self) -> DirectSolver | LowRankSolver:
-        return (LowRankSolver if self.layout.is_factored else DirectSolver)(self.layout)
-
-    @cached_property
-    def _direct_equations(self) -> Equations:
-        return Equations(self.layout, self._direct)
+        self._direct: Equations | None = None
+        self._iterative: dict[int, Equations] = {}  # by the number of parts that it is cut into
 
     def choose(self, need: SolverNeeds) -> tuple[Equations, str]:
         """Return the equations, and why they are on their solver."""
@@ -58,39 +55,54 @@ class Solvers:
         if need.exact and need.solver == "pcg":
             raise InputError(f"{need.exact} needs a factorisation, which pcg does not make. Leave one of the two out.")
         asked = f"--solver {need.solver}" if need.solver != "auto" else need.exact
-        direct, reason = (
-            (False, "") if need.solver == "pcg" and self.layout.size else self._direct_serves(need, bool(asked))
-        )
+        direct, reason = None, ""
+        if need.solver != "pcg" or not self.layout.size:
+            direct, reason = self._direct_if_it_serves(need, bool(asked))
         if asked and need.solver != "pcg" and not direct:
             raise ModelError(f"{asked} cannot be had: {reason}. Use --solver pcg, or a machine with more memory.")
-        reason = f"{asked} was given" if asked else reason
+        if asked:
+            reason = f"{asked} was given"
         progress(f"Using the {'direct' if direct else 'pcg'} solver: {reason}")
         if direct and self.layout.size > _SLOW_WITHOUT_CHOLMOD and backends.cholmod is None:
             _recommend_cholmod()
-        return self._direct_equations if direct else self._pcg(need), reason
+        return direct or self._pcg(need), reason
 
-    def _direct_serves(self, need: SolverNeeds, asked: bool) -> tuple[bool, str]:
+    def _objection(self, need: SolverNeeds) -> str | None:
+        """Return why a factorisation is not worth even ordering, if it is not."""
         layout = self.layout
-        if not asked and layout.size > _SMALL and not (need.inverse or need.estimating or need.many):
-            return False, "one solve is all that is needed, which costs less than a factorisation"
-        if not asked and layout.size > _HUGE:
-            return False, "ordering so many equations would alone take longer than conjugate gradients"
-        evaluations = _EVALUATIONS if need.estimating else 1
-        if not asked and any(isinstance(t.structure, SingleStep) and t.structure.recipe.core for t in layout.terms):
-            return False, "a factor would be dense over all the genotyped animals, which APY is to avoid"
-        if not asked and layout.dense_order**3 / _DENSE_FLOPS * evaluations > _PATIENCE:
-            return False, f"a factor would be dense over {layout.dense_order:,} equations of genotyped animals"
-        if "_direct" not in vars(self) and (needed := DirectSolver.analysis_bytes(layout)) > available_bytes():
-            return False, _shortage("the coefficient matrix", needed)
-        seconds, needed = self._direct.cost(need.inverse)
-        seconds *= evaluations
-        factor = f"a factor of {self._direct.nonzeros:,} non-zeros"
-        if needed <= available_bytes() and (asked or seconds <= _PATIENCE):
-            return True, f"{factor} fits, in about {size_text(needed)} and {max(seconds, 1):.0f} s"
-        slow = needed <= available_bytes()
-        del self._direct
-        vars(self).pop("_direct_equations", None)
-        return False, f"{factor} would take about {seconds / 60:,.0f} minutes" if slow else _shortage(factor, needed)
+        if layout.size > _SMALL and not (need.inverse or need.estimating or need.many):
+            return "one solve is all that is needed, which costs less than a factorisation"
+        if layout.size > _HUGE:
+            return "ordering so many equations would alone take longer than conjugate gradients"
+        if any(term.structure.genotyped_part and term.structure.genotyped_part.has_core for term in layout.terms):
+            return "a factor would be dense over all the genotyped animals, which APY is to avoid"
+        if layout.dense_order**3 / _DENSE_FLOPS * need.evaluations > _PATIENCE:
+            return f"a factor would be dense over {layout.dense_order:,} equations of genotyped animals"
+        return None
+
+    def _direct_if_it_serves(self, need: SolverNeeds, asked: bool) -> tuple[Equations | None, str]:
+        layout = self.layout
+        for term in layout.terms:
+            if not (term.structure.sparse_precision or term.structure.root):
+                return None, f"the inverse covariance of {term.name} is known only through its products"
+        objection = None if asked else self._objection(need)
+        if objection:
+            return None, objection
+        if self._direct is None:
+            needed = DirectSolver.analysis_bytes(layout)
+            if needed > available_bytes():
+                return None, _shortage("the coefficient matrix", needed)
+            self._direct = Equations(layout, LowRankSolver(layout) if layout.is_factored else DirectSolver(layout))
+        solver = self._direct.direct
+        assert solver
+        seconds, needed = solver.cost(need.inverse)
+        seconds *= need.evaluations
+        factor, fits = f"a factor of {solver.nonzeros:,} non-zeros", needed <= available_bytes()
+        if fits and (asked or seconds <= _PATIENCE):
+            return self._direct, f"{factor} fits, in about {size_text(needed)} and {max(seconds, 1):.0f} s"
+        del solver
+        self._direct = None  # its pattern would take memory from pcg
+        return None, f"{factor} would take about {seconds / 60:,.0f} minutes" if fits else _shortage(factor, needed)
 
     def _pcg(self, need: SolverNeeds) -> Equations:
         parts = IterativeSolver.parts_for(self.layout)
@@ -102,7 +114,7 @@ class Solvers:
         if parts not in self._iterative:
             self._iterative = {parts: Equations(self.layout, IterativeSolver(self.layout))}
         equations = self._iterative[parts]
-        equations.restart(need.tolerance)
+        equations.restart(need.tolerance, need.estimating or need.many or need.inverse)
         return equations
 
 

@@ -2,7 +2,6 @@
 
 import copy
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 
@@ -15,7 +14,6 @@ from mme.equations.solver import FINE, Solver
 from mme.model.covariance import root
 from mme.model.residual import Residual
 from mme.mpi import collectives
-from mme.relationship.factored import Factored
 
 
 class Equations:
@@ -25,7 +23,8 @@ class Equations:
         self.parameters = self.design.parameters
         self.means = layout.basis.means(self.design)
         self.theta: Vector = np.empty(0)
-        self.guess: Matrix | None = None
+        self.guess: Matrix | None = None  # where an iterative solver starts
+        self._solution: Matrix | None = None
 
     @property
     def y(self) -> Matrix:
@@ -46,17 +45,18 @@ class Equations:
         """Whether every solve of this run has converged, those of the model's variants too."""
         return self.iterative is None or self.iterative.converged
 
-    def restart(self, tolerance: float | None) -> None:
+    def restart(self, tolerance: float | None, many_solves: bool) -> None:
         """Forget the last run, so that this one's result does not depend on it."""
         assert self.iterative
-        self.iterative.reset(tolerance)
+        self.iterative.reset(tolerance, many_solves)
         self.theta, self.guess = np.empty(0), None
 
     def set(self, theta: Vector) -> None:
+        """Move to these variances."""
         if np.array_equal(theta, self.theta) and self._in_solver[0] is self.design.residual:
             return
         self.theta = np.empty(0)  # in case the solver fails
-        vars(self).pop("solution", None)
+        self._solution = None
         matrices, count = self.parameters.matrices(theta), len(self.design.terms)
         self.covariances, self.residuals = matrices[:count], matrices[count:]
         self.precision = self.design.residual.precision(self.residuals)
@@ -84,24 +84,25 @@ class Equations:
         solutions = self.solver.solve(self.right_hand_side(responses), guess, accuracy)
         return self.precision @ (responses - self.layout.times(solutions)), solutions
 
-    @cached_property
+    @property
     def solution(self) -> Matrix:
         """β̃ and u, as one column."""
-        self.guess = self.solver.solve(self.right_hand_side(self.y), self.guess, None)
-        return self.guess
+        if self._solution is None:
+            self._solution = self.solver.solve(self.right_hand_side(self.y), self.guess, None)
+            self.guess = self._solution
+        return self._solution
 
     def with_responses(self, responses: Matrix) -> "list[Equations]":
         """Return these equations, at their present variances, solved for each column of observations."""
         others = []
         for y in responses.T:
             other = copy.copy(self)
-            other.design = copy.copy(self.design)
-            vars(other.design)["y"] = np.ascontiguousarray(y)  # all that the design has worked out still holds
+            other.design = self.design.with_y(np.ascontiguousarray(y))
             other.means = self.layout.basis.means(other.design)
             others.append(other)
         solutions = self.solver.solve(self.right_hand_side(np.hstack([other.y for other in others])), None, None)
         for other, solution in zip(others, solutions.T, strict=True):
-            other.solution = solution.copy()[:, None]
+            other._solution = solution.copy()[:, None]
         return others
 
     @property
@@ -115,11 +116,11 @@ class Equations:
             solutions = self.solver.solve(self.right_hand_side(responses), accuracy=accuracy)
         errors = responses - self.layout.times(solutions)
         total = errors.T @ (self.precision @ errors)
-        for term, own, covariance in zip(self.design.terms, self.layout.slices, self.covariances, strict=True):
-            if isinstance(term.structure, Factored):  # G⁻¹u = Z'R⁻¹e
-                total += solutions[own].T @ (term.z.T @ (self.precision @ errors))
+        for term, rows, covariance in zip(self.design.terms, self.layout.slices, self.covariances, strict=True):
+            if term.structure.root:  # G⁻¹u = Z'R⁻¹e
+                total += solutions[rows].T @ (term.z.T @ (self.precision @ errors))
                 continue
-            whitened = term.slot_times(root(covariance)[1], solutions[own])
+            whitened = term.slot_times(root(covariance)[1], solutions[rows])
             total += whitened.T @ term.level_solve(whitened)
         return collectives.total(total + total.T) / 2
 
@@ -136,6 +137,7 @@ class Equations:
 
     def loglik(self) -> float | None:
         """Return the restricted log-likelihood, as lme4 defines it."""
-        if (logdet := self.logdet()) is None:
+        logdet = self.logdet()
+        if logdet is None:
             return None
         return -(self.layout.degrees_of_freedom * float(np.log(2 * np.pi)) + logdet + self.sum_of_squares()) / 2

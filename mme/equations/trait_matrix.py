@@ -3,6 +3,7 @@
 import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import groupby
 
 import numpy as np
@@ -39,12 +40,15 @@ class GroupColumns:
     def animals(self, rows: Codes | slice) -> list[tuple[Codes, Vector]]:
         """Return, for each entry, the animal of some of the trait's observations and what multiplies its value."""
         records = rows if isinstance(self.records, slice) else self.records[rows]
-        pairs = []
+        pairs: list[tuple[Codes, Vector]] = []
         for entry in self.entries:
             assert entry.levels is not None
             levels = entry.levels[records]
             pairs.append(
-                (levels.clip(0), (levels >= 0) * (1.0 if entry.covariate is None else entry.covariate[records]))
+                (
+                    levels.clip(0),
+                    (levels >= 0).astype(float) * (1.0 if entry.covariate is None else entry.covariate[records]),
+                )
             )
         return pairs
 
@@ -100,10 +104,15 @@ class TraitMatrix:
 
     def lengths(self, fixed: FixedEffects | None = None) -> Vector:
         """Return the columns' lengths, those of groups from above. `fixed` may stand in for the sparse columns."""
-        squares = [(fixed or self._fixed).sums(np.ones(self.shape[0]), power=2)]
+        squares = (fixed or self._fixed).sums(np.ones(self.shape[0]), power=2)
+        return np.sqrt(np.concatenate([squares, *self._group_squares]))
+
+    @cached_property
+    def _group_squares(self) -> list[Vector]:
+        squares = []
         for columns in self._groups:
-            size = len(columns.groups.sire)
-            pairs = columns.animals(slice(None))
-            by_animal = sum((np.bincount(levels, factors**2, size) for levels, factors in pairs), np.zeros(size))
+            by_animal = np.zeros(len(columns.groups.sire))
+            for levels, factors in columns.animals(slice(None)):
+                by_animal += np.bincount(levels, factors**2, len(by_animal))
             squares.append(columns.groups.transposed_times(by_animal[:, None])[:, 0])
-        return np.sqrt(np.concatenate(squares))
+        return squares

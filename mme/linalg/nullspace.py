@@ -64,7 +64,7 @@ def null_space(x: Rows, first: Codes | None = None, second: Codes | None = None)
         return forest.expanded(x, forest.null_space(x, np.arange(height) if x.dense else slice(None)))
 
     rng, lengths = np.random.default_rng(0), x.lengths()
-    sample, nullity = np.unique(rng.integers(height, size=count)), None
+    sample, nullity = rng.integers(height, size=count), None
     while True:
         null = forest.null_space(x, sample)
         misfits = np.abs(forest.misfits(x, null, lengths, rng))
@@ -76,7 +76,7 @@ def null_space(x: Rows, first: Codes | None = None, second: Codes | None = None)
         if len(wrong) > count:
             worst = wrong[np.argpartition(-misfits[wrong], count // 2)[: count // 2]]
             wrong = np.append(worst, rng.choice(wrong, count // 2))
-        sample, nullity = np.union1d(sample, wrong), null.shape[0]
+        sample, nullity = np.append(sample, wrong), null.shape[0]
 
 
 def independent_columns(gram: Sparse, lengths: Vector) -> Codes:
@@ -136,6 +136,7 @@ class _Forest:
     free: Codes
     steps: list[Sparse]  # whose product passes values down the forest
     substitution: Sparse  # E
+    tree_rows: Sparse
 
     @classmethod
     def of(cls, rows: Callable[[Codes], Sparse], size: int, first: Codes | None, second: Codes | None) -> "_Forest":
@@ -151,19 +152,20 @@ class _Forest:
             row, parent = _breadth_first(ends, incident, start, np.argsort(-np.diff(start), kind="stable"))
         fixed, free = np.flatnonzero(row >= 0), np.flatnonzero(row < 0)
         identity = sp.eye_array(size, format="csr")
-        substitution = identity[:, free] - identity[:, fixed] @ rows(row[fixed])[:, free]
+        tree_rows = rows(row[fixed])
+        substitution = identity[:, free] - identity[:, fixed] @ tree_rows[:, free]
         below = fixed[(parent[fixed] >= 0) & (row[parent[fixed]] >= 0)]
         step, steps = sp.csr_array((-np.ones(len(below)), (below, parent[below])), (size, size)), []
         while step.nnz:  # (I - S)⁻¹ = (I + S)(I + S²)(I + S⁴)…
             steps.append(identity + step)
             substitution, step = clean_product(steps[-1], substitution), step @ step
-        return cls(fixed, row[fixed], free, steps, substitution)
+        return cls(fixed, row[fixed], free, steps, substitution, tree_rows)
 
     def null_space(self, x: Rows, chosen: Codes | slice) -> Sparse:
         """Return the null space of the forest's rows and these, over the free columns and then the dense ones."""
         rows = x.rows(chosen)
         reduced, squares = clean_product(rows, self.substitution), np.zeros(x.shape[1])
-        for counted in (rows,) if isinstance(chosen, slice) else (rows, x.rows(np.setdiff1d(self.tree, chosen))):
+        for counted in (rows,) if isinstance(chosen, slice) else (rows, self.tree_rows):
             squares += np.bincount(counted.indices, counted.data**2, x.shape[1])
         gram, lengths = (
             reduce(add, collectives.gathered(reduced.T @ reduced)),
@@ -184,10 +186,10 @@ class _Forest:
         across = sp.csr_array(reduced.T @ dense)
         return gram_null_space(sp.block_array([[gram, across], [across.T, sp.csr_array(dense.T @ dense)]]), lengths)
 
-    def _passed_down(self, x: Rows, dense: Matrix) -> Matrix:
-        """Return what some values of the dense columns take off the fixed ones."""
-        values = np.zeros((x.shape[1], dense.shape[1]))
-        values[self.fixed] = x.dense_times(dense, self.tree)
+    def _passed_down(self, on_tree: Matrix) -> Matrix:
+        """Return what the dense columns take off the fixed ones, from what they add to the forest's rows."""
+        values = np.zeros((self.substitution.shape[0], on_tree.shape[1]))
+        values[self.fixed] = on_tree
         for step in self.steps:
             values = step @ values
         return values
@@ -200,7 +202,8 @@ class _Forest:
         sparse, dense = self.substitution @ combined[: len(self.free)], combined[len(self.free) :, None]
         if not x.dense:
             return x.times(sparse)
-        return x.times(sparse - self._passed_down(x, dense)[:, 0]) + x.dense_times(dense, slice(None))[:, 0]
+        of_dense = x.dense_times(dense, slice(None))
+        return x.times(sparse - self._passed_down(of_dense[self.tree])[:, 0]) + of_dense[:, 0]
 
     def expanded(self, x: Rows, null: Sparse) -> Sparse:
         """Return null vectors over all the columns."""
@@ -210,10 +213,12 @@ class _Forest:
         dense, lengths, rows = null[:, len(self.free) :], x.lengths(), [sp.csr_array((0, x.shape[1] + x.dense))]
         reaches = abs(dense) @ lengths[x.shape[1] :] > 0  # else it has no group, or only those without records
         rows.append(sp.hstack([sparse[~reaches], dense[~reaches]]))
-        for part in column_blocks(np.count_nonzero(reaches), x.shape[1]):
+        for part in column_blocks(int(reaches.sum()), x.shape[1]):
             chosen = np.flatnonzero(reaches)[part]
             of_groups = dense[chosen].toarray()
-            values = np.hstack([sparse[chosen].toarray() - self._passed_down(x, of_groups.T).T, of_groups])
+            values = np.hstack(
+                [sparse[chosen].toarray() - self._passed_down(x.dense_times(of_groups.T, self.tree)).T, of_groups]
+            )
             sizes = np.abs(values) * lengths
             values[(sizes > 0) & (sizes < _ROUNDING * sizes.max(axis=1, keepdims=True))] = 0
             rows.append(sp.csr_array(values))

@@ -7,9 +7,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic
 
-from mme.runtime.jit import inlined
+from mme.runtime.jit import inlined, intrinsic
 
 AHEAD = 24  # records or animals: about as long as memory takes to answer
 _LINE = 8  # numbers in a cache line
@@ -34,7 +33,7 @@ def _prefetch(_: Any, shape: Any, array: Any, row: Any) -> Any:
 
 
 # (shape, array, row): bring the block that starts at a row of an (unknowns, lanes) array into the cache.
-prefetch: Callable[[Any, Any, Any], None] = intrinsic(_prefetch)
+prefetch: Callable[[Any, Any, Any], None] = intrinsic(_prefetch, lambda shape, array, row: None)
 
 
 @inlined

@@ -3,19 +3,21 @@
 import numpy as np
 
 from mme.arrays import Matrix
-from mme.runtime.jit import inlined, kernel
+from mme.linalg.blocks import Shape
+from mme.runtime.jit import kernel
 from mme.runtime.threads import in_parallel, shares
 
 _LEAST_PIVOT = 1e-13  # of its diagonal element
 _BLOCKS_PER_THREAD = 10_000
 
 
-@inlined
-def invert(size: int, matrix: Matrix, diagonal: np.ndarray) -> None:
+@kernel
+def invert(slots: tuple[int, ...], matrix: Matrix, diagonal: np.ndarray) -> None:
     """In a kernel, invert a positive definite matrix in place by sweeping. A row of zeros stays so.
 
-    `diagonal` is room for `size` numbers.
+    `slots` is as long as the matrix is wide, and `diagonal` is room for as many numbers.
     """
+    size = len(slots)
     for k in range(size):
         diagonal[k] = matrix[k, k]
     for k in range(size):
@@ -35,9 +37,10 @@ def invert(size: int, matrix: Matrix, diagonal: np.ndarray) -> None:
             matrix[a, b] = matrix[b, a] = -0.5 * (matrix[a, b] + matrix[b, a])
 
 
-@inlined
-def sandwich(rows: int, size: int, left: Matrix, matrix: Matrix, half: Matrix, total: Matrix) -> None:
-    """In a kernel, add left·matrix·left' to total, for a (rows, size) left. `half` is room of that shape."""
+@kernel
+def sandwich(shape: Shape, left: Matrix, matrix: Matrix, half: Matrix, total: Matrix) -> None:
+    """In a kernel, add left·matrix·left' to total, for a left of this shape. `half` is room of the same."""
+    rows, size = len(shape[0]), len(shape[1])
     for a in range(rows):
         for c in range(size):
             half[a, c] = 0.0
@@ -56,12 +59,12 @@ def invert_all(blocks: Matrix) -> Matrix:
     """Invert (n, size, size) positive definite matrices in place, and return them. Rows of zeros stay so."""
     if blocks.shape[1] == 1:
         return np.reciprocal(blocks, out=blocks, where=blocks > 0)
-    in_parallel(lambda part: _invert_all(blocks[part]), shares(len(blocks), _BLOCKS_PER_THREAD))
+    in_parallel(lambda part: _invert_all((0,) * blocks.shape[1], blocks[part]), shares(len(blocks), _BLOCKS_PER_THREAD))
     return blocks
 
 
 @kernel
-def _invert_all(blocks: Matrix) -> None:
+def _invert_all(slots: tuple[int, ...], blocks: Matrix) -> None:
     diagonal = np.empty(blocks.shape[1])
     for i in range(len(blocks)):
-        invert(len(diagonal), blocks[i], diagonal)
+        invert(slots, blocks[i], diagonal)

@@ -3,6 +3,7 @@
 An observation is one trait of one record. Observations are sorted by record, then by trait.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -17,12 +18,12 @@ from mme.io.tables import Table
 from mme.linalg.products import compact
 from mme.model.coding import Block, TermCoder
 from mme.model.covariance import Covariance, Parameters
-from mme.model.incidence import Incidence, RecordBlocks
+from mme.model.incidence import Incidence, RecordBlocks, read_only
 from mme.model.residual import Residual
 from mme.mpi import collectives
 from mme.mpi.matrices import DividedMatrix, local
 from mme.relationship.pedigree.groups import GeneticGroups, GroupShares
-from mme.relationship.structure import Structure
+from mme.relationship.structure import ByPrecision, Structure
 from mme.runtime.jit import kernel
 from mme.runtime.threads import in_parallel, shares
 
@@ -62,7 +63,7 @@ class FixedEffects:
 
     def sums(self, values: Vector, power: int = 1) -> Vector:
         """Return X'·values, with X's elements raised to the power 1 or 2."""
-        values = np.require(values, float, "CW")
+        values = np.require(values, float, ["C", "W"])
         sums = [_block_sums(*_arrays(block), values, block.size, power) for block in self.blocks]
         return collectives.total(
             np.concatenate([*sums, np.empty(0) if self.rest is None else values @ self.rest**power])
@@ -88,6 +89,12 @@ class RandomTerm:
         """Z, for work that needs all of it in one process."""
         assert isinstance(self.z, Incidence)
         return self.z
+
+    @property
+    def precision(self) -> ByPrecision:
+        """K⁻¹, for a term that is not known by its root alone."""
+        assert self.structure.precision
+        return self.structure.precision
 
     @property
     def whole_groups(self) -> GeneticGroups:
@@ -130,7 +137,7 @@ class RandomTerm:
 
     def level_solve(self, values: Matrix) -> Matrix:
         """Return (K⁻¹ ⊗ I) values."""
-        return self.structure.inverse_times(self.by_level(values)).reshape(values.shape)
+        return self.precision.inverse_times(self.by_level(values)).reshape(values.shape)
 
     def level_blocks(self, precision: RecordBlocks) -> Matrix:
         """Return (levels, slots, slots): the diagonal blocks of Z'R⁻¹Z."""
@@ -201,6 +208,12 @@ class Design:
     def without_fixed(self) -> "Design":
         fixed = [FixedEffects([], x.names.clear(), np.empty(0, int)) for x in self.fixed]
         return replace(self, fixed=fixed, terms=[replace(term, groups=None) for term in self.terms])
+
+    def with_y(self, y: Vector) -> "Design":
+        """Return the same design with other observations. What it has worked out still holds, and is kept."""
+        other = copy.copy(self)
+        object.__setattr__(other, "y", y)  # as a frozen dataclass sets its own fields
+        return other
 
     @property
     def has_fixed_groups(self) -> bool:
@@ -295,27 +308,24 @@ def incidence_matrix(blocks: Sequence[Block], rows: int, interleaved: bool = Fal
     indices, values = np.empty(indptr[-1], indptr.dtype), np.empty(indptr[-1])
     starts = list(accumulate((block.size for block in blocks), initial=0))
 
-    def fill(own: slice) -> None:
-        free = indptr[own].copy()
+    def fill(part: slice) -> None:
+        free = indptr[part].copy()  # each row's next entry
         for i, block in enumerate(blocks):
             first, step = (i, len(blocks)) if interleaved else (starts[i], 1)
             codes, weights = _arrays(block)
-            _append(codes[own], weights[own], first, step, free, indices, values)
+            _append(codes[part], weights[part], first, step, free, indices, values)
 
     in_parallel(fill, shares(rows, _ROWS_PER_THREAD))
     return sp.csr_array((values, indices, indptr), (rows, starts[-1]))
 
 
 def _arrays(block: Block) -> tuple[Codes, Vector]:
-    """Return a block's codes and values for a kernel: empty if it has none, and read-only so one type serves."""
-    codes = np.ascontiguousarray(() if block.codes is None else block.codes, np.int32).view()
-    values = np.ascontiguousarray(() if block.values is None else block.values, float).view()
-    codes.flags.writeable = values.flags.writeable = False
-    return codes, values
+    return read_only(block.codes, np.int32), read_only(block.values, np.float64)
 
 
 @kernel
 def _block_times(codes: Codes, values: Vector, beta: Vector, total: Vector) -> None:
+    """Add one block's part of Xβ to the total. Empty codes are all 0, and empty values all 1."""
     for row in range(len(total)):
         code = codes[row] if len(codes) else 0
         if code >= 0:
@@ -324,6 +334,7 @@ def _block_times(codes: Codes, values: Vector, beta: Vector, total: Vector) -> N
 
 @kernel
 def _block_sums(codes: Codes, values: Vector, weights: Vector, size: int, power: int) -> Vector:
+    """Return Σ weight × value^power for each of a block's columns."""
     sums = np.zeros(size)
     for row in range(len(weights)):
         code, value = codes[row] if len(codes) else 0, values[row] if len(values) else 1.0
@@ -334,6 +345,7 @@ def _block_sums(codes: Codes, values: Vector, weights: Vector, size: int, power:
 
 @kernel
 def _append(codes: Codes, weights: Vector, first: int, step: int, free: Codes, indices: Codes, values: Vector) -> None:
+    """Write a block's entry, in column first + code × step, at each row's free place in CSR."""
     for row in range(len(free)):
         code = codes[row] if len(codes) else 0
         if code >= 0:

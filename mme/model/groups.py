@@ -33,6 +33,7 @@ def _extended(design: Design, trait: int) -> FixedEffects:
     ]
     if not slots:
         return fixed
+    assert fixed.reference is not None
     names, preference, reference = [fixed.names], [fixed.preference], [fixed.reference]
     for term, slot in slots:
         assert term.groups

@@ -84,7 +84,7 @@ class Entry:
 
 def read_only(array: np.ndarray | None, dtype: type) -> np.ndarray:
     """Return an array for a kernel, which would else be compiled for both writable and read-only ones."""
-    view = np.ascontiguousarray(() if array is None else array, dtype).view()
+    view: np.ndarray = np.ascontiguousarray(() if array is None else array, dtype).view()
     view.flags.writeable = False
     return view
 
@@ -154,7 +154,7 @@ class Incidence:
                 weights = [change[self.slots[source.effect, trait], slot] for source in sources]
                 if any(weights):
                     covariates = (np.ones(len(levels)) if e.covariate is None else e.covariate for e in sources)
-                    entries.append(Entry(levels, sum(w * c for w, c in zip(weights, covariates, strict=True)), slot))
+                    entries.append(Entry(levels, np.array(weights) @ np.array(list(covariates)), slot))
         return replace(self, slots=slots, entries=tuple(entries))
 
     def __matmul__(self, values: np.ndarray) -> np.ndarray:
@@ -205,7 +205,9 @@ class Incidence:
         covariates = np.ones(columns.shape)
         for k, entry in enumerate(self.entries):
             slot = self.slots[entry.effect][self.observations.trait]
-            level = 0 if entry.levels is None else self.observations.spread(entry.levels).astype(index_type)
+            level: Codes = np.zeros(1, index_type)
+            if entry.levels is not None:
+                level = self.observations.spread(entry.levels).astype(index_type)
             columns[:, k] = np.where((level < 0) | (slot < 0), -1, (level + entry.first) * self.width + slot)
             if entry.covariate is not None:
                 covariates[:, k] = self.observations.spread(entry.covariate)
@@ -238,7 +240,7 @@ class Incidence:
         The result is (levels, effects × traits, effects × traits), with each level at its `place`.
         """
         traits, size = self.observations.traits, self.slots.size
-        blocks = np.zeros((self.levels, size, size), dtype)
+        blocks: np.ndarray = np.zeros((self.levels, size, size), dtype)
         scales, places = scale.reshape(-1, traits), read_only(place, np.int32)
         for left in self.entries:
             for right in self.entries:

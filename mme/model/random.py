@@ -1,7 +1,8 @@
 """The random part of the formulas, as terms: levels, their covariance K, and Z."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import reduce
 from itertools import combinations_with_replacement
 
 import numpy as np
@@ -30,6 +31,41 @@ class _Slot:
     part: int  # among the effect's columns
 
 
+@dataclass(frozen=True)
+class _Coding:
+    """How a term codes any table. It keeps what was learnt from the records, and not their codes."""
+
+    slots: list[_Slot]
+    coders: dict[Term, TermCoder]
+    levels: int
+    level_codes: Callable[[Table], list[Codes]]
+    shares: Sequence[float]  # of each column of levels, where one effect goes through them all
+
+    def values(self, table: Table, rows: Rows, slots: list[_Slot]) -> list[Vector | None]:
+        """Return the slots' covariates, with None for an intercept."""
+        columns = {effect: _columns(coder, table, rows) for effect, coder in self.coders.items()}
+        return [columns[slot.effect][slot.part] for slot in slots]
+
+    def covariates(self, table: Table) -> Matrix:
+        columns = self.values(table, slice(None), self.slots)
+        return np.column_stack([np.ones(table.height) if column is None else column for column in columns])
+
+    def recode(self, table: Table) -> tuple[Sparse, Mask]:
+        """Return a table's Z, whose rows have the slots of all the traits, and the rows that lack a level."""
+        codes = self.level_codes(table)
+        values = self.values(table, slice(None), self.slots)
+
+        def through(columns: list[int]) -> Sparse:
+            blocks = [Block(self.levels, codes[column], value) for column, value in zip(columns, values, strict=True)]
+            return incidence_matrix(blocks, table.height, interleaved=True)
+
+        if self.shares:
+            z = sum(share * through([column] * len(values)) for column, share in enumerate(self.shares))
+        else:
+            z = through([slot.column for slot in self.slots])
+        return compact(z), np.min(codes, axis=0) < 0
+
+
 def random_term(
     bars: Sequence[tuple[int, Bar]],  # the bars of one grouping, each with a trait that has it
     traits: Sequence[str],
@@ -41,61 +77,37 @@ def random_term(
 ) -> RandomTerm:
     grouping = bars[0][1].grouping
     levels = levels_of(grouping, table, used, relatives)
+    size = levels.cuts[-1] if levels.cuts else levels.structure.size
     coders: dict[Term, TermCoder] = {}
     for effect in dict.fromkeys(effect for _, bar in bars for effect in bar.effects):
-        users = [t for t, bar in bars if effect in bar.effects]
+        users = [trait for trait, bar in bars if effect in bar.effects]
         rows = _rows_with(users, observations, table, used) if effect else used
         coders[effect] = TermCoder.learn(term_name(effect), effect, table, rows)[0]
     slots, free = _slots(bars, coders, 1 if grouping.shares else len(levels.codes), grouping)
-    size, names = (
-        levels.cuts[-1] if levels.cuts else levels.structure.size,
-        tuple((traits[s.trait], _effect_name(s, coders[s.effect], grouping)) for s in slots),
-    )
+    coding = _Coding(slots, coders, size, levels.recode, grouping.shares or ())
 
-    effects = list(dict.fromkeys(replace(slot, trait=0) for slot in slots))  # what the traits share
+    # An effect is what the traits share of a slot: its column of levels and its covariate.
+    effects = list(dict.fromkeys(replace(slot, trait=0) for slot in slots))
+    effect_of_slot = [effects.index(replace(slot, trait=0)) for slot in slots]
+    slot_traits = np.array([slot.trait for slot in slots])
     places = np.full((len(effects), len(traits)), -1, np.int32)
-    for place, slot in enumerate(slots):
-        places[effects.index(replace(slot, trait=0)), slot.trait] = place
-
-    def values_of(source: Table, rows: Rows, wanted: list[_Slot]) -> list[Vector | None]:
-        columns = {effect: _columns(coder, source, rows) for effect, coder in coders.items()}
-        return [columns[slot.effect][slot.part] for slot in wanted]
-
-    codes_of = levels.recode  # the term keeps this, and not the records' codes
-
-    def recode(other: Table) -> tuple[Sparse, Mask]:
-        """A row of the result has the slots of all the traits."""
-        codes, values = codes_of(other), values_of(other, slice(None), slots)
-
-        def layer(column: int | None) -> Sparse:
-            chosen = (codes[slot.column if column is None else column] for slot in slots)
-            blocks = [Block(size, *pair) for pair in zip(chosen, values, strict=True)]
-            return incidence_matrix(blocks, other.height, interleaved=True)
-
-        z = (
-            sum(share * layer(column) for column, share in enumerate(grouping.shares))
-            if grouping.shares
-            else layer(None)
-        )
-        return compact(z), np.min(codes, axis=0) < 0
-
-    def covariates(other: Table) -> Matrix:
-        columns = values_of(other, slice(None), slots)
-        return np.column_stack([np.ones(other.height) if column is None else column for column in columns])
-
+    places[effect_of_slot, slot_traits] = np.arange(len(slots))
     # A record may lack a covariate that none of its traits has.
-    values = [None if column is None else np.nan_to_num(column) for column in values_of(table, used, effects)]
-    z = Incidence(observations, size, places, tuple(_entries(effects, values, levels.codes, grouping.shares)))
+    values = [None if column is None else np.nan_to_num(column) for column in coding.values(table, used, effects)]
+    z = Incidence(observations, size, places, tuple(_entries(effects, values, levels.codes, coding.shares)))
+
     # What a record's variance gains beyond G₀: the squares of overlaid shares, or the scale of a user's matrix.
     gain = np.square(grouping.shares or 1).sum() * (levels.structure.diagonal.mean() if grouping.matrix else 1)
-    moments = gain * _moments(slots, [values[effects.index(replace(slot, trait=0))] for slot in slots], observations)
+    moments = gain * _moments(slots, [values[effect] for effect in effect_of_slot], observations)
+    names = tuple((traits[slot.trait], _effect_name(slot, coders[slot.effect], grouping)) for slot in slots)
     filled = collectives.total([_has_levels(z, place) for place in range(len(slots))])
-    for (own_trait, label), moment, count in zip(names, np.diag(moments), filled, strict=True):
-        if not moment or not count:
-            raise ModelError(f"No record of {own_trait} has a value for {label} in {grouping.name}. Drop the term.")
-    free = np.eye(len(slots), dtype=bool) if diagonal else free
+    for (trait, label), moment, has_levels in zip(names, np.diag(moments), filled, strict=True):
+        if not moment or not has_levels:
+            raise ModelError(f"No record of {trait} has a value for {label} in {grouping.name}. Drop the term.")
+    if diagonal:
+        free = np.eye(len(slots), dtype=bool)
     return RandomTerm(
-        Covariance(grouping.name, names, free, np.array([slot.trait for slot in slots]), moments, size),
+        Covariance(grouping.name, names, free, slot_traits, moments, size),
         levels.labels,
         levels.structure,
         DividedMatrix(z, levels.cuts) if levels.cuts else z,
@@ -104,8 +116,8 @@ def random_term(
         roles=tuple(slot.column for slot in slots),
         gain=float(gain),
         groups=levels.groups,
-        recode=recode,
-        covariates=covariates,
+        recode=coding.recode,
+        covariates=coding.covariates,
     )
 
 
@@ -196,12 +208,13 @@ def _effect_name(slot: _Slot, coder: TermCoder, grouping: Grouping) -> str:
     return grouping.columns[slot.column] + (f":{name}" if slot.effect else "")
 
 
-def _moments(slots: list[_Slot], values: list[Vector | None], observations: Observations) -> Matrix:
-    moments, columns = np.zeros((len(slots), len(slots))), [np.ones(()) if own is None else own for own in values]
-    for (a, first), (b, second) in combinations_with_replacement(enumerate(slots), 2):
-        if (first.trait, first.column) == (second.trait, second.column):
-            product = columns[a] * columns[b]
-            moments[a, b] = moments[b, a] = (
-                collectives.mean(product[observations.records_of(first.trait)]) if product.ndim else 1.0
-            )
+def _moments(slots: list[_Slot], covariates: list[Vector | None], observations: Observations) -> Matrix:
+    """Return the mean products of the covariates of slots that one level has in one observation."""
+    moments = np.zeros((len(slots), len(slots)))
+    for a, b in combinations_with_replacement(range(len(slots)), 2):
+        if (slots[a].trait, slots[a].column) != (slots[b].trait, slots[b].column):
+            continue
+        records = observations.records_of(slots[a].trait)
+        factors = [column[records] for column in (covariates[a], covariates[b]) if column is not None]
+        moments[a, b] = moments[b, a] = collectives.mean(reduce(np.multiply, factors)) if factors else 1.0
     return moments

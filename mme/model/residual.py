@@ -83,23 +83,14 @@ class Residual:
     def _covariance(self, name: str, index: int, traits: Sequence[str], means: Vector, diagonal: bool) -> Covariance:
         patterns = self._observed[self._class == index]
         together = collectives.total(patterns.T @ patterns) > 0
-        own = np.flatnonzero(np.diag(together))
-        together = together[np.ix_(own, own)]
-        for a, b in zip(*np.nonzero(np.triu(~together) & (not diagonal)), strict=True):
-            note(f"No record has both {traits[own[a]]} and {traits[own[b]]}, so their {name} covariance is held at 0.")
-        slots, records = (
-            tuple((traits[t], "Intercept") for t in own),
-            collectives.total(int(self._sizes[self._class == index].sum())),
-        )
-        return Covariance(
-            name,
-            slots,
-            np.eye(len(own), dtype=bool) if diagonal else together,
-            own,
-            np.diag(means[own]),
-            records,
-            is_residual=True,
-        )
+        recorded = np.flatnonzero(np.diag(together))  # the traits that the class has
+        free = np.eye(len(recorded), dtype=bool) if diagonal else together[np.ix_(recorded, recorded)]
+        if not diagonal:
+            for a, b in recorded[np.argwhere(np.triu(~free))].tolist():
+                note(f"No record has both {traits[a]} and {traits[b]}, so their {name} covariance is held at 0.")
+        slots = tuple((traits[trait], "Intercept") for trait in recorded)
+        records = collectives.total(int(self._sizes[self._class == index].sum()))
+        return Covariance(name, slots, free, recorded, np.diag(means[recorded]), records, is_residual=True)
 
     @property
     def classes(self) -> Codes:
@@ -111,8 +102,8 @@ class Residual:
         """Return each kind's part of its class's R₀."""
         blocks = []
         for observed, index in zip(self._observed, self._class, strict=True):
-            own = observed[self.covariances[index].traits]
-            blocks.append(matrices[index][np.ix_(own, own)])
+            present = observed[self.covariances[index].traits]
+            blocks.append(matrices[index][np.ix_(present, present)])
         return blocks
 
     def _tables(self, matrices: Sequence[Matrix], function: Callable[[Matrix], Matrix]) -> Matrix:
@@ -129,7 +120,7 @@ class Residual:
     def covariance(self, matrices: Sequence[Matrix]) -> RecordBlocks:
         """Return R, which is linear in the matrices."""
         scales = self._deviations
-        return RecordBlocks(self.observations, self._tables(matrices, np.asarray), self._kinds, scales, scales)
+        return RecordBlocks(self.observations, self._tables(matrices, lambda block: block), self._kinds, scales, scales)
 
     def precision(self, matrices: Sequence[Matrix]) -> RecordBlocks:
         tables = self._tables(matrices, np.linalg.inv)
@@ -142,8 +133,8 @@ class Residual:
         return RecordBlocks(self.observations, tables, self._kinds, self._deviations)
 
     def logdet(self, matrices: Sequence[Matrix]) -> float:
-        each = [np.linalg.slogdet(block)[1] for block in self._blocks(matrices)]
-        return float(self._sizes @ each) - self.log_weights
+        by_kind = [np.linalg.slogdet(block)[1] for block in self._blocks(matrices)]
+        return float(self._sizes @ by_kind) - self.log_weights
 
     def contract(self, values: Vector) -> Vector:
         """Return Σ values ∘ ∂R/∂θᵢ for each residual parameter, for values on the entries of R as a sparse matrix."""

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 
 from mme.arrays import Codes, Matrix, Sparse, Vector
 from mme.equations.direct import pattern, products
-from mme.equations.direct.priors import Prior, precision_with_groups
+from mme.equations.direct.priors import Prior, precision_with_groups, sparse_precision
 from mme.equations.layout import Layout
 from mme.errors import NotPositiveDefiniteError
 from mme.linalg.products import compact, parts
@@ -28,7 +28,7 @@ class Factorisation:
         self._is_scalar = all(term.width == 1 for term in layout.terms) and len(layout.design.traits) == 1
         with stage("order", f"Ordering {layout.size:,} equations"):
             self._precisions = [
-                precision_with_groups(term) if transformed and term.groups else term.structure.inverse
+                precision_with_groups(term) if transformed and term.groups else sparse_precision(term)
                 for term in layout.terms
             ]
             self.cholesky = pattern.analysed(layout, self.w, self._precisions)

@@ -6,7 +6,6 @@ holds the solutions that go with the columns of T's inverse factor.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cached_property
 
 import numpy as np
 import scipy.sparse as sp
@@ -19,7 +18,6 @@ from mme.linalg.dense import factor_logdet, factored, inverted_factor
 from mme.linalg.ginverse import column_blocks
 from mme.model.covariance import root
 from mme.model.incidence import RecordBlocks
-from mme.relationship.factored import Factored
 from mme.runtime.journal import stage
 from mme.runtime.threads import all_threads
 
@@ -29,40 +27,52 @@ class LowRankSolver:
     transformed = False  # fixed groups are columns of W
 
     def __init__(self, layout: Layout) -> None:
-        self._layout, self._dense = layout, np.zeros(layout.size, bool)
-        self._roots = {i: t.structure for i, t in enumerate(layout.terms) if isinstance(t.structure, Factored)}
+        self._layout = layout
+        self._roots = {i: term.structure.root for i, term in enumerate(layout.terms) if term.structure.root}
         self._others = [i for i in range(len(layout.terms)) if i not in self._roots]
+        self._dense = np.zeros(layout.size, bool)  # the unknowns of the terms with roots
         for i in self._roots:
             self._dense[layout.slices[i]] = True
         rest = replace(layout.design, terms=[layout.terms[i] for i in self._others])
-        self._sparse, self.w = Factorisation(Layout(rest, layout.basis), transformed=False), layout.matrix()
+        self._sparse = Factorisation(Layout(rest, layout.basis), transformed=False)
+        self.w = layout.matrix()
         self._z = self.w[:, np.flatnonzero(self._dense)]
-        self._widths = {i: own.draws * layout.terms[i].width for i, own in self._roots.items()}
-        self._order = order = sum(self._widths.values())
-        self.nonzeros = self._sparse.cholesky.nonzeros + order * (order + 1) // 2
-        self.flops = self._sparse.cholesky.flops + order * (
-            2.0 * self._z.shape[1] * order + 40 * self._sparse.cholesky.nonzeros
-        )
+        self._widths = {i: structure.draws * layout.terms[i].width for i, structure in self._roots.items()}
+        self._order = sum(self._widths.values())  # of T
+        sparse, order = self._sparse.cholesky, self._order
+        self.nonzeros = sparse.nonzeros + order * (order + 1) // 2
+        self.flops = sparse.flops + order * (2.0 * self._z.shape[1] * order + 40 * sparse.nonzeros)
+        self._forget()
 
     def cost(self, inverse: bool) -> tuple[float, float]:
+        """Predict the seconds and bytes of a factorisation, and if wanted its inverse."""
         seconds, needed = self._sparse.cholesky.cost(inverse)
         columns = 3 * self._z.shape[1] + self._order + inverse * 2 * self._layout.size
         return seconds + self.flops * (1 + inverse) / 5e10, needed + 8.0 * self._order * columns
 
+    def _forget(self) -> None:
+        """Free the dense matrices of the last variances."""
+        self._j: np.ndarray = np.empty((0, 0))
+        self._factor: Matrix = np.empty((0, 0))
+        self._inverse_factor: Matrix | None = None
+        self._e: Matrix | None = None
+
     def update(self, covariances: Sequence[Matrix], precision: RecordBlocks) -> None:
-        for name in ("_j", "_factor", "_spread", "_whitener"):
-            vars(self).pop(name, None)
+        self._forget()
         self._sparse.update([covariances[i] for i in self._others], precision)
         self._covariances = covariances
         with stage("assemble"):
             weighted = precision.tocsr() @ self._z
-            own, self._across = sp.csr_array(self._z.T @ weighted), sp.csr_array(self._sparse.w.T @ weighted)
-            blocks = [np.kron(each.rows(slice(None)), root(covariances[i])[0]) for i, each in self._roots.items()]
+            within = sp.csr_array(self._z.T @ weighted)
+            self._across = sp.csr_array(self._sparse.w.T @ weighted)
+            blocks = [
+                np.kron(structure.rows(slice(None)), root(covariances[i])[0]) for i, structure in self._roots.items()
+            ]
             self._j = blocks.pop() if len(blocks) == 1 else block_diag(*blocks)
             total = np.eye(self._order, order="F")
             for part in column_blocks(self._order, self._across.shape[0]):
                 columns = np.ascontiguousarray(self._j[:, part])
-                absorbed = own @ columns - self._across.T @ self._sparse.solve(self._across @ columns)
+                absorbed = within @ columns - self._across.T @ self._sparse.solve(self._across @ columns)
                 with all_threads():
                     total[part.start :, part] += self._j[:, part.start :].T @ absorbed
         with stage("factor"):
@@ -80,33 +90,39 @@ class LowRankSolver:
     def logdet(self) -> float:
         return self._sparse.logdet + factor_logdet(self._factor)
 
-    @cached_property
+    @property
     def _whitener(self) -> Matrix:
-        with stage("inverse"):
-            return inverted_factor(self._factor.copy("F"))
+        """The inverse of T's factor."""
+        if self._inverse_factor is None:
+            with stage("inverse"):
+                self._inverse_factor = inverted_factor(self._factor.copy("F"))
+        return self._inverse_factor
 
-    @cached_property
+    @property
     def _spread(self) -> Matrix:
         """E."""
-        with stage("inverse"):
-            spread = np.empty((self._layout.size, self._order))
-            with all_threads():
-                spread[self._dense] = blas.dtrmm(1.0, self._whitener, self._j.T, lower=True).T
-            for part in column_blocks(self._order, self._layout.size):
-                spread[~self._dense, part] = -self._sparse.solve(self._across @ spread[self._dense, part])
-        return spread
+        if self._e is None:
+            with stage("inverse"):
+                spread = np.empty((self._layout.size, self._order))
+                with all_threads():
+                    spread[self._dense] = blas.dtrmm(1.0, self._whitener, self._j.T, lower=True).T
+                for part in column_blocks(self._order, self._layout.size):
+                    spread[~self._dense, part] = -self._sparse.solve(self._across @ spread[self._dense, part])
+            self._e = spread
+        return self._e
 
-    def explained(self, term: int) -> Matrix:
-        own = self._layout.terms[term]
-        if term in self._roots:
-            start = sum(width for i, width in self._widths.items() if i < term)
-            columns = self._whitener.T[start : start + self._widths[term]].reshape(-1, own.width, self._order)
-            return len(columns) * np.eye(own.width) - np.einsum("lam,lbm->ab", columns, columns)
-        total, inverse = self._sparse.explained(self._others.index(term)), root(self._covariances[term])[1]
+    def explained(self, index: int) -> Matrix:
+        """Return levels·I - tr(K⁻¹Cᵛᵛ) of a term, slot by slot."""
+        term = self._layout.terms[index]
+        if index in self._roots:
+            start = sum(width for i, width in self._widths.items() if i < index)
+            columns = self._whitener.T[start : start + self._widths[index]].reshape(-1, term.width, self._order)
+            return len(columns) * np.eye(term.width) - np.einsum("lam,lbm->ab", columns, columns)
+        total = self._sparse.explained(self._others.index(index))
+        whitener, shape = root(self._covariances[index])[1], (term.structure.size, term.width, -1)
         for part in column_blocks(self._order, self._layout.size):
-            whitened = own.slot_times(inverse, self._spread[self._layout.slices[term], part])
-            shape = (own.structure.size, own.width, -1)
-            total -= np.einsum("lam,lbm->ab", whitened.reshape(shape), own.level_solve(whitened).reshape(shape))
+            whitened = term.slot_times(whitener, self._spread[self._layout.slices[index], part])
+            total -= np.einsum("lam,lbm->ab", whitened.reshape(shape), term.level_solve(whitened).reshape(shape))
         return total
 
     def error_covariances(self, term: int) -> Matrix:

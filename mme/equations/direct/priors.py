@@ -12,26 +12,31 @@ from mme.arrays import Codes, Matrix, Sparse, Vector
 from mme.linalg.cholesky import Cholesky
 from mme.linalg.products import compact
 from mme.model.design import RandomTerm
-from mme.relationship.genomic.single_step import SingleStep, pedigree_of
+
+
+def sparse_precision(term: RandomTerm) -> Sparse:
+    precision = term.structure.sparse_precision
+    assert precision, "the choice of solver sees to that"
+    return precision.inverse
 
 
 def precision_with_groups(term: RandomTerm) -> Sparse:
     """Return the precision over a term's fixed groups and then its animals u + Qg."""
-    pedigree, groups = pedigree_of(term.structure), term.whole_groups
+    pedigree, groups, genomic = term.structure.pedigree, term.whole_groups, term.structure.genotyped_part
     assert pedigree
     joint = groups.as_parents(pedigree).inverse
-    if not isinstance(term.structure, SingleStep):
+    if genomic is None:
         return joint
     # The genotypes are of u, which is an animal's unknown less Qg.
-    genotyped, count = term.structure.genotyped, len(groups.names)
+    genotyped, count = genomic.genotyped, len(groups.names)
     chosen = sp.eye_array(pedigree.size, format="csr")[genotyped]
     shares = groups.rows(genotyped)
-    across = term.structure.correction(shares)
+    across = genomic.correction(shares)
     to_animals = -(chosen.T @ sp.csr_array(across))
     of_groups = sp.csr_array(shares.T @ across)
     blocks = [
         [joint[:count, :count] + (of_groups + of_groups.T) / 2, joint[:count, count:] + to_animals.T],
-        [joint[count:, :count] + to_animals, term.structure.inverse],
+        [joint[count:, :count] + to_animals, sparse_precision(term)],
     ]
     return compact(sp.block_array(blocks))
 

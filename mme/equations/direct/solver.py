@@ -64,8 +64,8 @@ class DirectSolver:
     def solve(self, rhs: Matrix, guess: Matrix | None = None, accuracy: float | None = None) -> Matrix:
         return self._current.solve(rhs)
 
-    def explained(self, term: int) -> Matrix:
-        return self._current.explained(term)
+    def explained(self, index: int) -> Matrix:
+        return self._current.explained(index)
 
     def error_covariances(self, term: int) -> Matrix:
         return self._current.error_covariances(term)

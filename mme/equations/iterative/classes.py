@@ -10,11 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mme.arrays import Codes, Mask, Vector
+from mme.arrays import Codes, Mask
 from mme.equations.iterative import eras
 from mme.equations.iterative.grids import Grid
 from mme.equations.iterative.locality import contemporary_groups
-from mme.relationship.structure import Independent
 
 ERAS = 40
 SMALL_FACTOR = 100  # levels
@@ -53,7 +52,7 @@ def classes_of(grids: Sequence[Grid], left_out: Collection[int]) -> list[Classes
         assert grid.term
         if index in dated:
             classes.append(_animal_classes(grid, dated[index][0], count, room // (2 * len(dated))))
-        elif index not in left_out and isinstance(grid.term.structure, Independent) and grid.z.entries:
+        elif index not in left_out and grid.term.structure.is_independent and grid.z.entries:
             dates = eras.level_means(_first_levels(grid), of_record, grid.levels)
             classes.append(_whole(grid, eras.eras_of(dates, record_limits)))
         else:
@@ -74,7 +73,7 @@ def _whole(grid: Grid, of_level: Codes) -> Classes:
     return Classes(of_level, np.tile(grid.is_real, (of_level.max(initial=-1) + 1, 1)))
 
 
-def _fixed_classes(grid: Grid, of_record: Vector, limits: Vector, room: int) -> Classes:
+def _fixed_classes(grid: Grid, of_record: eras.Dates, limits: eras.Dates, room: int) -> Classes:
     is_free, of_level = grid.fixed_columns >= 0, np.full(grid.levels, -1, np.int32)
     free = [np.empty((0, grid.width), bool)]
     entries = sorted(grid.z.entries, key=lambda entry: entry.first)
@@ -96,7 +95,7 @@ def _fixed_classes(grid: Grid, of_record: Vector, limits: Vector, room: int) -> 
     return Classes(of_level, np.concatenate(free))
 
 
-def _animal_classes(grid: Grid, dates: Vector, count: int, room: int) -> Classes:
+def _animal_classes(grid: Grid, dates: eras.Dates, count: int, room: int) -> Classes:
     assert grid.pedigree
     groups = grid.pedigree.groups
     animals = dates[groups:]
@@ -109,7 +108,7 @@ def _animal_classes(grid: Grid, dates: Vector, count: int, room: int) -> Classes
     return Classes(np.append(of_group, group_classes + of_animal).astype(np.int32), free, int(group_classes))
 
 
-def _group_classes(dates: Vector, is_free: Mask, is_real: Mask, room: int) -> Codes:
+def _group_classes(dates: eras.Dates, is_free: Mask, is_real: Mask, room: int) -> Codes:
     """Give each group a class; or where they are too many, each run of groups of about one date."""
     wanted = np.flatnonzero(is_free.any(axis=1))
     of_group = np.full(len(dates), -1, np.int32)

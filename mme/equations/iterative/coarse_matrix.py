@@ -16,7 +16,6 @@ from mme.equations.iterative.grids import Grid
 from mme.equations.iterative.state import State
 from mme.linalg.ginverse import column_blocks
 from mme.model.incidence import RecordBlocks
-from mme.relationship.genomic.single_step import SingleStep
 from mme.relationship.pedigree.share_stream import ShareStream
 from mme.runtime.jit import kernel
 from mme.runtime.threads import in_parallel, shares, thread_count
@@ -86,8 +85,13 @@ class CoarseMatrix:
                     chosen = np.flatnonzero(sign * weight > 0)
                     roots = np.sqrt(sign * weight[chosen])
                     block = self._dense_rows(grouped, streams, records[chosen], roots)
-                    dense[thread, k] += sign * (block.T @ block)
-                    _add_across(rows[chosen], sign * roots[:, None] * covariates[chosen], block, across[thread, k])
+                    # Older animals have no share of later groups, which saves most of the work.
+                    used = np.flatnonzero(block.any(axis=0))
+                    block = block.take(used, axis=1)
+                    dense[thread, k][np.ix_(used, used)] += sign * (block.T @ block)
+                    sums = np.zeros((self._rows + 1, len(used)))
+                    _add_across(rows[chosen], sign * roots[:, None] * covariates[chosen], block, sums)
+                    across[thread, k][:, used] += sums
 
         for records, streams in self._batches(grouped, threads * _BATCH_NUMBERS // max(len(dense_rows), 16)):
             jobs = [(thread, records[part], streams) for thread, part in enumerate(shares(len(records)))]
@@ -160,7 +164,8 @@ def _prior(grid: Grid, classes: Classes) -> Matrix:
     of_group = classes.of_level[:groups]
     prior += np.diag(np.bincount(of_group + 1, 1 / pedigree.mendelian[:groups], count + 1)[1:])
 
-    if grid.term and isinstance(structure := grid.term.structure, SingleStep):
+    structure = grid.genotyped_part
+    if structure:
         genotyped = structure.genotyped + grid.fixed_levels
         columns = (of_animal[genotyped][:, None] == np.arange(count)).astype(float)
         if classes.group_classes and not grid.fixed_levels:  # genotypes say nothing of fixed groups

@@ -56,7 +56,7 @@ class CoarseSpace:
         solutions[self._free] = self._factor.solve(sums[self._free])
         for index in self._grouped:
             self._down_from_groups(index, solutions, product)
-        products = sum(in_parallel(lambda part: self._prolong(part, solutions, r, z, product), parts))
+        products = np.sum(in_parallel(lambda part: self._prolong(part, solutions, r, z, product), parts), axis=0)
         for index in self._grouped:
             first = self._numbering.runs(index)[0]
             product[first.start : first.start + first.shared * first.grid.width] = 0

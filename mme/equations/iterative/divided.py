@@ -53,7 +53,7 @@ class DividedJacobi:
         self._fixed = InverseBlocks(0, 1 / layout.fixed_sums(state.precision.diagonal(), power=2)[:, None, None])
         self._random = []
         for term, rows, inverse in zip(layout.terms, layout.slices, state.inverses, strict=True):
-            blocks = term.level_blocks(state.precision) + term.structure.inverse_diagonal[:, None, None] * inverse
+            blocks = term.level_blocks(state.precision) + term.precision.inverse_diagonal[:, None, None] * inverse
             self._random.append(InverseBlocks(rows.start, invert_all(np.ascontiguousarray(blocks))))
 
     def apply(self, r: Matrix, z: Matrix, work: Matrix) -> Vector:

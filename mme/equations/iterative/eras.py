@@ -5,15 +5,18 @@ good one, and animals without records take theirs from their relatives.
 """
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mme.arrays import Codes, Vector
+from mme.arrays import Codes
 from mme.relationship.pedigree.lineage import generations
 from mme.runtime.jit import kernel
+
+Dates = NDArray[np.float32]  # in generations; NaN where unknown
 
 _SAMPLE = 50_000  # dates, from which the eras' limits are taken
 
 
-def dates(sire: Codes, dam: Codes, animal: Codes, group: Codes) -> tuple[Vector, Vector]:
+def dates(sire: Codes, dam: Codes, animal: Codes, group: Codes) -> tuple[Dates, Dates]:
     """Return a date for each animal and each record, from the records' animals (or -1) and contemporary groups."""
     depth = generations(sire, dam).astype(np.float32)
     of_group = level_means(group, np.where(animal < 0, np.nan, depth[animal]), int(group.max(initial=0)) + 1)
@@ -23,7 +26,7 @@ def dates(sire: Codes, dam: Codes, animal: Codes, group: Codes) -> tuple[Vector,
     return of_animal, of_record
 
 
-def limits(dates: Vector, count: int) -> Vector:
+def limits(dates: Dates, count: int) -> Dates:
     """Return the dates that cut records into up to `count` eras: half by equal numbers, half by equal lengths."""
     sample = dates[:: len(dates) // _SAMPLE + 1]
     sample = np.sort(sample[~np.isnan(sample)])
@@ -33,13 +36,13 @@ def limits(dates: Vector, count: int) -> Vector:
     return np.unique(sample[np.searchsorted(progress, np.arange(1, count) / count * progress[-1])])
 
 
-def eras_of(dates: Vector, limits: Vector) -> Codes:
+def eras_of(dates: Dates, limits: Dates) -> Codes:
     """Return each date's era, numbered over those that occur; -1 for a missing date."""
     return _eras(dates, limits)
 
 
 @kernel
-def _eras(dates: Vector, limits: Vector) -> Codes:
+def _eras(dates: Dates, limits: Dates) -> Codes:
     era, number = np.empty(len(dates), np.int32), np.zeros(len(limits) + 1, np.int32)
     for i in range(len(dates)):
         passed = 0
@@ -53,13 +56,13 @@ def _eras(dates: Vector, limits: Vector) -> Codes:
     return era
 
 
-def level_means(levels: Codes, values: Vector, count: int) -> Vector:
+def level_means(levels: Codes, values: Dates, count: int) -> Dates:
     """Return the mean of the values that are not NaN for each level, or NaN."""
-    return _level_means(np.require(levels, np.int32, "CW"), values.astype(np.float32, copy=False), count)
+    return _level_means(np.require(levels, np.int32, ["C", "W"]), values.astype(np.float32, copy=False), count)
 
 
 @kernel
-def _level_means(levels: Codes, values: Vector, count: int) -> Vector:
+def _level_means(levels: Codes, values: Dates, count: int) -> Dates:
     sums = np.zeros((count, 2), np.float32)
     for i in range(len(levels)):
         if levels[i] >= 0 and not np.isnan(values[i]):
@@ -73,7 +76,7 @@ def _level_means(levels: Codes, values: Vector, count: int) -> Vector:
 
 
 @kernel
-def _from_relatives(sire: Codes, dam: Codes, depth: Vector, date: Vector) -> None:
+def _from_relatives(sire: Codes, dam: Codes, depth: Dates, date: Dates) -> None:
     """Date the undated: a generation before their first offspring, else one after their later parent."""
     first_offspring = np.full(len(sire), np.inf, np.float32)
     for i in range(len(sire) - 1, -1, -1):

@@ -14,8 +14,7 @@ from mme.arrays import Codes, Mask, Matrix
 from mme.equations.layout import Layout
 from mme.model.design import RandomTerm
 from mme.model.incidence import Incidence
-from mme.relationship.genomic.single_step import pedigree_of
-from mme.relationship.structure import Additive
+from mme.relationship.structure import Additive, GenotypedPart
 
 
 @dataclass(frozen=True)
@@ -51,6 +50,14 @@ class Grid:
         """Which cells the term has."""
         return self.z.slots.ravel() >= 0
 
+    @property
+    def is_independent(self) -> bool:
+        return self.term is not None and self.term.structure.is_independent
+
+    @property
+    def genotyped_part(self) -> GenotypedPart | None:
+        return self.term.structure.genotyped_part if self.term else None
+
     def padded(self, matrix: Matrix) -> Matrix:
         """Return a matrix over the term's slots as one over its cells."""
         padded = np.zeros((self.width, self.width))
@@ -65,7 +72,7 @@ def grids_of(layout: Layout) -> list[Grid]:
     columns[x.cells] = np.arange(len(x.cells))
     grids = [Grid(x.grid, columns.reshape(-1, x.grid.width))]
     for term in layout.terms:
-        z, pedigree = term.incidence, pedigree_of(term.structure)
+        z, pedigree = term.incidence, term.structure.pedigree
         columns = np.empty((0, z.slots.size), np.int32)
         if term.groups and pedigree:
             slots, count = z.slots.ravel(), len(term.groups.names)

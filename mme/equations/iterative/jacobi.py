@@ -51,13 +51,13 @@ class BlockJacobi:
 
     def _blocks(self, index: int, state: State) -> Matrix:
         grid = self._operator.grids[index]
-        return self._with_prior(index, state, grid.z.level_blocks(state.precision, grid.is_real * 1.0))
+        return self._with_prior(index, state, grid.z.level_blocks(state.precision, grid.is_real.astype(float)))
 
     def _with_prior(self, index: int, state: State, blocks: Matrix) -> Matrix:
         """Add K⁻¹ ⊗ G₀⁻¹ to the blocks of the first levels, and clear the cells that are held at zero."""
         grid = self._operator.grids[index]
         if grid.term:
-            diagonal = grid.term.structure.inverse_diagonal if len(blocks) > grid.fixed_levels else np.empty(0)
+            diagonal = grid.term.precision.inverse_diagonal if len(blocks) > grid.fixed_levels else np.empty(0)
             if grid.fixed_levels and (pedigree := grid.pedigree):
                 of_all = lineage.inverse_diagonal(pedigree.sire, pedigree.dam, pedigree.share, pedigree.mendelian)
                 diagonal = np.append(of_all[: grid.fixed_levels], diagonal)
@@ -73,11 +73,11 @@ class BlockJacobi:
         of_roots = structure.root_transposed(blocks.reshape(len(blocks), -1), 2)
         return of_roots.reshape(-1, *blocks.shape[1:]) + state.inverses[index - 1]
 
-    def apply_part(self, part: int, r: Matrix, z: Matrix) -> Vector:
+    def _apply_part(self, part: int, r: Matrix, z: Matrix) -> Vector:
         return sum((blocks.apply(r, z) for blocks in self._parts[part]), np.zeros(r.shape[1]))
 
     def apply(self, r: Matrix, z: Matrix, work: Matrix) -> Vector:
-        return sum(in_parallel(lambda part: self.apply_part(part, r, z), range(len(self._parts))))
+        return np.sum(in_parallel(lambda part: self._apply_part(part, r, z), range(len(self._parts))), axis=0)
 
     def first_step(self, r: Matrix, z: Matrix, work: Matrix) -> None:
         return None

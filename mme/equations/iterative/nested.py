@@ -15,7 +15,6 @@ from mme.linalg.blocks import Shape, add_to, load, store, transposed_times
 from mme.linalg.prefetch import AHEAD, prefetch
 from mme.linalg.small import invert, sandwich
 from mme.model.incidence import read_only, same_values
-from mme.relationship.structure import Independent
 from mme.runtime.jit import kernel
 from mme.runtime.threads import in_parallel
 
@@ -28,7 +27,7 @@ def nesting(grid: Grid, animal: Grid, available: Mask) -> tuple[Codes, Matrix] |
     Return each level's animal or -1, and (the term's cells, the animal's): 1 where the two enter the records alike.
     """
     columns = grid.z.level_columns()
-    if not (grid.term and isinstance(grid.term.structure, Independent) and len(columns) == 1):
+    if not (grid.is_independent and len(columns) == 1):
         return None
     if len(grid.z.entries) > len(grid.z.slots) or len(animal.z.entries) > len(animal.z.slots):
         return None  # an effect goes through several columns
@@ -119,7 +118,7 @@ def _explain(slots: tuple[int, ...], blocks: Matrix) -> None:
         for a in range(width):
             for b in range(width):
                 inverse[a, b] = blocks[level, a, b] + np.float64(a == b)
-        invert(width, inverse, diagonal)
+        invert(slots, inverse, diagonal)
         for a in range(width):
             for b in range(width):
                 blocks[level, a, b] = (1 - width * MARGIN) * ((a == b) - inverse[a, b])
@@ -133,7 +132,7 @@ def _add_absorbed(
     half = np.empty((len(cells), len(slots)))
     for level in range(len(animals)):
         if animals[level] >= 0:
-            sandwich(len(cells), len(slots), coupling, explained[level], half, blocks[animals[level]])
+            sandwich((cells, slots), coupling, explained[level], half, blocks[animals[level]])
 
 
 @kernel

@@ -194,7 +194,7 @@ class _GhostFinder:
     def in_turns(self, level: int, records: int) -> Codes:
         """All records add to a covariate's one level, which therefore gets a ghost for each turn."""
         self.originals[self.count : self.count + TURNS] = self._place[level]
-        ghosts = np.resize(-1 - np.arange(self.count, self.count + TURNS, dtype=np.int32), records)
+        ghosts = np.tile(-1 - np.arange(self.count, self.count + TURNS, dtype=np.int32), records // TURNS + 1)[:records]
         self.count += TURNS
         return ghosts
 

@@ -1,5 +1,6 @@
 """The coefficient matrix as a product over the records and the pedigree, which is never stored."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,9 +15,7 @@ from mme.linalg.blocks import Shape, add_to, load, store, transposed_times, zero
 from mme.linalg.pcg import Segment
 from mme.linalg.prefetch import AHEAD, prefetch_parents
 from mme.relationship.factored import Factored
-from mme.relationship.genomic.single_step import SingleStep
 from mme.relationship.pedigree.groups import SomeShares
-from mme.relationship.structure import Additive, Independent
 from mme.runtime.jit import kernel
 from mme.runtime.threads import in_parallel, shares
 
@@ -27,7 +26,6 @@ _LEVELS_PER_THREAD = 50_000
 class Root:
     """A term that is known by its root. Its unknowns v follow the ghosts, and its u = Lv is only room for products."""
 
-    grid: int
     structure: Factored
     rows: slice
 
@@ -46,13 +44,13 @@ class MatrixFree:
             self._fixed_rows[grid.fixed_columns[level, cell]] = place[level] + cell
         self.rows, self.roots = self.numbering.rows, dict[int, Root]()
         for index, term in enumerate(layout.terms, 1):
-            if isinstance(term.structure, Factored):
+            if term.structure.root:
                 rows = slice(self.rows, self.rows + term.structure.draws * term.width)
-                self.roots[index], self.rows = Root(index, term.structure, rows), rows.stop
+                self.roots[index], self.rows = Root(term.structure.root, rows), rows.stop
         self._genotyped_shares = {
-            index: SomeShares(term.whole_groups, term.structure.genotyped)
+            index: SomeShares(term.whole_groups, term.structure.genotyped_part.genotyped)
             for index, term in enumerate(layout.terms, 1)
-            if term.groups and isinstance(term.structure, SingleStep)
+            if term.groups and term.structure.genotyped_part
         }
         self.parts: list[list[Segment]] = []
 
@@ -126,7 +124,7 @@ class MatrixFree:
     def add_product(self, x: Matrix, y: Matrix) -> Vector:
         """Add Cx to y, and return x'Cx for each lane. It overwrites the ghosts of x."""
         self.unfold(x)
-        energy = sum(in_parallel(lambda p: self._add_part(p, x, y), range(len(self._streams))))
+        energy = np.sum(in_parallel(lambda p: self._add_part(p, x, y), range(len(self._streams))), axis=0)
         for part in self.numbering.parts:
             for run in part.runs:
                 run.return_ghosts(y)
@@ -144,7 +142,7 @@ class MatrixFree:
             grid, energy = run.grid, np.zeros((run.grid.width, x.shape[1]))
             if grid.pedigree:
                 _add_animals(run.shape(x), run.start, run.parents, weights, grid.pedigree.share, inverse, x, y, energy)
-            elif grid.term and isinstance(grid.term.structure, Independent):
+            elif grid.is_independent:
                 _add_independent(run.shape(x), run.start, len(run.levels), inverse, x, y, energy)
             total += energy.sum(axis=0)
         return total
@@ -154,15 +152,16 @@ class MatrixFree:
         grid, inverse = self.grids[index], self._state.inverses[index - 1]
         term = grid.term
         assert term
-        if isinstance(term.structure, Additive | Independent):
+        if term.structure.pedigree_alone or term.structure.is_independent:
             return 0.0
         rows: Codes | slice
+        prior: Callable[[Matrix], Matrix]
         if index in self.roots:
             rows, prior = self.roots[index].rows, np.asarray
-        elif isinstance(term.structure, SingleStep):
-            rows, prior = self.rows_of(index, term.structure.genotyped), term.structure.correction
+        elif grid.genotyped_part:
+            rows, prior = self.rows_of(index, grid.genotyped_part.genotyped), grid.genotyped_part.correction
         else:
-            rows, prior = self.rows_of(index), term.structure.inverse_times
+            rows, prior = self.rows_of(index), term.precision.inverse_times
         values = x[rows]
         if term.groups:  # the genotypes are of u, which is the unknown less Qg
             group_rows = (self.numbering.places[index][: grid.fixed_levels, None] + grid.cells).ravel()

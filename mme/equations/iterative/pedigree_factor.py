@@ -17,7 +17,6 @@ from mme.equations.iterative.whitening import MARGIN, Whitening, stacked, whiten
 from mme.linalg.blocks import Shape, add_to, load, store, transposed_times
 from mme.linalg.prefetch import AHEAD, prefetch_parents
 from mme.linalg.small import invert
-from mme.relationship.genomic.single_step import SingleStep
 from mme.runtime.jit import kernel
 from mme.runtime.threads import in_parallel
 
@@ -74,7 +73,8 @@ class PedigreeFactor:
             blocks = np.zeros((grid.levels, grid.width, grid.width), np.float32)
         for nested in self.nested:
             nested.absorb(state, whitening, order, blocks)
-        if grid.term and isinstance(structure := grid.term.structure, SingleStep):
+        structure = grid.genotyped_part
+        if structure:
             gained = (structure.inverse_diagonal - structure.additive.inverse_diagonal)[structure.genotyped].clip(0)
             blocks[order[structure.genotyped + grid.fixed_levels]] += gained[:, None, None] * np.eye(grid.width)
         return blocks
@@ -117,7 +117,7 @@ def _eliminate(
     starts: tuple[int, int],
     pedigree: Pedigree,
     blocks: Matrix,
-    ghosts: Matrix,
+    ghosts: np.ndarray,
 ) -> None:
     """Replace the Eᵢ of a span of animals by Bᵢ⁻¹. `starts` has the first unknowns of the run and of its ghosts."""
     width, (parents, weights, dam_share) = len(slots), pedigree
@@ -125,13 +125,13 @@ def _eliminate(
     for i in range(span[1] - 1, span[0] - 1, -1):
         weight = weights[i]
         if weight == 0:
-            blocks[i] = 0
+            blocks[i].fill(0)
             continue
         for a in range(width):
             for b in range(width):
                 inverse[a, b] = blocks[i, a, b]
             inverse[a, a] = max(inverse[a, a], 0.0) + weight
-        invert(width, inverse, diagonal)
+        invert(slots, inverse, diagonal)
         for role in range(2):
             is_ghost, share = parents[i, role] >= starts[1], dam_share if role else 0.5
             target = ghosts if is_ghost else blocks

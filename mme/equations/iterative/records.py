@@ -54,7 +54,9 @@ class RecordStream:
 def _covariates(columns: list[np.ndarray], records: Codes) -> tuple[Codes | None, Matrix]:
     """Return the records' covariates as rows; or where few rows differ, as with days in milk, those and each one's."""
     if len(columns) > 1 and len(records) >= _MANY_RECORDS:
-        mixed = sum(weight * column[records] for weight, column in zip(_mixing(len(columns)), columns, strict=True))
+        mixed = np.zeros(len(records))  # rows that differ almost surely differ in this
+        for weight, column in zip(np.random.default_rng(0).uniform(1, 2, len(columns)), columns, strict=True):
+            mixed += weight * column[records]
         pattern, examples = _patterns(mixed)
         table = np.column_stack([column[records[examples]] for column in columns])
         if len(examples) and all(
@@ -65,10 +67,6 @@ def _covariates(columns: list[np.ndarray], records: Codes) -> tuple[Codes | None
     for k, column in enumerate(columns):
         table[:, k] = column[records]
     return None, table
-
-
-def _mixing(count: int) -> np.ndarray:
-    return np.random.default_rng(0).uniform(1, 2, count)
 
 
 @kernel

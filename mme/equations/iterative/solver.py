@@ -6,11 +6,11 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mme.arrays import Matrix
-from mme.equations.iterative.divided import DividedJacobi, DividedOperator
-from mme.equations.iterative.jacobi import BlockJacobi
+from mme.equations.iterative import preconditioners
+from mme.equations.iterative.divided import DividedOperator
 from mme.equations.iterative.operator import MatrixFree
+from mme.equations.iterative.preconditioners import Preconditioner
 from mme.equations.iterative.state import State
-from mme.equations.iterative.two_level import TwoLevel
 from mme.equations.layout import Layout
 from mme.equations.pruning import Pruning
 from mme.equations.solver import FINE
@@ -44,18 +44,11 @@ class IterativeSolver:
             self._operator = (
                 DividedOperator(self._solved) if divided else MatrixFree(self._solved, self.parts_for(layout))
             )
-        with stage("assemble"):
-            self.preconditioner = self._chosen_preconditioner()
+        self._preconditioners: dict[type, Preconditioner] = {}
+        self.checkpoint: Callable[[Callable[[], Matrix]], None] | None = None  # may ask for the solutions so far
         widest = max([len(layout.design.traits), *(term.width for term in layout.terms)])
         self._lanes = [lanes for lanes in LANES if lanes == 1 or lanes * widest <= _WIDEST_BLOCK]
         self.reset()
-
-    def _chosen_preconditioner(self) -> BlockJacobi | TwoLevel | DividedJacobi:
-        if isinstance(self._operator, DividedOperator):
-            return DividedJacobi(self._operator)
-        if any(grid.pedigree for grid in self._operator.grids):
-            return TwoLevel(self._operator)
-        return BlockJacobi(self._operator)
 
     @staticmethod
     def parts_for(layout: Layout) -> int:
@@ -70,15 +63,24 @@ class IterativeSolver:
         vectors = 600 * max(layout.size, len(design.y)) if estimating else 64 * layout.size + 16 * len(design.y)
         return (0 if built else 6.0 * entries + 5 * blocks + 30 * layout.size / len(design.traits)) + vectors
 
-    def reset(self, tolerance: float | None = None) -> None:
+    def reset(self, tolerance: float | None = None, many_solves: bool = False) -> None:
         """Begin a run."""
         self.tolerance, self.iterations, self.converged = tolerance or DEFAULT_TOLERANCE, 0, True
+        self._sequence = preconditioners.sequence(self._operator, many_solves)
+
+    @property
+    def preconditioner(self) -> Preconditioner:
+        """The one in use, which is built when it is first wanted."""
+        kind = self._sequence[0]
+        if kind not in self._preconditioners:
+            self._preconditioners = {kind: kind(self._operator)}
+        return self._preconditioners[kind]
 
     def update(self, covariances: Sequence[Matrix], precision: RecordBlocks) -> None:
         with stage("assemble"):
-            state = State.of(self._solved, covariances, precision)
-            self._operator.update(state)
-            self.preconditioner.update(state)
+            self._state = State.of(self._solved, covariances, precision)
+            self._operator.update(self._state)
+            self.preconditioner.update(self._state)
         self._covariances = covariances
         self._ranges = [factor @ inverse for factor, inverse in map(root, covariances)]
 
@@ -101,34 +103,49 @@ class IterativeSolver:
 
     def _solve(self, rhs: Matrix, guess: Matrix | None, accuracy: float | None) -> Matrix:
         operator, lanes = self._operator, next(count for count in LANES if count >= rhs.shape[1])
-        x, r = staggered((operator.rows, lanes), 0), staggered((operator.rows, lanes), 1)
-        operator.put_sums(rhs, r)
+        x = staggered((operator.rows, lanes), 0)
         if guess is not None and not self._solved.is_factored:
             operator.put_solutions(guess, x)
         tolerance = (self.tolerance if accuracy is None else accuracy) * (_FOLDED if self._solved.is_factored else 1)
-        outcome = conjugate_gradients(
-            operator, self.preconditioner, x, r, tolerance, accuracy is not None, MAX_ITERATIONS, _reporter()
-        )
-        self.iterations += outcome.iterations
+        report = self._reporter(x, rhs.shape[1], saved=accuracy is None)
+        while True:
+            r = staggered(x.shape, 1)
+            operator.put_sums(rhs, r)
+            is_last = len(self._sequence) == 1
+            limit = MAX_ITERATIONS if is_last else min(preconditioners.TRIAL, MAX_ITERATIONS)
+            outcome = conjugate_gradients(
+                operator, self.preconditioner, x, r, tolerance, accuracy is not None, limit, report
+            )
+            self.iterations += outcome.iterations
+            del r
+            if outcome.converged or is_last:
+                break
+            self._sequence = self._sequence[1:]
+            with stage("assemble"):
+                self.preconditioner.update(self._state)
         if not outcome.converged:
             self._report_unconverged()
-        del r
         return operator.solutions(x, rhs.shape[1])
+
+    def _reporter(self, x: Matrix, lanes: int, saved: bool) -> Callable[[int, float], None]:
+        reported = time.perf_counter()
+
+        def solutions() -> Matrix:
+            so_far = self._operator.solutions(x, lanes)
+            return self._pruning.padded(so_far) if self._pruning else so_far
+
+        def report(iteration: int, error: float) -> None:
+            nonlocal reported
+            if saved and self.checkpoint:
+                self.checkpoint(solutions)
+            if time.perf_counter() > reported + _REPORT_SECONDS:
+                reported = time.perf_counter()
+                progress(f"Conjugate gradients: iteration {iteration}, error above {error:.0e}")
+
+        return report
 
     def _report_unconverged(self) -> None:
         note(UNCONVERGED)
         self.converged = False
         if self.serves:
             self.serves._report_unconverged()
-
-
-def _reporter() -> Callable[[int, float], None]:
-    reported = time.perf_counter()
-
-    def report(iteration: int, error: float) -> None:
-        nonlocal reported
-        if time.perf_counter() > reported + _REPORT_SECONDS:
-            reported = time.perf_counter()
-            progress(f"Conjugate gradients: iteration {iteration}, error above {error:.0e}")
-
-    return report

@@ -10,7 +10,6 @@ from mme.equations.layout import Layout
 from mme.model.covariance import clipped
 from mme.model.incidence import RecordBlocks
 from mme.mpi import collectives
-from mme.relationship.factored import Factored
 
 # G₀⁻¹ must exist, so a variance is at least this share of what a level's own records can resolve.
 _LEAST_VARIANCE = 1e-10
@@ -35,9 +34,7 @@ class State:
             resolved = term.covariance.resolution(information)
             least = _LEAST_WITH_GROUPS if term.groups else _LEAST_VARIANCE
             regular.append(clipped(covariance, np.maximum(resolved, np.sqrt(np.diag(covariance))), least))
-            scale = (
-                1 if term.columns or isinstance(term.structure, Factored) else term.structure.inverse_diagonal.mean()
-            )
+            scale = 1 if term.columns or term.structure.root else term.precision.inverse_diagonal.mean()
             units.append(np.sqrt(np.diag(regular[-1]) / scale))  # a user's K may be in any units
         x = layout.basis.x
         records, squares = (

@@ -46,8 +46,8 @@ def whiten(slots: tuple[int, ...], factor: Matrix, blocks: Matrix) -> None:
     width = len(slots)
     half, whitened = np.empty((width, width)), np.empty((width, width))
     for level in range(len(blocks)):
-        whitened[:] = 0
-        sandwich(width, width, factor, blocks[level], half, whitened)
+        whitened.fill(0.0)
+        sandwich((slots, slots), factor, blocks[level], half, whitened)
         for a in range(width):
             for b in range(width):
                 blocks[level, a, b] = whitened[a, b]
