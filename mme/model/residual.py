@@ -85,10 +85,11 @@ class Residual:
         together = collectives.total(patterns.T @ patterns) > 0
         recorded = np.flatnonzero(np.diag(together))  # the traits that the class has
         free = np.eye(len(recorded), dtype=bool) if diagonal else together[np.ix_(recorded, recorded)]
+        names = [traits[trait] for trait in recorded.tolist()]
         if not diagonal:
-            for a, b in recorded[np.argwhere(np.triu(~free))].tolist():
-                note(f"No record has both {traits[a]} and {traits[b]}, so their {name} covariance is held at 0.")
-        slots = tuple((traits[trait], "Intercept") for trait in recorded)
+            for a, b in np.argwhere(np.triu(~free)):
+                note(f"No record has both {names[a]} and {names[b]}, so their {name} covariance is held at 0.")
+        slots = tuple((trait, "Intercept") for trait in names)
         records = collectives.total(int(self._sizes[self._class == index].sum()))
         return Covariance(name, slots, free, recorded, np.diag(means[recorded]), records, is_residual=True)
 
@@ -123,7 +124,7 @@ class Residual:
         return RecordBlocks(self.observations, self._tables(matrices, lambda block: block), self._kinds, scales, scales)
 
     def precision(self, matrices: Sequence[Matrix]) -> RecordBlocks:
-        tables = self._tables(matrices, np.linalg.inv)
+        tables = self._tables(matrices, lambda block: np.linalg.inv(block).astype(float))
         symmetric = (tables + tables.transpose(0, 2, 1)) / 2
         return RecordBlocks(self.observations, symmetric, self._kinds, self._roots, self._roots)
 
