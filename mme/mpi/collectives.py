@@ -9,30 +9,46 @@ import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import accumulate
-from typing import Any
+from typing import Any, NamedTuple, NoReturn
 
 import numpy as np
 
 from mme.errors import InputError, MMEError
 
 _YIELDS = 300 if hasattr(os, "sched_yield") else 0  # tries before sleeping, which takes 50 µs at the least
-_world: Any = None
-_sent = 0
+_world: Any = None  # the communicator, while the ranks work together
+_sent = 0  # bytes
 
 
 class Stopped(BaseException):
     """Another rank met a fault, or the first rank reports this one's. The argument is the exit status."""
 
 
+class _Fault(NamedTuple):
+    """What a rank tells the others of its fault."""
+
+    expected: bool  # it lies in the input or the machine, and not in mme
+    text: str
+
+    @classmethod
+    def of(cls, error: BaseException) -> "_Fault":
+        if isinstance(error, MMEError | MemoryError):
+            return cls(True, str(error) or "Memory ran out.")
+        return cls(False, repr(error))
+
+
 def count() -> int:
+    """Return the number of ranks."""
     return 1 if _world is None else _world.size
 
 
 def index() -> int:
+    """Return this rank's number, from 0."""
     return 0 if _world is None else _world.rank
 
 
 def divided() -> bool:
+    """Tell whether the data are divided among ranks."""
     return _world is not None
 
 
@@ -60,19 +76,28 @@ def together() -> Iterator[None]:
         _faulty(True)
     finally:
         _world = None
-    expected = isinstance(fault, MMEError | MemoryError)
-    told = world.allgather(fault and (expected, str(fault) or "Memory ran out." if expected else repr(fault)))
-    rank, (expected, text) = next((rank, own) for rank, own in enumerate(told) if own)
-    if world.rank:
-        raise Stopped(2 if expected else 1)
-    raise fault or (InputError(text) if expected else RuntimeError(f"rank {rank}: {text}"))
+    _stop_all(world, fault)
+
+
+def _stop_all(world: Any, fault_here: BaseException | None) -> NoReturn:
+    """Raise on the first rank the fault of the lowest rank that has one, and stop the others."""
+    faults = world.allgather(None if fault_here is None else _Fault.of(fault_here))
+    rank, fault = next((rank, fault) for rank, fault in enumerate(faults) if fault is not None)
+    if world.rank != 0:
+        raise Stopped(2 if fault.expected else 1)
+    if fault_here is not None:
+        raise fault_here
+    if fault.expected:
+        raise InputError(fault.text)
+    raise RuntimeError(f"rank {rank}: {fault.text}")
 
 
 @contextmanager
 def alone() -> Iterator[None]:
     """Run a block as a single process."""
     global _world
-    world, _world = _world, None
+    world = _world
+    _world = None
     try:
         yield
     finally:
@@ -91,6 +116,7 @@ def _wait(request: Any) -> None:
 
 
 def _faulty(here: bool) -> bool:
+    """Tell the others whether this rank met a fault, and return whether any did."""
     from mpi4py import MPI
 
     flag = np.array([here], np.int8)
@@ -111,7 +137,8 @@ def _reduced(values: Any, operation: str) -> Any:
     from mpi4py import MPI
 
     array = np.array(values, order="C")
-    array = array.astype(np.int64) if array.dtype == bool else array
+    if array.dtype == bool:
+        array = array.astype(np.int64)
     _meet()
     _wait(_world.Iallreduce(MPI.IN_PLACE, array.reshape(-1), getattr(MPI, operation)))
     _sent += 2 * array.nbytes * (count() - 1) // count()
@@ -124,31 +151,36 @@ def total(values: Any) -> Any:
 
 
 def largest(values: Any) -> Any:
+    """Return the maximum over the ranks of a number, or of an array element by element."""
     return _reduced(values, "MAX")
 
 
 def anywhere(flag: Any) -> bool:
+    """Tell whether something holds on any rank."""
     return bool(total(bool(flag)))
 
 
 def everywhere(flag: Any) -> bool:
+    """Tell whether something holds on all ranks."""
     return not anywhere(not flag)
 
 
 def mean(values: np.ndarray) -> float:
+    """Return the mean of all ranks' values."""
     return total(float(values.sum())) / total(len(values))
 
 
 def extremes(values: np.ndarray) -> tuple[float, float]:
+    """Return the least and the greatest of all ranks' values."""
     return -largest(-values.min(initial=np.inf)), largest(values.max(initial=-np.inf))
 
 
-def gathered(own: Any) -> list[Any]:
+def gathered(here: Any) -> list[Any]:
     """Return every rank's object."""
     if _world is None:
-        return [own]
+        return [here]
     _meet()
-    return _world.allgather(own)
+    return _world.allgather(here)
 
 
 def exchanged(objects: Sequence[Any]) -> list[Any]:
@@ -160,12 +192,13 @@ def exchanged(objects: Sequence[Any]) -> list[Any]:
 def swapped(rows: np.ndarray, sent: Any, received: Any) -> np.ndarray:
     """Send each rank in turn `sent` of these rows, and return the `received` rows from each."""
     global _sent
-    rows, width = np.ascontiguousarray(rows), int(np.prod(rows.shape[1:]))
-    found = np.empty((np.sum(received), *rows.shape[1:]), rows.dtype)
+    rows = np.ascontiguousarray(rows)
+    width = int(np.prod(rows.shape[1:]))
+    arrived = np.empty((np.sum(received), *rows.shape[1:]), rows.dtype)
     _meet()
-    _wait(_world.Ialltoallv([rows, np.multiply(sent, width)], [found, np.multiply(received, width)]))
+    _wait(_world.Ialltoallv([rows, np.multiply(sent, width)], [arrived, np.multiply(received, width)]))
     _sent += int(np.sum(sent) - sent[index()]) * width * rows.itemsize
-    return found
+    return arrived
 
 
 def even_cuts(size: int) -> list[int]:
@@ -173,10 +206,11 @@ def even_cuts(size: int) -> list[int]:
     return [-(-size * rank // count()) for rank in range(count() + 1)]
 
 
-def cuts_of(own: int) -> list[int]:
+def cuts_of(count_here: int) -> list[int]:
     """Return where each rank's items start, given how many this one has, and the end."""
-    return list(accumulate(gathered(own), initial=0))
+    return list(accumulate(gathered(count_here), initial=0))
 
 
 def own_part(cuts: Sequence[int]) -> slice:
+    """Return this rank's items, given where each rank's start."""
     return slice(cuts[index()], cuts[index() + 1])

@@ -14,6 +14,7 @@ _HEAD_BYTES = 1 << 18
 
 
 def head_of(path: Path) -> bytes | None:
+    """Return the start of a file, or None if it cannot be read."""
     with suppress(OSError), path.open("rb") as file:
         return file.read(_HEAD_BYTES)
     return None
@@ -28,12 +29,19 @@ def own_lines(path: Path, first_line: int) -> tuple[bytes, int]:
     """Return this rank's share of the lines from `first_line` on, and the number of its first."""
     with path.open("rb") as file:
         start = sum(len(file.readline()) for _ in range(first_line - 1))
-        own, ends = collectives.own_part(collectives.even_cuts(path.stat().st_size - start)), []
-        for cut in (own.start, own.stop):
-            file.seek(start + max(cut - 1, 0))
-            ends.append(file.tell() + len(file.readline()) if cut else start)
-        file.seek(ends[0])
-        content = file.read(ends[1] - ends[0])
+        share = collectives.own_part(collectives.even_cuts(path.stat().st_size - start))
+
+        def line_start(offset: int) -> int:
+            """Return where the first line starts that is not before an offset from `start`."""
+            if offset == 0:
+                return start
+            file.seek(start + offset - 1)
+            file.readline()
+            return file.tell()
+
+        begin, end = line_start(share.start), line_start(share.stop)
+        file.seek(begin)
+        content = file.read(end - begin)
     return content, first_line + collectives.cuts_of(content.count(b"\n"))[collectives.index()]
 
 
@@ -41,11 +49,14 @@ def write_joined(table: pl.DataFrame, folder: Path, name: str, format: str, by: 
     """Write all ranks' rows as one table: for each value of the columns `by`, rank after rank."""
     if not collectives.divided():
         return write_table(table, folder, name, format)
-    keys = collectives.gathered(table.select(by).unique(maintain_order=True).rows() if by and len(table) else [()])[0]
+    keys_here = table.select(by).unique(maintain_order=True).rows() if by and len(table) else [()]
+    keys = collectives.gathered(keys_here)[0]
     types = pl.concat(collectives.gathered(table.clear()), how="vertical_relaxed").schema
     for i, key in enumerate(keys):
-        own = table.filter(pl.col(c).eq_missing(v) for c, v in zip(by, key, strict=True)) if len(keys) > 1 else table
-        write_table(own.cast(types), folder, f"{name}-{i}-{collectives.index()}", format)
+        rows = table
+        if len(keys) > 1:
+            rows = table.filter(pl.col(column).eq_missing(value) for column, value in zip(by, key, strict=True))
+        write_table(rows.cast(types), folder, f"{name}-{i}-{collectives.index()}", format)
     collectives.gathered(None)  # all pieces are written
     if collectives.index():
         return
@@ -53,10 +64,15 @@ def write_joined(table: pl.DataFrame, folder: Path, name: str, format: str, by: 
     if format == "parquet":
         pl.scan_parquet(pieces, glob=False).sink_parquet(folder / f"{name}.parquet", compression="lz4")
     else:
-        with (folder / f"{name}.csv").open("wb") as joined:
-            for piece in pieces:
-                with piece.open("rb") as file:
-                    file.readline(-1 if joined.tell() else 0)  # the header stands once
-                    shutil.copyfileobj(file, joined)
+        _join_csv(pieces, folder / f"{name}.csv")
     for piece in pieces:
         piece.unlink()
+
+
+def _join_csv(pieces: list[Path], target: Path) -> None:
+    with target.open("wb") as joined:
+        for piece in pieces:
+            with piece.open("rb") as file:
+                if joined.tell():
+                    file.readline()  # the header stands once
+                shutil.copyfileobj(file, joined)

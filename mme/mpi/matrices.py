@@ -13,6 +13,7 @@ from mme.runtime.jit import kernel
 
 @kernel
 def add_rows(target: Matrix, rows: Codes, values: Matrix) -> None:
+    """target[rows] += values, where rows may repeat."""
     for i in range(len(rows)):
         for k in range(values.shape[1]):
             target[rows[i], k] += values[i, k]
@@ -23,27 +24,36 @@ class Halo:
 
     def __init__(self, wanted: Codes, cuts: Sequence[int]) -> None:
         """`wanted` is sorted, and `cuts` is where each rank's own levels start."""
-        own, self._wanted = collectives.own_part(cuts), np.diff(np.searchsorted(wanted, cuts))
-        self._lent_counts = np.array(collectives.exchanged(self._wanted.tolist()))
-        self._lent = collectives.swapped(wanted.astype(np.int32), self._wanted, self._lent_counts) - np.int32(own.start)
-        self.size, self.owned = len(wanted), own.stop - own.start
+        levels_here = collectives.own_part(cuts)
+        self.size = len(wanted)
+        self.owned = levels_here.stop - levels_here.start
+        self._wanted_counts = np.diff(np.searchsorted(wanted, cuts))  # from each rank
+        self._lent_counts = np.array(collectives.exchanged(self._wanted_counts.tolist()))  # to each rank
+        lent = collectives.swapped(wanted.astype(np.int32), self._wanted_counts, self._lent_counts)
+        self._lent = lent - np.int32(levels_here.start)
 
     def _plan(self, rank: int | None) -> tuple[Codes, Codes, Codes]:
+        """Return the rows that this rank lends, how many to each rank, and how many it wants from each.
+
+        With `rank`, only that rank wants any.
+        """
         if rank is None:
-            return self._lent, self._lent_counts, self._wanted
-        start, chosen = self._lent_counts[:rank].sum(), np.arange(collectives.count()) == rank
+            return self._lent, self._lent_counts, self._wanted_counts
+        start = self._lent_counts[:rank].sum()
         lent = self._lent[start : start + self._lent_counts[rank]]
-        return lent, self._lent_counts * chosen, self._wanted * (rank == collectives.index())
+        lent_counts = np.where(np.arange(collectives.count()) == rank, self._lent_counts, 0)
+        wanted_counts = self._wanted_counts if rank == collectives.index() else np.zeros_like(self._wanted_counts)
+        return lent, lent_counts, wanted_counts
 
     def fetch(self, owned: np.ndarray, rank: int | None = None) -> np.ndarray:
         """Return the wanted rows, from each owner's. With `rank`, only that rank gets any."""
-        lent, lent_counts, wanted = self._plan(rank)
-        return collectives.swapped(owned.take(lent, axis=0), lent_counts, wanted)
+        lent, lent_counts, wanted_counts = self._plan(rank)
+        return collectives.swapped(owned.take(lent, axis=0), lent_counts, wanted_counts)
 
     def add(self, owned: Matrix, wanted: Matrix, rank: int | None = None) -> Matrix:
         """Add the wanted rows to their owners'. With `rank`, only that rank's are added."""
-        lent, lent_counts, counts = self._plan(rank)
-        add_rows(owned, lent, collectives.swapped(wanted[: counts.sum()], counts, lent_counts))
+        lent, lent_counts, wanted_counts = self._plan(rank)
+        add_rows(owned, lent, collectives.swapped(wanted[: wanted_counts.sum()], wanted_counts, lent_counts))
         return owned
 
 
@@ -54,11 +64,16 @@ class DividedMatrix:
         """`z` is held by record, over the levels of all the ranks."""
         wanted = np.unique(np.concatenate(z.level_columns()))
         wanted = wanted[wanted >= 0]
-        self.halo, self._width, self._transposed = Halo(wanted, cuts), z.width, False
+        self.halo = Halo(wanted, cuts)
+        self._width = z.width
+        self._transposed = False
+        # The same observations, with columns for the wanted levels alone.
         self.local = z.with_levels(lambda levels: np.searchsorted(wanted, levels), len(wanted))
-        self.shape, self.nnz = (z.shape[0], self.halo.owned * z.width), z.nnz
+        self.shape = (z.shape[0], self.halo.owned * z.width)
+        self.nnz = z.nnz
 
     def with_local(self, local: Sparse) -> "DividedMatrix":
+        """Return the matrix with other values in the same columns."""
         other = copy.copy(self)
         other.local = local
         return other

@@ -1,14 +1,13 @@
 """A pedigree whose rows are divided among MPI ranks: each has a range of the animals, parents first."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
-from mme.arrays import Codes, Matrix, Vector
+from mme.arrays import Codes, Matrix
 from mme.errors import PedigreeError
 from mme.io.pedigree.parentage import Parentage, Remark, with_founders
 from mme.io.pedigree.placeholders import (
@@ -22,40 +21,55 @@ from mme.io.pedigree.reading import PedigreeRows
 from mme.io.spellings import note_alike, one_spelling, spelt_alike
 from mme.linalg.symbolic import inverse_permutation
 from mme.mpi import collectives
-from mme.mpi.ids import Directory, asked, homes_of
-from mme.mpi.matrices import Halo
-from mme.relationship.pedigree import lineage
+from mme.mpi.additive import DividedAdditive
+from mme.mpi.ids import Directory, asked, homes_of, owners_of
 from mme.relationship.pedigree.groups import GeneticGroups
-from mme.relationship.pedigree.pedigree import Pedigree, note_double_roles, sorted_or_refused
-from mme.relationship.structure import ByPrecision, Offspring, offspring_counts
+from mme.relationship.pedigree.pedigree import Pedigree, double_roles, note_double_roles, sorted_or_refused
+from mme.relationship.structure import Additive
 from mme.runtime.journal import Journal, note, stage
 
 
-def _on_first(own: np.ndarray) -> np.ndarray:
+def _only_on_first(count: int) -> Codes:
+    """Return a count for each rank: this one for the first, and 0 for the others."""
+    return np.where(np.arange(collectives.count()) == 0, count, 0)
+
+
+def _on_first(rows: np.ndarray) -> np.ndarray:
     """Return all ranks' rows on the first rank, and none elsewhere."""
-    first = np.arange(collectives.count()) == 0
-    return collectives.swapped(
-        own, len(own) * first, np.array(collectives.gathered(len(own))) * (collectives.index() == 0)
-    )
+    counts = np.array(collectives.gathered(len(rows)))
+    received = counts if collectives.index() == 0 else np.zeros_like(counts)
+    return collectives.swapped(rows, _only_on_first(len(rows)), received)
 
 
-def _tables_on_first(own: np.ndarray, parts: list[slice]) -> np.ndarray:
+def _tables_on_first(rows: np.ndarray, parts: list[slice]) -> np.ndarray:
     """Return all ranks' rows on the first rank, one table after another."""
-    tables = [_on_first(own[part]) for part in parts]
+    tables = [_on_first(rows[part]) for part in parts]
     return tables[0] if len(tables) == 1 else np.concatenate(tables)
+
+
+def _from_first(whole: np.ndarray, cuts: list[int]) -> np.ndarray:
+    """Return this rank's range of the rows that the first rank has."""
+    counts = np.diff(cuts)
+    sent = counts if collectives.index() == 0 else np.zeros_like(counts)
+    return collectives.swapped(whole, sent, _only_on_first(counts[collectives.index()]))
 
 
 def _ids_of(directory: Directory, codes: list[int]) -> pl.Series:
     """Return the IDs of a few animals, which every rank asks for."""
     here = np.isin(directory.codes, codes)
-    found = zip(directory.codes[here].tolist(), directory.ids.filter(here), strict=True)
-    ids = {code: str(label) for pairs in collectives.gathered(list(found)) for code, label in pairs}
+    pairs_here = list(zip(directory.codes[here].tolist(), directory.ids.filter(here), strict=True))
+    ids = {code: str(label) for pairs in collectives.gathered(pairs_here) for code, label in pairs}
     return pl.Series([ids[code] for code in codes], dtype=pl.String)
 
 
-def _from_first(whole: np.ndarray, cuts: list[int]) -> np.ndarray:
-    sizes, first = np.diff(cuts), np.arange(collectives.count()) == 0
-    return collectives.swapped(whole, sizes * (collectives.index() == 0), sizes[collectives.index()] * first)
+@dataclass
+class _Findings:
+    """What the first rank finds in the whole pedigree, and tells the others. Animals are known by their codes."""
+
+    groups: tuple[str, ...] = ()
+    remarks: list[Remark] = field(default_factory=list)
+    prolific: list[ProlificParent] = field(default_factory=list)
+    double_roles: tuple[int, int] | None = None  # by place in the sorted pedigree
 
 
 class DividedPedigree:
@@ -71,99 +85,127 @@ class DividedPedigree:
         random: bool,
         columns: Any = None,
     ) -> None:
-        def whole() -> None:
-            """Find the words for a fault, which needs the IDs and lines that no one rank has."""
-            with collectives.alone(), Journal(silent=True).open():
-                Pedigree(source, missing=missing, groups=prefix, group_years=span, columns=columns)._structure(
-                    0, inbred
-                )
+        """`prefix` and `span` are the `groups` and `group_years` of a `Pedigree`. With `random`, groups are random."""
 
+        def refuse_in_words() -> None:
+            """Read the whole, since the words for a fault need the IDs and lines that no one rank has."""
+            with collectives.alone(), Journal(silent=True).open():
+                whole = Pedigree(source, missing=missing, groups=prefix, group_years=span, columns=columns)
+                whole._structure(0, inbred)
+
+        # Arrays of the whole pedigree are deleted as soon as they can be, since the first rank's memory is the limit.
+        is_first = collectives.index() == 0
         with stage("read", "Reading the pedigree"):
             rows = PedigreeRows.read(source, missing, prefix, span, columns, divided=True)
             directory, codes = _coded(rows)
-            listed = int(collectives.largest(codes[0].max(initial=-1))) + 1
-            rowless, parts = directory.ids.filter(directory.codes >= listed), rows.parts
+            with_rows = int(collectives.largest(codes[0].max(initial=-1))) + 1  # these animals come first
+            rowless = directory.ids.filter(directory.codes >= with_rows)
             suspect = collectives.anywhere(rows.faults or (looks_like_placeholder(rowless) | all_nines(rowless)).any())
-            self._name, grandsires, names, years = rows.name, rows.grandsires, rows.groups, rows.years
-            headings = replace(rows.tables, tables=[])  # the tables themselves are let go
+            self._name = rows.name
+            parts = rows.parts
+            grandsires = rows.grandsires
+            group_names = rows.groups
+            years = rows.years
+            headings = replace(rows.tables, tables=[])
             del rows
-        first, sire, dam, *grandparents = (_tables_on_first(own, parts) for own in codes)
-        starts = np.cumsum([0, *(collectives.total(part.stop - part.start) for part in parts[:-1])]).tolist()
-        years, joint, double = None if years is None else _tables_on_first(years, parts), None, None
-        remarks: list[Remark] = []
-        prolific: list[ProlificParent] = []
-        ids = pl.int_range(directory.size * (collectives.index() == 0), dtype=pl.Int32, eager=True)
-        parentage = Parentage(self._name, ids, sire, dam, grandsires, names, years=years)
+        animal, sire, dam, *grandparents = (_tables_on_first(column, parts) for column in codes)
+        table_starts = np.cumsum([0, *(collectives.total(part.stop - part.start) for part in parts[:-1])]).tolist()
+        if years is not None:
+            years = _tables_on_first(years, parts)
+        ids = pl.int_range(directory.size if is_first else 0, dtype=pl.Int32, eager=True)  # codes stand in for IDs
+        parentage = Parentage(self._name, ids, sire, dam, grandsires, group_names, years=years)
         del codes, ids, sire, dam, years
-        if collectives.index() == 0:
+
+        findings = _Findings()
+        additive = Additive(np.empty(0, np.int32), np.empty(0, np.int32), np.empty(0), np.empty(0), 0.5)
+        if is_first:
             if suspect:
-                whole()
+                refuse_in_words()
             try:
                 with collectives.alone(), stage("pedigree"):
-                    parentage, remarks = parentage.merged(first, starts).with_grandparents(parentage.dam, grandparents)
-                    del first, grandparents
-                    prolific = prolific_parents(parentage.sire, parentage.dam, np.arange(directory.size) < listed)
+                    parentage, findings.remarks = parentage.merged(animal, table_starts).with_grandparents(
+                        parentage.dam, grandparents
+                    )
+                    del animal, grandparents
+                    has_row = np.arange(directory.size) < with_rows
+                    findings.prolific = prolific_parents(parentage.sire, parentage.dam, has_row)
                     parentage = sorted_or_refused(parentage).grouped_by_year(span)
-                    joint, double = (
-                        (pedigree := Pedigree._of(parentage))._structure(0, inbred),
-                        pedigree._double_roles(),
-                    )
-                    joint = (
-                        GeneticGroups.of(joint, parentage).as_random(joint) if random and parentage.groups else joint
-                    )
+                    findings.groups = parentage.groups
+                    findings.double_roles = double_roles(parentage)
+                    additive = Pedigree._of(parentage)._structure(0, inbred)
+                    if random and parentage.groups:
+                        additive = GeneticGroups.of(additive, parentage).as_random(additive)
             except PedigreeError:
-                whole()
+                refuse_in_words()
                 raise
-        self.groups, double, remarks, prolific = collectives.gathered((parentage.groups, double, remarks, prolific))[0]
-        for remark in remarks:
-            note(remark.about(_ids_of(directory, [remark.animal])[0]))
-        note_doubtful_parents(
-            self._name, prolific, _ids_of(directory, [parent.animal for parent in prolific]), headings.remedy
-        )
-        self.cuts, self.share = collectives.even_cuts(directory.size), 0.25 if grandsires else 0.5
-        place = _from_first(inverse_permutation(parentage.ids.to_numpy().astype(np.int32)), self.cuts)
-        self._index = replace(directory, codes=self._fetched(place, directory.codes).to_numpy())
-        sire, dam = (_from_first(own, self.cuts) for own in (parentage.sire, parentage.dam))
-        years = None if parentage.years is None else _from_first(parentage.years, self.cuts)
-        self._parentage = Parentage(
-            self._name, self._index.owned(self.cuts), sire, dam, grandsires, self.groups, years=years
-        )
-        # Random groups come before the first rank's animals.
-        self._shift = len(self.groups) * random
-        cuts = [0, *(cut + self._shift for cut in self.cuts[1:])]
-        self._arrays = [
-            _from_first(getattr(joint, name) if joint else np.empty(0, kind), cuts)
-            for name, kind in (("sire", np.int32), ("dam", np.int32), ("mendelian", float), ("excess", float))
-        ]
-        if double:
-            note_double_roles(self._name, self._labels_of(np.array([double[0]]))[0], double[1])
 
-    def _fetched(self, owned: Any, codes: Codes) -> pl.Series:
-        """Return the values that the animals' owners have for them."""
-        values, start = pl.Series(owned), self.cuts[collectives.index()]
-        homes = np.searchsorted(self.cuts, codes.clip(0), "right") - 1
-        return asked(pl.Series(codes).replace(-1, None), homes, lambda own: values.gather(own - start))
+        findings = collectives.gathered(findings)[0]
+        for remark in findings.remarks:
+            note(remark.about(_ids_of(directory, [remark.animal])[0]))
+        prolific_ids = _ids_of(directory, [parent.animal for parent in findings.prolific])
+        note_doubtful_parents(self._name, findings.prolific, prolific_ids, headings.remedy)
+        self.groups = findings.groups
+        self.cuts = collectives.even_cuts(directory.size)
+        self.share = 0.25 if grandsires else 0.5
+        self._divide_animals(directory, parentage)
+        self._divide_additive(additive, len(self.groups) if random else 0)
+        if findings.double_roles:
+            first, count = findings.double_roles
+            note_double_roles(self._name, self._labels_of(np.array([first]))[0], count)
+
+    def _divide_animals(self, directory: Directory, ordered: Parentage) -> None:
+        """Give each rank its range of the animals that the first rank has sorted, and code the IDs in that order."""
+        place = _from_first(inverse_permutation(ordered.ids.to_numpy().astype(np.int32)), self.cuts)
+        self._index = replace(directory, codes=self._fetched(place, directory.codes).to_numpy())
+        sire = _from_first(ordered.sire, self.cuts)
+        dam = _from_first(ordered.dam, self.cuts)
+        years = None if ordered.years is None else _from_first(ordered.years, self.cuts)
+        ids = self._index.owned(self.cuts)
+        self._parentage = Parentage(self._name, ids, sire, dam, ordered.grandsires, self.groups, years=years)
+
+    def _divide_additive(self, additive: Additive, random_groups: int) -> None:
+        """Give each rank its range of the first rank's A. Random groups come before the first rank's animals."""
+        cuts = [0, *(cut + random_groups for cut in self.cuts[1:])]
+        self._sire = _from_first(additive.sire, cuts)
+        self._dam = _from_first(additive.dam, cuts)
+        self._mendelian = _from_first(additive.mendelian, cuts)
+        self._excess = _from_first(additive.excess, cuts)
+
+    def _fetched(self, owned: np.ndarray | pl.Series, codes: Codes) -> pl.Series:
+        """Return the values that the animals' owners have for them, and null for -1."""
+        values = pl.Series(owned)
+        start = self.cuts[collectives.index()]
+        owners = owners_of(codes.clip(0), self.cuts)
+        return asked(pl.Series(codes).replace(-1, None), owners, lambda animals: values.gather(animals - start))
 
     def _labels_of(self, codes: Codes) -> pl.Series:
+        """Return these animals' IDs, and null for -1."""
         return self._fetched(self._parentage.ids, codes)
 
     def _parents_of(self, codes: Codes, role: str) -> Codes:
-        return self._fetched(getattr(self._parentage, role).clip(-1), codes).fill_null(-1).to_numpy()
+        """Return the "sire" or the "dam" of these animals, and -1 for -1."""
+        parents = self._parentage.sire if role == "sire" else self._parentage.dam
+        return self._fetched(parents.clip(-1), codes).fill_null(-1).to_numpy()
 
-    def structure(self, founders: int) -> "DividedAdditive":
+    def structure(self, founders: int) -> DividedAdditive:
         """Return A, for the animals here followed by some unrelated founders, which the last rank gets."""
-        own = founders * (collectives.index() == collectives.count() - 1)
-        sire, dam, mendelian, excess = (
-            with_founders(a, own, fill) for a, fill in zip(self._arrays, (-1, -1, 1, 0), strict=True)
+        added = founders if collectives.index() == collectives.count() - 1 else 0
+        return DividedAdditive(
+            with_founders(self._sire, added, -1),
+            with_founders(self._dam, added, -1),
+            with_founders(self._mendelian, added, 1),
+            with_founders(self._excess, added, 0),
+            self.share,
         )
-        return DividedAdditive(sire, dam, mendelian, excess, self.share)
 
 
 class DividedGroups:
     """Q, for this rank's animals."""
 
-    def __init__(self, pedigree: DividedPedigree, animals: "DividedAdditive") -> None:
-        self.names, self._animals, parentage = pedigree.groups, animals, pedigree._parentage
+    def __init__(self, pedigree: DividedPedigree, animals: DividedAdditive) -> None:
+        self.names = pedigree.groups
+        self._animals = animals
+        parentage = pedigree._parentage
         self._direct = sp.csr_array((animals.size, len(self.names)))  # the shares that come straight from a group
         for parents, share in ((parentage.sire, 0.5), (parentage.dam, pedigree.share)):
             rows = np.flatnonzero(parents < -1)
@@ -177,115 +219,31 @@ class DividedGroups:
 
 
 def _coded(rows: PedigreeRows) -> tuple[Directory, list[Codes]]:
-    """Number the animals as one process does: in the order of their rows, then the parents that have none."""
-    directory, first = Directory.empty().extended(rows.ids[rows.parts[0]])
+    """Number the animals as one process does: in the order of their rows, then the parents that have none.
+
+    Return the directory, and the codes of this rank's rows: of their animals, and then of each kind of parent.
+    """
+    directory, animals = Directory.empty().extended(rows.ids[rows.parts[0]])
     for part in rows.parts[1:]:
-        found = directory.find(rows.ids[part], rows.name)
-        new = found < 0
-        directory, found[new] = directory.extended(rows.ids[part].filter(new))
-        first = np.append(first, found)
+        codes = directory.find(rows.ids[part], rows.name)
+        new = codes < 0
+        directory, codes[new] = directory.extended(rows.ids[part].filter(new))
+        animals = np.append(animals, codes)
     note_alike(pl.concat(collectives.gathered(spelt_alike(directory.ids))), rows.name)
-    codes = []
+    parent_codes = []
     for parents in rows.parents:
         by_table = []
         for part in rows.parts:
-            found = directory.find(parents[part], rows.name)
-            rowless = (found < 0) & parents[part].is_not_null().to_numpy()
-            directory, found[rowless] = directory.extended(spelt_as_one(parents[part].filter(rowless), rows.name))
-            by_table.append(found)
-        codes.append(np.concatenate(by_table))
-    return directory, [first, *rows.with_groups(*codes)]
+            codes = directory.find(parents[part], rows.name)
+            rowless = (codes < 0) & parents[part].is_not_null().to_numpy()
+            directory, codes[rowless] = directory.extended(spelt_as_one(parents[part].filter(rowless), rows.name))
+            by_table.append(codes)
+        parent_codes.append(np.concatenate(by_table))
+    return directory, [animals, *rows.with_groups(*parent_codes)]
 
 
 def spelt_as_one(labels: pl.Series, source: str) -> pl.Series:
     """Return `one_spelling` of labels that may be divided among the ranks."""
     if labels.dtype == pl.Int64 or not collectives.divided():
         return one_spelling(labels, source)
-    return asked(labels, homes_of(labels), lambda own: one_spelling(own, source))
-
-
-class DividedAdditive(ByPrecision):
-    """A, over this rank's animals. Their parents on other ranks, all earlier ones, stand before them as ghosts."""
-
-    def __init__(self, sire: Codes, dam: Codes, mendelian: Vector, excess: Vector, share: float) -> None:
-        self.cuts, self.excess, self.share = collectives.cuts_of(len(sire)), excess, share
-        start = self.cuts[collectives.index()]
-        ghosts = np.union1d(*(own[(own >= 0) & (own < start)] for own in (sire, dam)))
-        self._halo, self._own = Halo(ghosts, self.cuts), slice(len(ghosts), None)
-
-        def placed(own: Codes) -> Codes:
-            places = np.where(
-                own >= start, own - start + len(ghosts), np.where(own < 0, -1, np.searchsorted(ghosts, own))
-            )
-            return np.pad(places.astype(np.int32), (len(ghosts), 0), constant_values=-1)
-
-        self._sire, self._dam = placed(sire), placed(dam)
-        self._mendelian = np.pad(mendelian, (len(ghosts), 0), constant_values=np.inf)  # a ghost adds nothing of its own
-
-    @property
-    def size(self) -> int:
-        return len(self._sire) - self._halo.size
-
-    @property
-    def offspring(self) -> Offspring:
-        return Offspring(self.offspring_counts, self.share)
-
-    @property
-    def logdet(self) -> float:
-        return collectives.total(float(np.log(self._mendelian[self._own]).sum()))
-
-    @property
-    def diagonal(self) -> Vector:
-        return 1 + self.excess
-
-    @property
-    def inverse_diagonal(self) -> Vector:
-        return self._returned(lineage.inverse_diagonal(self._sire, self._dam, self.share, self._mendelian)[:, None])[
-            :, 0
-        ]
-
-    @property
-    def offspring_counts(self) -> Matrix:
-        """(animals, 2): the offspring on all ranks of each of this rank's animals, as a sire and as a dam."""
-        return self._returned(offspring_counts(self._sire, self._dam))
-
-    def _returned(self, extended: Matrix) -> Matrix:
-        return self._halo.add(extended[self._own], extended[: self._halo.size])
-
-    def inverse_times(self, values: Matrix) -> Matrix:
-        extended = np.concatenate([self._halo.fetch(values), values])
-        return self._returned(lineage.inverse_times(self._sire, self._dam, self.share, self._mendelian, extended))
-
-    def _in_turn(self, values: Matrix, order: range, step: Callable[[int, Matrix], None]) -> Matrix:
-        extended = np.pad(np.ascontiguousarray(values), ((self._halo.size, 0), (0, 0)))
-        for rank in order:
-            step(rank, extended)
-        return extended[self._own]
-
-    def passed_down(self, values: Matrix, scale: Vector) -> Matrix:
-        """Return (I - P)⁻¹ diag(scale) values. Each rank needs the results of those before it."""
-
-        def step(rank: int, extended: Matrix) -> None:
-            ghosts = self._halo.fetch(extended[self._own], rank)
-            if rank == collectives.index():
-                extended[: self._halo.size] = ghosts
-                scales = np.pad(scale, (self._halo.size, 0), constant_values=1)
-                lineage.pass_down(self._sire, self._dam, self.share, scales, extended)
-
-        return self._in_turn(values, range(collectives.count()), step)
-
-    def gathered_up(self, values: Matrix) -> Matrix:
-        """Return (I - P')⁻¹ values. Each rank needs the results of those after it."""
-
-        def step(rank: int, extended: Matrix) -> None:
-            if rank == collectives.index():
-                lineage.gather_up(self._sire, self._dam, self.share, extended)
-            self._halo.add(extended[self._own], extended[: self._halo.size], rank)
-
-        return self._in_turn(values, range(collectives.count())[::-1], step)
-
-    def times(self, values: Matrix) -> Matrix:
-        return self.passed_down(self.gathered_up(values), self._mendelian[self._own])
-
-    def root_times(self, values: Matrix) -> Matrix:
-        return self.passed_down(values, np.sqrt(self._mendelian[self._own]))
+    return asked(labels, homes_of(labels), lambda at_home: one_spelling(at_home, source))

@@ -44,7 +44,10 @@ class Factored(Structure):
         total = np.zeros((self.draws, values.shape[1]))
         with all_threads():
             for part in row_blocks(self.size, self.draws):
-                total += (self.rows(part) if power == 1 else self.rows(part) ** 2).T @ values[part]
+                rows = self.rows(part)
+                if power == 2:
+                    rows = rows**2
+                total += rows.T @ values[part]
         return total
 
     def times(self, values: Matrix) -> Matrix:
@@ -58,5 +61,8 @@ class Factored(Structure):
                 rows = self.rows(part) * np.sqrt(information[part, None])
                 blas.dsyrk(1.0, rows.T, 1.0, precision, lower=True, overwrite_c=True)
             factor = lapack.dpotrf(precision, lower=True, overwrite_a=True)[0]
-            parts = row_blocks(self.size, self.draws, least=1024)
-            return np.concatenate([column_squares(blas.dtrsm(1.0, factor, self.rows(p).T, lower=True)) for p in parts])
+            errors = [
+                column_squares(blas.dtrsm(1.0, factor, self.rows(part).T, lower=True))
+                for part in row_blocks(self.size, self.draws, least=1024)
+            ]
+        return np.concatenate(errors)

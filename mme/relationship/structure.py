@@ -294,10 +294,11 @@ class Additive(BySparsePrecision):
         return self
 
     @property
-    def has_group_parent(self) -> Mask:
-        """Which animals have a random group for a parent. Unlike an animal, it takes nothing off their d."""
-        outbred = lineage.mendelian_variance(self.sire, self.dam, self.share, np.zeros(self.size))
-        return self.mendelian > outbred + 1e-9
+    def has_group_parents(self) -> bool:
+        """Whether any animal has one of the leading genetic groups for a parent."""
+        if not self.groups:
+            return False
+        return any(((parents >= 0) & (parents < self.groups)).any() for parents in (self.sire, self.dam))
 
     def subset(self, kept: Mask) -> "Additive":
         """Return the block of some animals, among which are all their ancestors."""

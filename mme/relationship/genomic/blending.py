@@ -9,6 +9,9 @@ from mme.errors import ModelError
 from mme.relationship.genomic.markers import Markers
 from mme.relationship.genomic.pedigree_block import PedigreeBlock
 
+# A blend is four shares: of G, A₂₂, I and 11'. These are the blends of one matrix alone.
+_GENOMIC, _PEDIGREE, _, _CONSTANT = np.eye(4)
+
 
 @dataclass(frozen=True)
 class Recipe:
@@ -16,10 +19,10 @@ class Recipe:
 
     mix: tuple[float, float, float, float] = (0.95, 0.05, 0.0, 0.0)  # of G, A₂₂, I and 11'
     tuning: str | None = "means"  # match both of A₂₂'s means, its `overall` mean, or the means of I: `identity`
-    tuned_first: bool = True
+    tuned_first: bool = True  # G is tuned before it is blended
     unrelated: int = 0  # further animals that count in the means, with a 1 on the diagonal and 0 elsewhere
-    tau: float = 1.0
-    omega: float = 1.0
+    tau: float = 1.0  # the weight of G⁻¹ in H⁻¹
+    omega: float = 1.0  # the weight of A₂₂⁻¹
     with_pedigree: bool = True  # H⁻¹ holds A⁻¹
     core: int = 0  # APY's animals, or 0 for the exact inverse
 
@@ -28,42 +31,56 @@ class Blend:
     """The blended matrix, as its shares of G, A₂₂, I and 11'."""
 
     def __init__(self, markers: Markers, pedigree: PedigreeBlock, recipe: Recipe) -> None:
-        self.markers, self.pedigree, size = markers, pedigree, markers.size
+        self.markers = markers
+        self.pedigree = pedigree
+        self._recipe = recipe
+        size = markers.size
         ones = np.ones((size, 1))
-        # Each of the four matrices' trace, and its sum off the diagonal.
-        traces = np.array([markers.diagonal.sum(), pedigree.diagonal.sum(), size, size])
-        rest = (
-            np.array([np.square(markers.root_transposed(ones)).sum(), pedigree.times(ones).sum(), size, size**2])
-            - traces
-        )
-        count, (g, a, _, constant) = size + recipe.unrelated, np.eye(4)
-
-        def means(shares: Vector) -> Vector:
-            return np.array([(shares @ traces + recipe.unrelated) / count, shares @ rest / max(count * (count - 1), 1)])
-
-        def tuned(shares: Vector) -> Vector:
-            own, wanted = means(shares), np.array([1.0, 0.0]) if recipe.tuning == "identity" else means(a)
-            if recipe.tuning == "overall":
-                return shares + constant * ((wanted - own) @ [1, count - 1] / count)
-            if recipe.tuning and own[0] - own[1] < 1e-9:
-                raise ModelError(
-                    f"{markers.genotypes.name}: the animals do not differ, so G cannot be tuned. Add more."
-                )
-            slope = (wanted[0] - wanted[1]) / (own[0] - own[1]) if recipe.tuning else 1.0
-            return slope * shares + constant * (wanted[1] - slope * own[1]) * bool(recipe.tuning)
+        self._traces = np.array([markers.diagonal.sum(), pedigree.diagonal.sum(), size, size])
+        sums = np.array([np.square(markers.root_transposed(ones)).sum(), pedigree.times(ones).sum(), size, size**2])
+        self._sums_off_diagonal = sums - self._traces
+        self._count = size + recipe.unrelated  # the animals that the means are over
 
         others = np.array([0, *recipe.mix[1:]])
-        self.shares = recipe.mix[0] * tuned(g) + others if recipe.tuned_first else tuned(recipe.mix[0] * g + others)
+        if recipe.tuned_first:
+            self.shares = recipe.mix[0] * self._tuned(_GENOMIC) + others
+        else:
+            self.shares = self._tuned(recipe.mix[0] * _GENOMIC + others)
+
+    def _means(self, shares: Vector) -> Vector:
+        """Return a blend's mean on the diagonal, and its mean off it."""
+        count = self._count
+        on_diagonal = (shares @ self._traces + self._recipe.unrelated) / count
+        off_diagonal = shares @ self._sums_off_diagonal / max(count * (count - 1), 1)
+        return np.array([on_diagonal, off_diagonal])
+
+    def _tuned(self, shares: Vector) -> Vector:
+        """Return the blend a + b·(this blend) that has the means which the recipe asks for."""
+        tuning = self._recipe.tuning
+        if not tuning:
+            return shares
+        means = self._means(shares)
+        wanted = np.array([1.0, 0.0]) if tuning == "identity" else self._means(_PEDIGREE)
+        if tuning == "overall":
+            return shares + _CONSTANT * ((wanted - means) @ [1, self._count - 1] / self._count)
+        if means[0] - means[1] < 1e-9:
+            raise ModelError(
+                f"{self.markers.genotypes.name}: the animals do not differ, so G cannot be tuned. Add more."
+            )
+        slope = (wanted[0] - wanted[1]) / (means[0] - means[1])
+        return slope * shares + _CONSTANT * (wanted[1] - slope * means[1])
 
     @property
     def diagonal(self) -> Vector:
-        return self.shares[0] * self.markers.diagonal + self.shares[1] * self.pedigree.diagonal + self.shares[2:].sum()
+        of_markers, of_pedigree, of_identity, constant = self.shares
+        return of_markers * self.markers.diagonal + of_pedigree * self.pedigree.diagonal + (of_identity + constant)
 
     def matrix(self, animals: Codes) -> Matrix:
         """Return the block of some animals, in Fortran's order. Only its lower triangle counts."""
+        of_markers, of_pedigree, of_identity, constant = self.shares
         total = self.markers.relationship(animals)
-        total *= self.shares[0]
-        total += self.shares[3]
-        total[np.diag_indices(len(total))] += self.shares[2]
-        self.pedigree.add_to(total, self.shares[1], animals, animals)
+        total *= of_markers
+        total += constant
+        total[np.diag_indices(len(total))] += of_identity
+        self.pedigree.add_to(total, of_pedigree, animals, animals)
         return total

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mme.arrays import Matrix, Vector
+from mme.arrays import Codes, Matrix, Vector
 from mme.relationship.factored import Factored
 from mme.relationship.pedigree.peeling import loopless_variances, peeled
 from mme.relationship.structure import Additive, GenotypedPart
@@ -16,45 +16,63 @@ _ROUNDS = 3
 
 
 def _slot_by_slot(information: Matrix, gain: Callable[[Vector], Vector]) -> Matrix:
-    vectors = np.linalg.eigh(information.mean(axis=0))[1]
-    each = np.einsum("as,lab,bs->sl", vectors, information, vectors).clip(0)
-    return np.einsum("as,sl,bs->lab", vectors, np.array([gain(own) for own in each]), vectors)
+    """Return the information gained, where `gain` gives it for one slot from the animals' information on that slot."""
+    rotation = np.linalg.eigh(information.mean(axis=0))[1]
+    by_slot = np.einsum("as,lab,bs->sl", rotation, information, rotation).clip(0)
+    gains = np.array([gain(of_slot) for of_slot in by_slot])
+    return np.einsum("as,sl,bs->lab", rotation, gains, rotation)
 
 
-def by_markers(structure: Factored, own: Matrix) -> Matrix:
+def by_markers(structure: Factored, from_records: Matrix) -> Matrix:
     """Return each animal's error covariance in GBLUP, given the information in its own records."""
-    others = _slot_by_slot(own, lambda each: 1 / np.maximum(structure.errors_given(each), 1e-12) - each)
-    return np.linalg.inv(own + others)
+
+    def from_relatives(information: Vector) -> Vector:
+        errors = np.maximum(structure.errors_given(information), 1e-12)
+        return np.asarray(1 / errors - information, float)
+
+    return np.linalg.inv(from_records + _slot_by_slot(from_records, from_relatives))
 
 
-def with_genotypes(structure: GenotypedPart, own: Matrix, compared: Vector, errors: Matrix) -> Matrix:
+def _without_parents(additive: Additive, animals: Codes) -> Additive:
+    """Return the pedigree in which these animals are founders."""
+    sire = additive.sire.copy()
+    dam = additive.dam.copy()
+    mendelian = additive.mendelian.copy()
+    sire[animals] = -1
+    dam[animals] = -1
+    mendelian[animals] = 1
+    return Additive(sire, dam, mendelian, additive.excess, additive.share)
+
+
+def with_genotypes(structure: GenotypedPart, from_records: Matrix, compared: Vector, errors: Matrix) -> Matrix:
     """Add to the `errors` of the pedigree alone what the genotypes tell.
 
     A genotyped animal brings its records and its ungenotyped descendants. What G makes of these beyond what A does
     is its gain, which then reaches its relatives as if it had more records. Like `errors`, the result is for the
     variances that peeling assumes.
     """
-    additive, genotyped, identity = structure.additive, structure.genotyped, np.eye(own.shape[1])
-    sire, dam, mendelian = additive.sire.copy(), additive.dam.copy(), additive.mendelian.copy()
-    sire[genotyped], dam[genotyped], mendelian[genotyped] = -1, -1, 1
-    apart = Additive(sire, dam, mendelian, additive.excess, additive.share)
-    brought, variances = np.linalg.inv(peeled(apart, own, compared)[genotyped]) - identity, structure.blend.diagonal
-
-    loopless = loopless_variances(additive)[genotyped]
+    additive = structure.additive
+    genotyped = structure.genotyped
+    errors_as_founders = peeled(_without_parents(additive, genotyped), from_records, compared)[genotyped]
+    brought = np.linalg.inv(errors_as_founders) - np.eye(from_records.shape[1])
+    genomic_variances = structure.blend.diagonal
+    pedigree_variances = loopless_variances(additive)[genotyped]
 
     def gain(information: Vector) -> Vector:
         spread = np.zeros((additive.size, 1, 1))
         spread[genotyped, 0, 0] = information
         by_pedigree = peeled(additive, spread, np.ones(additive.size))[genotyped, 0, 0]
-        from_markers = 1 / structure.errors_given(information) - 1 / variances
-        from_pedigree = 1 / by_pedigree - 1 / loopless
+        from_markers = 1 / structure.errors_given(information) - 1 / genomic_variances
+        from_pedigree = 1 / by_pedigree - 1 / pedigree_variances
         return (from_markers - from_pedigree).clip(0)
 
-    wanted, added = np.linalg.inv(errors[genotyped]) + _slot_by_slot(brought, gain), np.zeros_like(brought)
+    wanted = np.linalg.inv(errors[genotyped]) + _slot_by_slot(brought, gain)
+    added = np.zeros_like(brought)
     for _ in range(_ROUNDS):  # relatives' added records overlap, so each is cut until the sum is right
         values, vectors = np.linalg.eigh(added + wanted - np.linalg.inv(errors[genotyped]))
-        added, more = vectors * values.clip(0)[:, None, :] @ vectors.transpose(0, 2, 1), own.copy()
-        more[genotyped] += added
-        errors = peeled(additive, more, compared)
+        added = vectors * values.clip(0)[:, None, :] @ vectors.transpose(0, 2, 1)
+        with_added = from_records.copy()
+        with_added[genotyped] += added
+        errors = peeled(additive, with_added, compared)
     errors[genotyped] = np.linalg.inv(wanted)
     return errors

@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike, NDArray
 from scipy.linalg import blas, lapack
 
 from mme.arrays import Codes, Matrix, Vector
@@ -26,7 +26,7 @@ class Markers(Factored):
     """G by its root M/√k, which has a column for each marker. A missing call is taken as the mean."""
 
     genotypes: Genotypes
-    frequencies: Vector
+    frequencies: Vector  # p, of each marker's counted allele
 
     @property
     def size(self) -> int:
@@ -42,6 +42,7 @@ class Markers(Factored):
 
     @cached_property
     def scale(self) -> float:
+        """1/√k."""
         return float(2 * self.frequencies @ (1 - self.frequencies)) ** -0.5
 
     @cached_property
@@ -49,7 +50,8 @@ class Markers(Factored):
         """(markers, 4): the root's element for each call."""
         return (np.arange(4) - 2 * self.frequencies[:, None]) * [1, 1, 1, 0] * self.scale
 
-    def rows(self, part: Any, dtype: Any = float, markers: slice = slice(None)) -> Matrix:
+    def rows(self, part: slice | Codes, dtype: DTypeLike = float, markers: slice = slice(None)) -> Matrix:
+        """Return some animals' rows of M/√k, at all markers or a range of them."""
         block = self.genotypes.block(part, markers, 2 * self.frequencies, dtype)
         block *= self.scale
         return block
@@ -61,25 +63,29 @@ class Markers(Factored):
         return np.concatenate([np.square(self.rows(part)).sum(axis=1) for part in row_blocks(self.size, self.draws)])
 
     def _on_calls(self, values: Matrix) -> bool:
+        """Whether a product with these values is quicker on the packed calls than on unpacked blocks."""
         return self.genotypes.dosages is None and 0 < values.shape[1] <= _THIN
 
     def root_times(self, values: Matrix) -> Matrix:
         if not self._on_calls(values):
             return super().root_times(values)
-        return np.column_stack([self.genotypes.by_animal(self._values * own[:, None]) for own in values.T])
+        products = [self.genotypes.by_animal(self._values * column[:, None]) for column in values.T]
+        return np.column_stack(products)
 
     def root_transposed(self, values: Matrix, power: int = 1) -> Matrix:
         if not self._on_calls(values):
             return super().root_transposed(values, power)
-        return np.column_stack([(self.genotypes.by_marker(own) * self._values**power).sum(axis=1) for own in values.T])
+        products = [(self.genotypes.by_marker(column) * self._values**power).sum(axis=1) for column in values.T]
+        return np.column_stack(products)
 
     @cached_property
     def _shifts(self) -> Vector | None:
         """With X the dosages less 1, kG = XX' + s1' + 1s'. Return s, if X has nothing but -1, 0 and 1."""
-        genotypes, means = self.genotypes, 1 - 2 * self.frequencies
+        genotypes = self.genotypes
         if genotypes.dosages is not None or genotypes.call_rates(np.ones(self.draws, bool)).min() < 1:
             return None
-        return genotypes.by_animal(np.outer(means, [-1, 0, 1, 0])) + means @ means / 2
+        offsets = 1 - 2 * self.frequencies  # M - X, by marker
+        return genotypes.by_animal(np.outer(offsets, [-1, 0, 1, 0])) + offsets @ offsets / 2
 
     def relationship(self, animals: Codes | None = None) -> Matrix:
         """Return the lower triangle of G, or of its block for some animals, in Fortran's order."""
@@ -90,15 +96,18 @@ class Markers(Factored):
                 for part in row_blocks(self.draws, len(rows), least=2048):
                     blas.dsyrk(1.0, self.rows(rows, float, part).T, 1.0, total, True, True, overwrite_c=True)
             return total
-        bits, shifts = ternary.planes(self.genotypes.calls[rows]), self._shifts[rows]
+        bits = ternary.planes(self.genotypes.calls[rows])
+        shifts = self._shifts[rows]
         ternary.add_products(bits, bits, total.T, upper=True)
         for j, column in enumerate(total.T):
-            column[:j], column[j:] = 0, (column[j:] + shifts[j:] + shifts[j]) * self.scale**2
+            column[:j] = 0
+            column[j:] = (column[j:] + shifts[j:] + shifts[j]) * self.scale**2
         return total
 
-    def across(self, blocks: Iterable[Codes], columns: Codes) -> Iterator[Matrix]:
+    def across(self, blocks: Iterable[Codes], columns: Codes) -> Iterator[NDArray[np.float32]]:
         """Yield G[rows, columns] in single precision, for each block of rows."""
-        calls, shifts = self.genotypes.calls, self._shifts
+        calls = self.genotypes.calls
+        shifts = self._shifts
         right = self.rows(columns, np.float32).T if shifts is None else ternary.planes(calls[columns])
         for rows in blocks:
             if shifts is None:
@@ -146,6 +155,6 @@ class AnimalRoot(Factored):
 
 def smaller_root(markers: Markers) -> Factored:
     """Return G by animals or by markers, whichever makes the smaller system. The second needs no dense matrix."""
-    return (
-        AnimalRoot(markers) if markers.size <= markers.draws and 24 * markers.size**2 < available_bytes() else markers
-    )
+    if markers.size <= markers.draws and 24 * markers.size**2 < available_bytes():
+        return AnimalRoot(markers)
+    return markers

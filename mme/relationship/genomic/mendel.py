@@ -15,8 +15,11 @@ from mme.runtime.jit import inlined, kernel
 _NOT_AUTOSOMES = r"(?i)^(chr(omosome)?|ch|bta|ssc|oar|gga)?[_.-]?(x|y|xy|z|w|m|mt|mito|par[12]?|pt|cp)$"
 _INBRED = 0.4  # of the expected heterozygosity, under which a genotype is that of a line
 _MISCALLED = 0.05  # of the calls at a haploid marker, which may be heterozygous
-_NOISY, _FEWEST_CONFLICTS = 0.05, 3  # the share of pairs, and the number of parents, that make a marker noisy
-_MOST_SEEDS, _MOST_ANIMALS = 32, 1_000  # in the search for haploid markers
+_NOISY = 0.05  # the share of pairs that conflict at a noisy marker
+_FEWEST_CONFLICTS = 3  # the number of parents that do
+_MOST_SEEDS = 32  # suspect pairs, from which the search for haploid markers starts
+_MOST_ANIMALS = 1_000  # in that search
+_HETEROZYGOUS = 1  # among the calls 0, 1, 2 and missing
 
 
 def off_autosomes(genotypes: Genotypes) -> Mask:
@@ -39,12 +42,16 @@ class Pairs:
 
     def __init__(self, genotypes: Genotypes, role: Codes, child: Codes, parent: Codes) -> None:
         order = np.lexsort((child, parent))
-        self.genotypes, self.role, self.child, self.parent = genotypes, role[order], child[order], parent[order]
+        self.genotypes = genotypes
+        self.role = role[order]
+        self.child = child[order]
+        self.parent = parent[order]
         self._shares: dict[bytes, Vector] = {}  # in clean data, every step asks about the same markers
 
     def shares(self, markers: Mask) -> Vector:
         """Return the share of these markers at which each pair is opposite."""
-        if (key := markers.tobytes()) not in self._shares:
+        key = markers.tobytes()
+        if key not in self._shares:
             lenient = np.zeros(len(self.child), bool)
             self._shares[key] = trio_shares(self.genotypes, markers, self.child, self.parent, self.parent, lenient)
         return self._shares[key]
@@ -61,8 +68,8 @@ class Pairs:
         if haploid.any():
             shares = self.shares(markers & ~haploid)
         # A pair that is half way to being unrelated is wrong, and says nothing about markers.
-        unrelated = 2 * ((frequencies * (1 - frequencies)) ** 2 @ markers) / max(markers.sum(), 1)
-        plausible = shares <= max(unrelated / 2, most)
+        if_unrelated = float(2 * ((frequencies * (1 - frequencies)) ** 2 @ markers) / max(markers.sum(), 1))
+        plausible = shares <= max(if_unrelated / 2, most)
         by_role = np.array([self.by_marker(plausible & (self.role == role)) for role in (0, 1)])
         called, opposite, parents = by_role.sum(axis=0)
         rates = opposite / np.maximum(called, 1)
@@ -70,11 +77,11 @@ class Pairs:
         if not frequent.any():
             return haploid, frequent, rates
         # A haploid marker conflicts with the parents of one sex alone, and these are never heterozygous.
-        in_role = (by_role[:, 1] > _NOISY * by_role[:, 0]) & (by_role[:, 1] >= _FEWEST_CONFLICTS)
+        called_by_role, opposite_by_role = by_role[:, 0], by_role[:, 1]
+        in_role = (opposite_by_role > _NOISY * called_by_role) & (opposite_by_role >= _FEWEST_CONFLICTS)
         for role in (0, 1):
             is_parent = np.bincount(self.parent[plausible & (self.role == role)], minlength=self.genotypes.shape[0]) > 0
-            heterozygous = self.genotypes.by_marker(is_parent)[:, 1]
-            haploid |= frequent & in_role[role] & (heterozygous <= _MISCALLED * is_parent.sum())
+            haploid |= frequent & in_role[role] & _homozygous_in(self.genotypes, is_parent)
         noisy = frequent & (~haploid | in_role.all(axis=0))
         return haploid & ~noisy, noisy, rates
 
@@ -84,37 +91,49 @@ class Pairs:
         Where a sire and his son are opposite on X, every male is homozygous. Where a wrong pair is, hardly anyone else
         is homozygous throughout. So each suspect pair may reveal the males, and they the whole chromosome.
         """
-        haploid, suspects = np.zeros(len(markers), bool), np.flatnonzero(shares > most)
+        haploid = np.zeros(len(markers), bool)
+        suspects = np.flatnonzero(shares > most)
         if not len(suspects):
             return haploid
         rank = self.genotypes.ids.cast(pl.String).rank("ordinal").to_numpy()  # the order of rows must not matter
         suspects = suspects[np.lexsort((rank[self.parent[suspects]], rank[self.child[suspects]], shares[suspects]))]
-        paired = np.union1d(self.child, self.parent)
-        sample = np.union1d(_spread(paired[np.argsort(rank[paired])], _MOST_ANIMALS), self._some_sires(rank))
-        others = np.setdiff1d(np.argsort(rank)[:_MOST_ANIMALS], sample) if len(sample) < _MOST_ANIMALS else sample[:0]
-        animals = self.genotypes.taken(np.append(sample, others), np.arange(len(markers)))
+        animals = self.genotypes.taken(self._sample(rank), np.arange(len(markers)))
         frequencies = animals.frequencies(np.ones(animals.shape[0], bool))[1]
         outbred = ~inbred(animals, frequencies)
         for pair in _spread(suspects, _MOST_SEEDS):
             child, parent = unpacked(self.genotypes.calls[[self.child[pair], self.parent[pair]]])[:, : len(markers)]
-            opposite = markers & (child + parent == 2) & (child != 1)
+            opposite = markers & (child + parent == 2) & (child != _HETEROZYGOUS)
             if np.count_nonzero(opposite & ~haploid) <= most * markers.sum():
                 continue
-            expected = 2 * (frequencies * (1 - frequencies)) @ opposite
+            expected = 2 * (frequencies * (1 - frequencies)) @ opposite  # heterozygous calls there, on an autosome
             allowed = np.floor(expected / 5)
             males = outbred & (animals.by_animal(np.outer(opposite, [0, 1, 0, 0])) <= allowed)
             by_chance = pdtr(allowed, expected) * outbred.sum()
             if males.sum() >= 4 + 1.5 * by_chance:
-                haploid |= markers & (animals.by_marker(males)[:, 1] <= _MISCALLED * males.sum())
+                haploid |= markers & _homozygous_in(animals, males)
         return haploid
 
-    def _some_sires(self, rank: Codes) -> Codes:
-        """In a herd of cows, these are nearly all the males."""
-        sires = np.unique(self.parent[self.role == 0])
-        return _spread(sires[np.argsort(rank[sires])], _MOST_ANIMALS // 10)
+    def _sample(self, rank: Codes) -> Codes:
+        """Return the animals to search among: some of those in pairs, some sires, and others if these are few."""
+        paired = np.union1d(self.child, self.parent)
+        sires = np.unique(self.parent[self.role == 0])  # in a herd of cows, these are nearly all the males
+        sample = np.union1d(
+            _spread(paired[np.argsort(rank[paired])], _MOST_ANIMALS),
+            _spread(sires[np.argsort(rank[sires])], _MOST_ANIMALS // 10),
+        )
+        if len(sample) >= _MOST_ANIMALS:
+            return sample
+        return np.append(sample, np.setdiff1d(np.argsort(rank)[:_MOST_ANIMALS], sample))
+
+
+def _homozygous_in(genotypes: Genotypes, animals: Mask) -> Mask:
+    """Return the markers at which none of these animals is heterozygous, but for miscalls."""
+    heterozygous = genotypes.by_marker(animals.astype(float))[:, _HETEROZYGOUS]
+    return heterozygous <= _MISCALLED * animals.sum()
 
 
 def _spread(items: Codes, most: int) -> Codes:
+    """Return at most so many items, at even steps."""
     return items[:: len(items) // most + 1]
 
 
@@ -130,19 +149,26 @@ def trio_shares(genotypes: Genotypes, markers: Mask, child: Codes, sire: Codes, 
 
 @inlined
 def _ones(bits: int) -> int:
+    """Count the calls of a byte whose lower bit is set."""
     return (bits & 1) + (bits >> 2 & 1) + (bits >> 4 & 1) + (bits >> 6 & 1)
 
 
 @kernel
 def _trios(calls: Codes, markers: Codes, child: Codes, sire: Codes, dam: Codes, strict: Mask) -> Codes:
+    """Return (2, trios) counts: the markers called in all three, and those that conflict.
+
+    A byte of the (animals, bytes) calls holds four, of two bits each. `markers` has the lower bit of those to count.
+    """
     counts = np.zeros((2, len(child)), np.int64)
     for trio in range(len(child)):
         offspring, father, mother = calls[child[trio]], calls[sire[trio]], calls[dam[trio]]
-        heterozygous, total, conflicts = 0x55 if strict[trio] else 0, 0, 0
+        heterozygous = 0x55 if strict[trio] else 0
+        total = 0
+        conflicts = 0
         for j in range(len(markers)):
             c, s, d = offspring[j], father[j], mother[j]
             called = ~(c & c >> 1 | s & s >> 1 | d & d >> 1) & markers[j]
-            fixed = called & ~(s | d | (s ^ d) >> 1)
+            fixed = called & ~(s | d | (s ^ d) >> 1)  # both parents are the same homozygote
             total += _ones(called)
             conflicts += _ones(fixed & ((c ^ s) >> 1 & ~c | c & heterozygous))
         counts[0, trio], counts[1, trio] = total, conflicts
@@ -151,14 +177,16 @@ def _trios(calls: Codes, markers: Codes, child: Codes, sire: Codes, dam: Codes, 
 
 @kernel
 def _by_marker(calls: Codes, child: Codes, parent: Codes) -> Codes:
-    """The pairs are sorted by parent."""
-    counts, last_parent = np.zeros((3, 4 * calls.shape[1]), np.int64), np.full(4 * calls.shape[1], -1)
+    """Return (3, markers) counts of pairs called, pairs opposite, and their parents. The pairs are sorted by parent."""
+    counts = np.zeros((3, 4 * calls.shape[1]), np.int64)
+    last_parent = np.full(4 * calls.shape[1], -1)
     counts[0] = len(child)
     for pair in range(len(child)):
         one, other = calls[child[pair]], calls[parent[pair]]
         for j in range(len(one)):
             a, b = one[j], other[j]
-            uncalled, opposite = (a & a >> 1 | b & b >> 1) & 0x55, (a ^ b) >> 1 & ~(a | b) & 0x55
+            uncalled = (a & a >> 1 | b & b >> 1) & 0x55
+            opposite = (a ^ b) >> 1 & ~(a | b) & 0x55
             if uncalled | opposite:
                 for k in range(4):
                     marker = 4 * j + k

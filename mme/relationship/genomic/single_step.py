@@ -8,15 +8,15 @@ from functools import cached_property
 import numpy as np
 import polars as pl
 import scipy.sparse as sp
-from scipy.linalg import eigh, lapack, solve_triangular
+from scipy.linalg import eigh
 
 from mme.arrays import Codes, Matrix, Sparse, Vector
 from mme.errors import ModelError, NotPositiveDefiniteError
-from mme.linalg.dense import column_squares, factor_logdet, factored, inverted_factor, mirrored
 from mme.linalg.ginverse import column_blocks
 from mme.linalg.products import compact
 from mme.relationship.genomic.apy import Apy
 from mme.relationship.genomic.blending import Blend, Recipe
+from mme.relationship.genomic.dense_inverse import Dense
 from mme.relationship.genomic.markers import Markers
 from mme.relationship.genomic.pedigree_block import PedigreeBlock
 from mme.relationship.structure import Additive, BySparsePrecision, GenotypedPart, GivenInverse, Structure
@@ -24,67 +24,9 @@ from mme.runtime.journal import stage
 from mme.runtime.memory import available_bytes, free_text, outgrow_share, size_text
 from mme.runtime.threads import all_threads
 
-_PROVEN = 5  # offspring
+_PROVEN = 5  # offspring, from which a parent is preferred for APY's core
 _EXACT_DIAGONAL = 2e7  # genotyped animals × animals, up to which H's diagonal takes about a second
 _LEADING = 128  # directions of A₂₂
-
-
-class Dense:
-    """A covariance matrix by its dense inverse."""
-
-    def __init__(self, precision: Matrix, logdet: float) -> None:
-        self.precision, self.logdet = precision, logdet
-        self.size = self.draws = len(precision)
-
-    @classmethod
-    def of(cls, matrix: Matrix) -> "Dense":
-        """Overwrite a matrix with its inverse."""
-        logdet = factor_logdet(factor := factored(matrix))
-        with all_threads():
-            return cls(mirrored(lapack.dpotri(factor, lower=True, overwrite_c=True)[0]), logdet)
-
-    @cached_property
-    def _factor(self) -> Matrix:
-        try:
-            return factored(self.precision.copy("F"))
-        except NotPositiveDefiniteError:
-            raise ModelError(
-                "H⁻¹ is not positive definite, so it serves for solutions alone. That comes of an A⁻¹ without "
-                "inbreeding, of groups, or of τ and ω: change those, or leave out --fit and add --reliability none."
-            ) from None
-
-    @property
-    def is_definite(self) -> bool:
-        try:
-            return self._factor is not None
-        except ModelError:
-            return False
-
-    @property
-    def inverse(self) -> Sparse:
-        return sp.csr_array(self.precision)
-
-    @property
-    def inverse_diagonal(self) -> Vector:
-        return np.diag(self.precision)
-
-    def inverse_times(self, values: Matrix) -> Matrix:
-        with all_threads():
-            return self.precision.T @ values
-
-    def root_times(self, values: Matrix) -> Matrix:
-        with all_threads():
-            return solve_triangular(self._factor, values, "T", lower=True, check_finite=False)
-
-    def times(self, values: Matrix) -> Matrix:
-        with all_threads():
-            return self.root_times(solve_triangular(self._factor, values, lower=True, check_finite=False))
-
-    def errors_given(self, information: Vector) -> Vector:
-        """Return the diagonal of (G⁻¹ + D)⁻¹."""
-        total = self.precision.copy("F")
-        total[np.diag_indices(self.size)] += information
-        return column_squares(inverted_factor(factored(total)))
 
 
 class SingleStep(GenotypedPart, BySparsePrecision):
@@ -127,6 +69,7 @@ class SingleStep(GenotypedPart, BySparsePrecision):
 
     @cached_property
     def block(self) -> PedigreeBlock:
+        """A₂₂."""
         return PedigreeBlock(self.additive, self.genotyped)
 
     @cached_property
@@ -136,34 +79,52 @@ class SingleStep(GenotypedPart, BySparsePrecision):
 
     @cached_property
     def blended(self) -> Dense | Apy:
-        count, core = len(self.genotyped), self.recipe.core
-        needed = Apy.bytes_for(count, self.markers.draws, core) if core else (16 if self._is_plain else 48) * count**2
-        if needed > available_bytes():
-            outgrow_share()
-            raise ModelError(
-                f"G of {count:,} animals needs about {size_text(needed)}, and {free_text()}. Use single_step() "
-                f"with a{' smaller' * bool(core)} --core, or a machine with more."
-            )
-        with stage("genomic", f"G of {count:,} animals" + f", with a core of {core:,}" * bool(core)):
+        """The blended G, by its exact inverse or by APY."""
+        self._check_memory()
+        count = len(self.genotyped)
+        doing = f"G of {count:,} animals"
+        if self.has_core:
+            doing += f", with a core of {self.recipe.core:,}"
+        with stage("genomic", doing):
             try:
-                return Apy(self.blend, self._core()) if core else Dense.of(self.blend.matrix(np.arange(count)))
+                if self.has_core:
+                    return Apy(self.blend, self._core())
+                return Dense.of(self.blend.matrix(np.arange(count)))
             except NotPositiveDefiniteError:
                 raise ModelError(
                     "G is singular, and single step needs its inverse. Blend it with more of A₂₂."
                 ) from None
 
+    def _check_memory(self) -> None:
+        count = len(self.genotyped)
+        if self.has_core:
+            needed = Apy.bytes_for(count, self.markers.draws, self.recipe.core)
+        else:
+            needed = (16 if self._is_plain else 48) * count**2
+        if needed > available_bytes():
+            outgrow_share()
+            core = "a smaller --core" if self.has_core else "a --core"
+            raise ModelError(
+                f"G of {count:,} animals needs about {size_text(needed)}, and {free_text()}. Use single_step() "
+                f"with {core}, or a machine with more."
+            )
+
     def _core(self) -> Codes:
-        """Take the parents of most offspring for up to half of the core, and the rest evenly in the order of the
-        IDs."""
-        parents, wanted = np.append(self.additive.sire, self.additive.dam), self.recipe.core
-        order = self.markers.genotypes.ids.cast(pl.String).arg_sort().to_numpy().astype(int)
-        offspring = np.bincount(parents + 1, minlength=self.size + 1)[1:][self.genotyped[order]]
-        proven = np.argsort(-offspring, kind="stable")[: min(wanted // 2, np.count_nonzero(offspring >= _PROVEN))]
-        others, count = np.delete(order, proven), wanted - len(proven)
-        return np.sort(np.append(order[proven], others[np.arange(count) * len(others) // count]))
+        """Choose APY's core: the parents of most offspring for up to half, and the rest evenly in the order of IDs."""
+        wanted = self.recipe.core
+        by_id = self.markers.genotypes.ids.cast(pl.String).arg_sort().to_numpy().astype(int)
+        parents = np.append(self.additive.sire, self.additive.dam)
+        offspring = np.bincount(parents + 1, minlength=self.size + 1)[1:][self.genotyped[by_id]]
+        proven_count = min(wanted // 2, int(np.count_nonzero(offspring >= _PROVEN)))
+        proven = np.argsort(-offspring, kind="stable")[:proven_count]
+        others = np.delete(by_id, proven)
+        missing = wanted - proven_count
+        evenly = others[np.arange(missing) * len(others) // missing]
+        return np.sort(np.append(by_id[proven], evenly))
 
     @property
     def _is_plain(self) -> bool:
+        """Whether H is as the textbook has it, without BLUPF90's variations."""
         return self._related is None and self.recipe.tau == self.recipe.omega == self.recipe.with_pedigree == 1
 
     @cached_property
@@ -173,7 +134,8 @@ class SingleStep(GenotypedPart, BySparsePrecision):
             return self.blended
         assert isinstance(self.blended, Dense)
         total = self.recipe.tau * self.blended.precision - self.recipe.omega * self.blend.pedigree.dense_inverse()
-        total += self.block.dense_inverse() if self.recipe.with_pedigree else 0
+        if self.recipe.with_pedigree:
+            total += self.block.dense_inverse()
         with all_threads():
             return Dense(total, -np.linalg.slogdet(total)[1])
 
@@ -191,7 +153,8 @@ class SingleStep(GenotypedPart, BySparsePrecision):
 
     @cached_property
     def inverse(self) -> Sparse:
-        order, count = np.argsort(self.genotyped), len(self.genotyped)
+        order = np.argsort(self.genotyped)
+        count = len(self.genotyped)
         dense = self.marginal.inverse.toarray() - self.block.dense_inverse()
         dense = ((dense + dense.T) / 2)[np.ix_(order, order)]
         starts = np.append(0, np.cumsum(np.bincount(self.genotyped, minlength=self.size))) * count
@@ -200,11 +163,10 @@ class SingleStep(GenotypedPart, BySparsePrecision):
 
     @cached_property
     def inverse_diagonal(self) -> Vector:
-        """Nearly, for a preconditioner."""
-        diagonal, own = self.additive.inverse_diagonal, self.genotyped
-        diagonal[own] = (diagonal[own] - self.block.rough_inverse_diagonal).clip(0) + abs(
-            self.marginal.inverse_diagonal
-        )
+        """Nearly the diagonal of H⁻¹, for a preconditioner."""
+        diagonal = self.additive.inverse_diagonal
+        from_pedigree = (diagonal[self.genotyped] - self.block.rough_inverse_diagonal).clip(0)
+        diagonal[self.genotyped] = from_pedigree + abs(self.marginal.inverse_diagonal)
         return diagonal
 
     @property
@@ -226,14 +188,16 @@ class SingleStep(GenotypedPart, BySparsePrecision):
         return product + self._moved(self.block.inverse_times(product[self.genotyped]))
 
     def root_times(self, values: Matrix) -> Matrix:
+        """Draw from the pedigree, draw the genotyped animals again from G, and regress the others on the change."""
         drawn = self.additive.root_times(values[: self.size])
         change = self.marginal.root_times(values[self.size :]) - drawn[self.genotyped]
         return drawn + self._spread(self.block.inverse_times(change))
 
     @cached_property
     def diagonal(self) -> Vector:
-        """It takes two sweeps of the pedigree for each genotyped animal."""
-        count, additive = len(self.genotyped), self.additive
+        """H's diagonal, which takes two sweeps of the pedigree for each genotyped animal."""
+        count = len(self.genotyped)
+        additive = self.additive
         # An A⁻¹ that ignores inbreeding is not the inverse of a matrix with 1 on its diagonal.
         total = additive.diagonal if self._related is None else GivenInverse(additive.inverse, "A").diagonal
         for part in column_blocks(count, self.size):
@@ -248,7 +212,7 @@ class SingleStep(GenotypedPart, BySparsePrecision):
         Groups are in A₂₂ and not in G, so H moves far from A, and in few directions: those in which A₂₂ is largest.
         """
         diagonal = self.additive.diagonal
-        if self._is_plain and self.additive.has_group_parent.any():
+        if self._is_plain and self.additive.has_group_parents:
             if len(self.genotyped) * self.size <= _EXACT_DIAGONAL:
                 return self.diagonal
             diagonal += self._leading_change()

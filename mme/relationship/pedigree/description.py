@@ -12,7 +12,8 @@ COMPLETENESS_GENERATIONS = 5
 
 def equivalent_generations(parentage: Parentage) -> Vector:
     """Return the sum, over each animal's known ancestors, of 1/2 to the power of their generation."""
-    values, share = np.ones((len(parentage.ids), 1)), 0.25 if parentage.grandsires else 0.5
+    values = np.ones((len(parentage.ids), 1))
+    share = 0.25 if parentage.grandsires else 0.5
     lineage.pass_down(parentage.sire, parentage.dam, share, np.ones(len(values)), values)
     return values[:, 0] - 1
 
@@ -29,11 +30,12 @@ def completeness(parentage: Parentage) -> Vector:
 
 
 def by_year(parentage: Parentage, inbreeding: Vector) -> pl.DataFrame:
-    depth, dated = (
-        lineage.generations(parentage.sire, parentage.dam),
-        parentage.years is not None and parentage.years.any(),
-    )
-    key = pl.Series("year", parentage.years).replace(0, None) if dated else pl.Series("generation", depth)
+    """Return a row for each year of birth; without years, for each generation."""
+    depth = lineage.generations(parentage.sire, parentage.dam)
+    if parentage.years is not None and parentage.years.any():
+        key = pl.Series("year", parentage.years).replace(0, None)
+    else:
+        key = pl.Series("generation", depth)
     both = (parentage.sire >= 0) & (parentage.dam >= 0)
     animals = pl.select(
         key,

@@ -6,6 +6,7 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
+from mme.arrays import Codes, Sparse
 from mme.errors import counted, listing
 from mme.io.pedigree.columns import FEMALE, MALE
 from mme.io.pedigree.parentage import MOST_FAULTS, Fault, Parentage
@@ -16,7 +17,8 @@ def loops(parentage: Parentage) -> Iterator[Fault]:
     """Yield each animal that is its own parent, and a loop of each set of animals that descend from each other."""
     from scipy.sparse import csgraph
 
-    ids, parents = parentage.ids, np.array([parentage.sire, parentage.dam])
+    ids = parentage.ids
+    parents = np.array([parentage.sire, parentage.dam])
     role, child = np.nonzero(parents >= 0)
     parent = parents[role, child]
     for animal in np.unique(child[child == parent])[:MOST_FAULTS].tolist():
@@ -28,17 +30,13 @@ def loops(parentage: Parentage) -> Iterator[Fault]:
     label = csgraph.connected_components(graph, connection="strong")[1]
     tangled = np.flatnonzero(np.bincount(label)[label] > 1)
     sets = pl.DataFrame({"label": label[tangled], "animal": tangled}).group_by("label", maintain_order=True).all()
-    for members in map(np.array, sets["animal"][:MOST_FAULTS]):
-        own = graph[members][:, members]
-        order, before = csgraph.breadth_first_order(own, 0)
-        path = [order[own[order][:, [0]].toarray().argmax()]]
-        while path[-1]:
-            path.append(before[path[-1]])
-        loop = members[path[::-1]]
+    for animals in sets["animal"][:MOST_FAULTS]:
+        members = np.array(animals)
+        loop = members[_loop_in(graph[members][:, members])]
         chain = " → ".join(ids.gather(np.append(loop, loop[0])).cast(pl.String))
-        more = f" {len(members):,} animals descend from each other through it or other loops." * (
-            len(members) > len(loop)
-        )
+        more = ""
+        if len(members) > len(loop):
+            more = f" {len(members):,} animals descend from each other through it or other loops."
         yield Fault(
             "loop",
             str(ids[int(loop[0])]),
@@ -48,12 +46,25 @@ def loops(parentage: Parentage) -> Iterator[Fault]:
         )
 
 
+def _loop_in(graph: Sparse) -> list[int]:
+    """Return a shortest loop through animal 0, in a graph from offspring to parents in which each reaches all."""
+    from scipy.sparse import csgraph
+
+    ancestors, reached_from = csgraph.breadth_first_order(graph, 0)
+    is_offspring = graph[ancestors][:, [0]].toarray()
+    path = [ancestors[is_offspring.argmax()]]
+    while path[-1] != 0:
+        path.append(reached_from[path[-1]])
+    return path[::-1]
+
+
 def _by_animal(parentage: Parentage, column: pl.Series) -> pl.Series:
+    """Return a column of the pedigree's rows for each animal, and null for a parent without a row."""
     assert parentage.rows is not None
     return column.gather(parentage.rows).extend_constant(None, len(parentage.ids) - len(parentage.rows))
 
 
-def _roles(parentage: Parentage) -> list[tuple[str, np.ndarray]]:
+def _roles(parentage: Parentage) -> list[tuple[str, Codes]]:
     return [("sire", parentage.sire), ("maternal grandsire" if parentage.grandsires else "dam", parentage.dam)]
 
 
@@ -61,19 +72,21 @@ def births(parentage: Parentage, dates: pl.Series | None) -> Iterator[Fault]:
     """Yield the parents that were born after their offspring: by day where both have an ISO date, else by year."""
     if parentage.years is None or dates is None:
         return
-    ids, years, born = parentage.ids, parentage.years, _by_animal(parentage, dates)
-    days = born.str.extract(r"^([0-9]{4}-?[0-9]{2}-?[0-9]{2})(?:$|[ T])").str.replace_all("-", "")
-    days = days.cast(pl.Int32).fill_null(0).to_numpy()
+    ids = parentage.ids
+    years = parentage.years
+    born = _by_animal(parentage, dates)
+    digits = born.str.extract(r"^([0-9]{4}-?[0-9]{2}-?[0-9]{2})(?:$|[ T])").str.replace_all("-", "")
+    days = digits.cast(pl.Int32).fill_null(0).to_numpy()  # as YYYYMMDD
     for role, parent in _roles(parentage):
         late = ((years[parent] > years) & (years > 0)) | ((days[parent] >= days) & (days > 0))
         for animal in np.flatnonzero(late & (parent >= 0) & (parent != np.arange(len(ids))))[:MOST_FAULTS].tolist():
-            own = int(parent[animal])
+            late_parent = int(parent[animal])
             yield Fault(
                 "birth",
                 str(ids[animal]),
                 f"{parentage.name}, {parentage.where(animal)}: animal {ids[animal]} was born in {born[animal]}, but "
-                "its "
-                f"{role} {ids[own]} in {born[own]} ({parentage.where(own)}). Correct a date or the {role}.",
+                f"its {role} {ids[late_parent]} in {born[late_parent]} ({parentage.where(late_parent)}). "
+                f"Correct a date or the {role}.",
             )
 
 
@@ -81,7 +94,8 @@ def sexes(parentage: Parentage, column: pl.Series | None) -> Iterator[Fault]:
     """Yield the males that are dams and the females that are sires."""
     if column is None:
         return
-    ids, sex = parentage.ids, _by_animal(parentage, column).str.to_lowercase()
+    ids = parentage.ids
+    sex = _by_animal(parentage, column).str.to_lowercase()
     codes = set(sex.drop_nulls().unique())
     if codes == {"0", "1"} or (codes and not codes & {*MALE, *FEMALE}):
         note(

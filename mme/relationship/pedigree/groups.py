@@ -30,6 +30,8 @@ class GroupShares(Protocol):
 
 @dataclass(frozen=True)
 class GeneticGroups:
+    """Q for a whole pedigree, by the parents and groups of its animals."""
+
     names: tuple[str, ...]
     sire: Codes  # of each animal, parents first: -1 for an unknown parent, and -2 - g for one in group g
     dam: Codes
@@ -50,7 +52,8 @@ class GeneticGroups:
 
     def rows(self, animals: Codes) -> Matrix:
         """Return some animals' rows of Q."""
-        count, rows = len(self.names), np.zeros((len(animals), len(self.names)))
+        count = len(self.names)
+        rows = np.zeros((len(animals), count))
         stream = ShareStream(self._joint, np.arange(count), [animals + count])
         stream.advance()
         stream.add_rows(animals + count, np.ones(len(animals)), rows, 0)
@@ -66,15 +69,13 @@ class GeneticGroups:
     def _joint(self) -> Additive:
         """The parents in a pedigree that starts with the groups, without variances."""
         count = len(self.names)
-        sire, dam = (
-            np.pad(
-                np.where(parents >= 0, parents + count, np.where(parents == -1, -1, -2 - parents)),
-                (count, 0),
-                constant_values=-1,
-            )
-            for parents in (self.sire, self.dam)
-        )
-        return Additive(sire, dam, np.empty(0), np.empty(0), self.share, count)
+
+        def in_joint(parents: Codes) -> Codes:
+            group = np.where(parents == -1, -1, -2 - parents)
+            codes = np.where(parents >= 0, parents + count, group)
+            return np.pad(codes, (count, 0), constant_values=-1)
+
+        return Additive(in_joint(self.sire), in_joint(self.dam), np.empty(0), np.empty(0), self.share, count)
 
     def as_parents(self, animals: Additive, variance: float = np.inf) -> Additive:
         """Return the covariance of the groups g followed by the animals u + Qg, in which a group is simply a founder.
@@ -87,7 +88,8 @@ class GeneticGroups:
 
     def as_random(self, animals: Additive) -> Additive:
         """Return that covariance for groups g ~ I."""
-        joint, count = self.as_parents(animals, 1.0), len(self.names)
+        count = len(self.names)
+        joint = self.as_parents(animals, 1.0)
         joint.excess = np.pad(animals.excess, (count, 0))
         for part in column_blocks(count, joint.size):
             shares = self.times(np.eye(count)[:, part])
@@ -101,8 +103,10 @@ class SomeShares:
     def __init__(self, groups: GeneticGroups, animals: Codes) -> None:
         chosen = np.zeros(len(groups.sire), bool)
         chosen[animals] = True
-        kept = lineage.with_ancestors(groups.sire, groups.dam, chosen)
-        self.names, self._groups, self._rows = groups.names, groups.subset(kept), (np.cumsum(kept) - 1)[animals]
+        needed = lineage.with_ancestors(groups.sire, groups.dam, chosen)
+        self.names = groups.names
+        self._groups = groups.subset(needed)
+        self._rows = (np.cumsum(needed) - 1)[animals]
 
     def times(self, values: Matrix) -> Matrix:
         return self._groups.times(values)[self._rows]
@@ -115,7 +119,10 @@ class SomeShares:
 
 @kernel
 def _from_groups(sire: Codes, dam: Codes, share: float, of_groups: Matrix) -> Matrix:
-    """Return Qg: each animal is the mean of its parents, where a group stands in for an unknown one."""
+    """Return Qg, for (groups, m) values g.
+
+    Each animal is the mean of its parents, where a group stands in for an unknown one.
+    """
     values = large((len(sire), of_groups.shape[1]), np.float64)
     for i in range(len(sire)):
         for k in range(values.shape[1]):
@@ -132,7 +139,10 @@ def _from_groups(sire: Codes, dam: Codes, share: float, of_groups: Matrix) -> Ma
 
 @kernel
 def _to_groups(sire: Codes, dam: Codes, share: float, values: Matrix, groups: int) -> Matrix:
-    """Return Q'·values: each animal passes its parents their shares of its total. The values are overwritten."""
+    """Return Q'·values, for (animals, m) values, which are overwritten.
+
+    Each animal passes its parents their shares of its total.
+    """
     sums = np.zeros((groups, values.shape[1]))
     for i in range(len(sire) - 1, -1, -1):
         for parent, part in ((sire[i], 0.5), (dam[i], share)):

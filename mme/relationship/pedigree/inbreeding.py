@@ -26,21 +26,30 @@ _LANES = shape_of(1, _BATCH)
 def inbreeding(sire: Codes, dam: Codes) -> Vector:
     """Return F for a pedigree with parents first."""
     links, core = _links(sire, dam)
-    coefficients, count = np.zeros(len(sire)), len(core) + 1
-    nodes, own = np.zeros((count, 2), np.int32), np.zeros(count)  # node 0 stands for an unknown parent
-    nodes[1:], own[0] = links[core], -1
+    count = len(core) + 1  # of nodes: one that stands for an unknown parent, and then the core's animals
+    nodes = np.zeros((count, 2), np.int32)
+    nodes[1:] = links[core]
+    core_f = np.zeros(count)
+    core_f[0] = -1  # with this F, an unknown parent takes nothing off a Mendelian variance
+
     # The core comes first and in order, since each sire needs the inbreeding of his ancestors.
     offspring, start = group_by(np.where(nodes.all(axis=1), nodes[:, 0], np.int32(-1)), count)
-    _by_sire(nodes, own, np.flatnonzero(np.diff(start)), offspring, start, nodes, own)
-    coefficients[core] = own[1:]
+    _by_sire(nodes, core_f, np.flatnonzero(np.diff(start)), offspring, start, nodes, core_f)
+    coefficients = np.zeros(len(sire))
+    coefficients[core] = core_f[1:]
 
-    key = np.where(links[:, 1] != 0, links[:, 0], np.int32(0))
-    key[key == 0] = key[core] = -1
-    offspring, start = group_by(key, count)
-    sires, parts = np.flatnonzero(np.diff(start)), thread_count() if len(sire) > _THREADED else 1
-    in_parallel(
-        lambda i: _by_sire(nodes, own, sires[i::parts].copy(), offspring, start, links, coefficients), range(parts)
-    )
+    # Then the other animals with both parents, whose sires are dealt out to the threads.
+    sire_node = np.where(links[:, 1] != 0, links[:, 0], np.int32(0))
+    sire_node[sire_node == 0] = -1
+    sire_node[core] = -1
+    offspring, start = group_by(sire_node, count)
+    sires = np.flatnonzero(np.diff(start))
+    threads = thread_count() if len(sire) > _THREADED else 1
+
+    def work(thread: int) -> None:
+        _by_sire(nodes, core_f, sires[thread::threads].copy(), offspring, start, links, coefficients)
+
+    in_parallel(work, range(threads))
     return coefficients
 
 
@@ -57,7 +66,9 @@ def _links(sire: Codes, dam: Codes) -> tuple[Codes, Codes]:
             inside[sire[i]] = True
         if inside[i] and dam[i] >= 0:
             inside[dam[i]] = True
-    core, links, node = np.flatnonzero(inside), large((n, 2), np.int32), large(n, np.int32)
+    core = np.flatnonzero(inside)
+    links = large((n, 2), np.int32)
+    node = large(n, np.int32)
     for k in range(len(core)):
         node[core[k]] = k + 1
     for i in range(n):
@@ -68,11 +79,13 @@ def _links(sire: Codes, dam: Codes) -> tuple[Codes, Codes]:
 
 @intrinsic
 def _leading_zeros(_: Any, word: Any) -> Any:
+    """Count the zero bits above a word's highest one, in one instruction."""
     return word(word), lambda _, builder, __, values: builder.ctlz(values[0], cgutils.false_bit)
 
 
 @inlined
-def _mark(marks: Codes, node: int) -> None:
+def _mark(marks: Codes, node: int | np.integer) -> None:
+    """Set a node's bit."""
     marks[np.uint32(node) >> 6] |= np.int64(1) << (node & 63)
 
 
@@ -87,7 +100,8 @@ def _ancestry(nodes: Codes, marks: Codes, line: Codes, place: Codes) -> int:
         while marks[word]:
             bit = 63 - _leading_zeros(marks[word])
             node = np.uint32(64 * word + bit)
-            line[np.uint32(count)], place[node] = node, count
+            line[np.uint32(count)] = node
+            place[node] = count
             _mark(marks, nodes[node, 0])
             _mark(marks, -nodes[node, 1])
             marks[word] ^= np.int64(1) << bit
@@ -96,32 +110,35 @@ def _ancestry(nodes: Codes, marks: Codes, line: Codes, place: Codes) -> int:
 
 
 @kernel
-def _climb(links: Codes, dams: Codes, found: Codes) -> bool:
+def _climb(links: Codes, dams: Codes, reached: Codes) -> bool:
     """Go a step up each line of dams: find its sire's node, or minus the node that ends it. Tell if any goes on.
 
     All lines go together, so that their reads from memory overlap.
     """
-    left = False
+    goes_on = False
     for k in range(len(dams)):
         if dams[k] > 0:
-            found[k], dams[k], left = links[np.uint32(dams[k] - 1), 0], links[np.uint32(dams[k] - 1), 1], True
+            dam = np.uint32(dams[k] - 1)
+            reached[k], dams[k] = links[dam, 0], links[dam, 1]
+            goes_on = True
         else:
-            found[k], dams[k] = dams[k], 0
-    return left
+            reached[k], dams[k] = dams[k], 0
+    return goes_on
 
 
 @inlined
-def _spread(nodes: Codes, own: Vector, batch: Codes, ancestors: Codes, place: Codes, shares: Matrix) -> None:
+def _spread(nodes: Codes, core_f: Vector, batch: Codes, ancestors: Codes, place: Codes, shares: Matrix) -> None:
     """Give each ancestor of the sires its share of each one's genes, times its Mendelian variance."""
     for k in range(len(ancestors) + 1):
         store(shares, k, zeros(_LANES))
     for lane in range(len(batch)):
         shares[place[batch[lane]], lane] = 1.0
     for k in range(len(ancestors)):
-        sire, dam, share = nodes[ancestors[k], 0], -nodes[ancestors[k], 1], load(_LANES, shares, k)
+        sire, dam = nodes[ancestors[k], 0], -nodes[ancestors[k], 1]
+        share = load(_LANES, shares, k)
         for parent in (place[sire], place[dam]):
             store(shares, parent, load(_LANES, shares, parent) + 0.5 * share)
-        store(shares, k, (0.5 - (own[sire] + own[dam]) / 4) * share)
+        store(shares, k, (0.5 - (core_f[sire] + core_f[dam]) / 4) * share)
 
 
 @inlined
@@ -133,52 +150,76 @@ def _relate(nodes: Codes, line: Codes, place: Codes, ancestors: Codes, shares: M
         sire, dam = np.uint32(nodes[np.uint32(line[k]), 0]), np.uint32(-nodes[np.uint32(line[k]), 1])
         value = 0.5 * (load(_LANES, related, place[sire]) + load(_LANES, related, place[dam]))
         if ancestor >= 0 and ancestors[ancestor] == line[k]:
-            value, ancestor = value + load(_LANES, shares, ancestor), ancestor - 1
+            value = value + load(_LANES, shares, ancestor)
+            ancestor -= 1
         store(related, k, value)
 
 
 @kernel
 def _by_sire(
-    nodes: Codes, own: Vector, sires: Codes, offspring: Codes, start: Codes, links: Codes, result: Vector
+    nodes: Codes, core_f: Vector, sires: Codes, offspring: Codes, start: Codes, links: Codes, result: Vector
 ) -> None:
-    """Fill `result` for the offspring of these nodes, which ascend. `own` is the core's inbreeding."""
-    size, first = len(nodes), 0
-    ancestors, line, place = np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size, np.int32)
-    shares, related, marks = np.empty((size, _BATCH)), np.empty((size, _BATCH)), np.zeros(size // 64 + 1, np.int64)
+    """Set `result` to F = A[sire, dam]/2 for the offspring of these nodes, which ascend.
+
+    `core_f` is the F of each node. The offspring of node s are offspring[start[s]:start[s + 1]], as rows of `links`.
+    """
+    size = len(nodes)
+    ancestors = np.empty(size, np.int32)  # of a batch of sires
+    line = np.empty(size, np.int32)  # those, and the ancestors of their mates
+    place = np.empty(size, np.int32)  # of each node, in whichever of the two was listed last
+    shares = np.empty((size, _BATCH))
+    related = np.empty((size, _BATCH))
+    marks = np.zeros(size // 64 + 1, np.int64)
+    first = 0
     while first < len(sires):
         # While the core's inbreeding is being found, a batch ends before any descendant of its own offspring.
-        end, limit = first, size
+        end = first
+        limit = size
         while end < min(first + _BATCH, len(sires)) and sires[end] <= limit:
-            limit, end = min(limit, offspring[start[sires[end]]]) if links is nodes else limit, end + 1
-        batch, children, first = sires[first:end], 0, end
+            if links is nodes:
+                limit = min(limit, offspring[start[sires[end]]])
+            end += 1
+        batch = sires[first:end]
+        first = end
+        children = 0
         for s in batch:
             _mark(marks, s)
             children += start[s + 1] - start[s]
         count = _ancestry(nodes, marks, ancestors, place)
-        _spread(nodes, own, batch, ancestors[:count], place, shares)
+        _spread(nodes, core_f, batch, ancestors[:count], place, shares)
 
-        mates, dams, found = np.empty(children, np.int32), np.empty(children, np.int32), np.empty(children, np.int32)
-        lanes, totals, k = np.empty(children, np.uint8), np.zeros(children), 0
+        mates = np.empty(children, np.int32)
+        dams = np.empty(children, np.int32)
+        reached = np.empty(children, np.int32)
+        lanes = np.empty(children, np.uint8)  # of each offspring's sire, in the batch
+        totals = np.zeros(children)
+        k = 0
         for lane in range(len(batch)):
             _mark(marks, batch[lane])
             for child in offspring[start[batch[lane]] : start[batch[lane] + 1]]:
-                mates[k], lanes[k], k = links[child, 1], lane, k + 1
-                dams[k - 1] = mates[k - 1]
-        steps, left = 0, True
-        while left and steps < _LONGEST_LINE:
-            steps, left = steps + 1, _climb(links, dams, found)
-            for node in found:
+                mates[k] = links[child, 1]
+                dams[k] = mates[k]
+                lanes[k] = lane
+                k += 1
+        steps = 0
+        goes_on = True
+        while goes_on and steps < _LONGEST_LINE:
+            goes_on = _climb(links, dams, reached)
+            steps += 1
+            for node in reached:
                 _mark(marks, abs(node))
-        _relate(nodes, line[: _ancestry(nodes, marks, line, place)], place, ancestors[:count], shares, related)
+        length = _ancestry(nodes, marks, line, place)
+        _relate(nodes, line[:length], place, ancestors[:count], shares, related)
 
         weight = 0.5
         for _ in range(steps):  # the same lines again, now in the cache
-            _climb(links, mates, found)
+            _climb(links, mates, reached)
             for k in range(children):
-                value = related[np.uint32(place[np.uint32(abs(found[k]))]), lanes[k]]
-                totals[k] += (0.5 if found[k] > 0 else 1.0) * weight * value
+                value = related[np.uint32(place[np.uint32(abs(reached[k]))]), lanes[k]]
+                totals[k] += (0.5 if reached[k] > 0 else 1.0) * weight * value
             weight *= 0.5
         k = 0
         for s in batch:
             for child in offspring[start[s] : start[s + 1]]:
-                result[child], k = totals[k], k + 1
+                result[child] = totals[k]
+                k += 1

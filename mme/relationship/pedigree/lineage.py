@@ -1,6 +1,8 @@
 """Kernels over a pedigree's parent codes. Except in `parents_first`, parents precede their offspring.
 
 `share` is the part of an animal's genes that comes from its second parent: 1/2, or 1/4 for a maternal grandsire.
+Row i of P holds the shares of animal i's parents, and D the Mendelian sampling variances. To spare a branch, some
+kernels take animal 0 for an unknown parent, with a share of 0.
 """
 
 import numpy as np
@@ -13,29 +15,36 @@ from mme.runtime.jit import inlined, kernel, large
 def parents_first(sire: Codes, dam: Codes) -> Codes:
     """Return an order with parents first, as near to the given one as can be; an empty one if there is a loop."""
     n = len(sire)
-    order, path = large(n, np.int32), np.empty(n, np.int32)
-    state, done = np.zeros(n, np.uint8), 0  # 1 on the path, 2 placed
+    order = large(n, np.int32)
+    path = np.empty(n, np.int32)  # from an animal up to the ancestor that is being visited
+    state = np.zeros(n, np.uint8)  # 1 on the path, 2 placed
+    done = 0
     for animal in range(n):
         if state[animal]:
             continue
-        depth, path[0], state[animal] = 0, animal, 1
+        depth = 0
+        path[0] = animal
+        state[animal] = 1
         while depth >= 0:
             i = path[depth]
             parent = sire[i] if sire[i] >= 0 and state[sire[i]] < 2 else dam[i]
             if parent < 0 or state[parent] == 2:
-                order[done], state[i] = i, 2
+                order[done] = i
+                state[i] = 2
                 done += 1
                 depth -= 1
             elif state[parent] == 1:
                 return order[:0]
             else:
                 depth += 1
-                path[depth], state[parent] = parent, 1
+                path[depth] = parent
+                state[parent] = 1
     return order
 
 
 @kernel
 def with_ancestors(sire: Codes, dam: Codes, chosen: Mask) -> Mask:
+    """Return the chosen animals and all their ancestors."""
     chosen = chosen.copy()
     for i in range(len(sire) - 1, -1, -1):
         if chosen[i] and sire[i] >= 0:
@@ -80,24 +89,30 @@ def gather_up(sire: Codes, dam: Codes, share: float, values: Matrix) -> None:
 def pass_down(sire: Codes, dam: Codes, share: float, scale: Vector, values: Matrix) -> None:
     """Replace (animals, m) values by (I - P)⁻¹ diag(scale) values: each animal adds its parents' mean."""
     for i in range(len(sire)):
-        s, d, of_sire, of_dam = max(sire[i], 0), max(dam[i], 0), 0.5 * (sire[i] >= 0), share * (dam[i] >= 0)
+        s, d = max(sire[i], 0), max(dam[i], 0)
+        of_sire, of_dam = 0.5 * (sire[i] >= 0), share * (dam[i] >= 0)
         for k in range(values.shape[1]):
             values[i, k] = scale[i] * values[i, k] + of_sire * values[s, k] + of_dam * values[d, k]
 
 
 @inlined
 def _inverse_times(sire: Codes, dam: Codes, share: float, mendelian: Vector, m: int, x: Vector, y: Vector) -> None:
-    """Reads and writes have a loop each, without branches, so that many accesses to memory are in flight at once."""
+    """Set y = A⁻¹x, for flattened (animals, m) arrays.
+
+    Reads and writes have a loop each, without branches, so that many accesses to memory are in flight at once.
+    """
     for i in range(len(sire)):
-        s, d, of_sire, of_dam = max(sire[i], 0), max(dam[i], 0), 0.5 * (sire[i] >= 0), share * (dam[i] >= 0)
+        s, d = max(sire[i], 0), max(dam[i], 0)
+        of_sire, of_dam = 0.5 * (sire[i] >= 0), share * (dam[i] >= 0)
         for k in range(m):
             y[i * m + k] = (x[i * m + k] - of_sire * x[s * m + k] - of_dam * x[d * m + k]) / mendelian[i]
     for i in range(len(sire)):
-        s, d, of_sire, of_dam = max(sire[i], 0), max(dam[i], 0), 0.5 * (sire[i] >= 0), share * (dam[i] >= 0)
+        s, d = max(sire[i], 0), max(dam[i], 0)
+        of_sire, of_dam = 0.5 * (sire[i] >= 0), share * (dam[i] >= 0)
         for k in range(m):
-            own = y[i * m + k]
-            y[s * m + k] -= of_sire * own
-            y[d * m + k] -= of_dam * own
+            deviation = y[i * m + k]
+            y[s * m + k] -= of_sire * deviation
+            y[d * m + k] -= of_dam * deviation
 
 
 @kernel
@@ -113,6 +128,7 @@ def inverse_times(sire: Codes, dam: Codes, share: float, mendelian: Vector, valu
 
 @kernel
 def inverse_diagonal(sire: Codes, dam: Codes, share: float, mendelian: Vector) -> Vector:
+    """Return the diagonal of A⁻¹: an animal's 1/d, and share²/d for each of its offspring."""
     diagonal = large(len(sire), np.float64)
     for i in range(len(sire)):
         diagonal[i] = 1 / mendelian[i]

@@ -1,7 +1,7 @@
 """A checked pedigree, with parents before their offspring."""
 
 import os
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -27,15 +27,39 @@ from mme.runtime.journal import note, stage
 _LEAST_MENDELIAN_VARIANCE = 1e-10
 
 
+@dataclass(frozen=True)
+class _Checked:
+    """What a `Pedigree` is made of once its source is read: animals without faults, parents first."""
+
+    parentage: Parentage
+    pandas: bool  # tables are returned as pandas frames
+
+
 class Pedigree(OpensReleasedPickles):
-    """Animals and their parents, from a path or a table with the columns id, sire and dam (or mgs).
+    """Animals and their parents, checked and sorted.
 
     Rows may come in any order, and parents need no rows of their own. Every array here follows `ids`, in which
-    parents precede their offspring. Parent codes that start with `groups` are unknown-parent groups, and
-    `group_years` groups the other unknown parents by periods of that many birth years.
+    parents precede their offspring.
 
-    A list of sources is merged. `columns` names the columns, as "ID,SIRE,DAM" or a list, where the headings do not
-    tell. `missing` has codes for an unknown parent, for all columns or as "dam=9" for one.
+    Parameters
+    ----------
+    source : path, table, or a list of these
+        Has the columns id, sire and dam (or mgs). The sources of a list are merged.
+    missing : str or list of str, optional
+        Further codes for an unknown parent, for all columns or as "dam=9" for one.
+    groups : str, optional
+        Parent codes that start with this are unknown-parent groups.
+    group_years : int, optional
+        Groups the other unknown parents by periods of this many birth years.
+    columns : str or list, optional
+        Names the columns, as "ID,SIRE,DAM" or a list, where the headings do not tell.
+
+    Raises
+    ------
+    InputError
+        If a source cannot be read, or its columns cannot be told.
+    PedigreeError
+        If an animal is its own ancestor, or has two rows with different parents.
     """
 
     def __init__(
@@ -47,51 +71,31 @@ class Pedigree(OpensReleasedPickles):
         group_years: int | None = None,
         columns: Any = None,
     ) -> None:
-        self._read(source, missing, groups, group_years, columns, audited=False)
+        if isinstance(source, _Checked):
+            self._set_up(source.parentage, source.pandas)
+        else:
+            self._read(source, missing, groups, group_years, columns, audited=False)
 
     def _read(
         self, source: Any, missing: Any, groups: str | None, group_years: int | None, columns: Any, audited: bool
     ) -> list[Fault]:
         """With `audited`, return the faults of date and sex, which do not keep A from being built."""
-        refuse_if_stranded()
-        with stage("read", "Reading the pedigree"):
-            rows = PedigreeRows.read(source, missing, None if groups is None else str(groups), group_years, columns)
-            parentage, tables = rows.parentage(), rows.tables
-            del rows
-        with stage("pedigree"):
-            doubts = None
-            if audited:
-                doubts = [*births(parentage, tables.text("year")), *sexes(parentage, tables.text("sex"))]
-            ordered = sorted_or_refused(parentage, doubts)
-            prolific = prolific_parents(parentage.sire, parentage.dam, parentage.has_row)
-            note_doubtful_parents(
-                tables.name, prolific, parentage.ids.gather([own.animal for own in prolific]), tables.remedy
-            )
-            self._set_up(ordered.grouped_by_year(group_years), is_pandas(sources_of(source)[0]))
-            if double := self._double_roles():
-                note_double_roles(self._name, self._labels[double[0]], double[1])
-        return doubts or []
-
-    def _double_roles(self) -> tuple[int, int] | None:
-        """Return the first animal that is both a sire and a dam, and how many are."""
-        roles = np.zeros((2, len(self) + 1), bool)
-        roles[0, self._sire] = roles[1, self._dam] = True
-        both = np.flatnonzero(roles[0, :-1] & roles[1, :-1])
-        return (int(both[0]), len(both)) if len(both) and not self._parentage.grandsires else None
+        checked, doubts = _read_and_check(source, missing, groups, group_years, columns, audited)
+        self._set_up(checked.parentage, checked.pandas)
+        return doubts
 
     def _set_up(self, parentage: Parentage, pandas: bool) -> None:
-        self._parentage, self._pandas = replace(parentage, rows=None, line=str), pandas
-        self._name, self._labels, self._share = parentage.name, parentage.ids, 0.25 if parentage.grandsires else 0.5
-        self._sire, self._dam = (
-            np.maximum(own, -1) if parentage.groups else own for own in (parentage.sire, parentage.dam)
-        )
+        self._parentage = replace(parentage, rows=None, line=str)
+        self._pandas = pandas
+        self._name = parentage.name
+        self._labels = parentage.ids
+        self._share = 0.25 if parentage.grandsires else 0.5
+        self._sire, self._dam = _parents_without_groups(parentage)
 
     @classmethod
-    def _of(cls, parentage: Parentage) -> "Pedigree":
+    def _of(cls, parentage: Parentage, pandas: bool = False) -> "Pedigree":
         """Wrap animals that are already in order."""
-        pedigree = cls.__new__(cls)
-        pedigree._set_up(parentage, False)
-        return pedigree
+        return cls(_Checked(parentage, pandas))
 
     @classmethod
     def _from_released(cls, state: dict[str, Any]) -> "Pedigree":
@@ -105,13 +109,29 @@ class Pedigree(OpensReleasedPickles):
             groups=saved["groups"],
             years=saved["years"],
         )
-        pedigree = cls.__new__(cls)
-        pedigree._set_up(parentage, state["_pandas"])
-        return pedigree
+        return cls._of(parentage, state["_pandas"])
 
     @classmethod
     def read(cls, path: str | os.PathLike[str], **options: Any) -> "Pedigree":
-        """Read a pedigree file, with the constructor's options."""
+        """Read a pedigree file.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+        **options
+            `missing`, `groups`, `group_years` and `columns`, as for `Pedigree`.
+
+        Returns
+        -------
+        Pedigree
+            The file's animals, and their parents that have no rows.
+
+        Raises
+        ------
+        InputError, PedigreeError
+            As for `Pedigree`.
+        """
         return cls(path, **options)
 
     def __len__(self) -> int:
@@ -146,40 +166,84 @@ class Pedigree(OpensReleasedPickles):
         return _frozen(self._inbreeding)
 
     def inverse(self) -> Sparse:
-        """Return A⁻¹, with inbreeding and without groups, as a SciPy CSR array."""
+        """Build the inverse of the numerator relationship matrix, with inbreeding and without groups.
+
+        Returns
+        -------
+        scipy.sparse.csr_array
+            A⁻¹, in the order of `ids`.
+
+        Raises
+        ------
+        PedigreeError
+            If some parents are so inbred that their offspring have no Mendelian variance, and A has no inverse.
+        """
         return self._structure().inverse
 
     def table(self) -> Any:
-        """Return the columns id, sire, dam (or mgs) and inbreeding."""
-        ids, parentage = self._labels.cast(pl.String), self._parentage
-        names = pl.concat(
-            [ids, pl.Series([*reversed(self.groups), None], dtype=pl.String)]
-        )  # negative codes count back
-        parents = {"sire": parentage.sire, "mgs" if parentage.grandsires else "dam": parentage.dam}
+        """List the animals, parents first.
+
+        Returns
+        -------
+        DataFrame
+            The columns id, sire, dam (or mgs) and inbreeding. It is of pandas if the source was, else of Polars.
+        """
+        parentage = self._parentage
+        ids = self._labels.cast(pl.String)
+        # Negative codes count back from the end: -1 is an unknown parent, and -2 - g is group g.
+        names = pl.concat([ids, pl.Series([*reversed(self.groups), None], dtype=pl.String)])
+        second = "mgs" if parentage.grandsires else "dam"
         table = pl.DataFrame(
-            {"id": ids, **{role: names.gather(own) for role, own in parents.items()}, "inbreeding": self._inbreeding}
+            {
+                "id": ids,
+                "sire": names.gather(parentage.sire),
+                second: names.gather(parentage.dam),
+                "inbreeding": self._inbreeding,
+            }
         )
         return to_pandas(table) if self._pandas else table
 
     def prune(self, ids: Any) -> "Pedigree":
-        """Return the pedigree of these animals and their ancestors. IDs that it lacks are passed over, with a note."""
-        table = Table({"id": ids}, "the IDs").labels("id")
-        codes = self._index.find(
-            labels := unknown_as_null(table).drop_nulls().unique(maintain_order=True), "the IDs to keep"
-        )
+        """Keep some animals and their ancestors.
+
+        Parameters
+        ----------
+        ids : sequence of IDs
+            The animals to keep. Those that the pedigree lacks are passed over, with a note.
+
+        Returns
+        -------
+        Pedigree
+            A new pedigree. This one is unchanged.
+
+        Raises
+        ------
+        InputError
+            If the pedigree has none of the IDs.
+        """
+        labels = Table({"id": ids}, "the IDs").labels("id")
+        labels = unknown_as_null(labels).drop_nulls().unique(maintain_order=True)
+        codes = self._index.find(labels, "the IDs to keep")
         if not (codes >= 0).any():
             raise InputError(
                 f"None of the IDs ({listing(labels.head(3))}, …) is in {self._name}. Check that both use the same."
             )
-        if len(absent := labels.filter(codes < 0)):
+        absent = labels.filter(codes < 0)
+        if len(absent):
             note(f"{self._name} lacks {counted(len(absent), 'animal')} to keep, such as {absent[0]}.")
-        kept = lineage.with_ancestors(self._sire, self._dam, np.bincount(codes[codes >= 0], minlength=len(self)) > 0)
-        pruned = self._of(self._parentage.subset(np.flatnonzero(kept)))
-        pruned._pandas = self._pandas
-        return pruned
+        chosen = np.bincount(codes[codes >= 0], minlength=len(self)) > 0
+        needed = lineage.with_ancestors(self._sire, self._dam, chosen)
+        return self._of(self._parentage.subset(np.flatnonzero(needed)), self._pandas)
 
     def by_year(self) -> Any:
-        """Return the depth, completeness and inbreeding of each year of birth; without years, of each generation."""
+        """Describe the depth, completeness and inbreeding of each year of birth; without years, of each generation.
+
+        Returns
+        -------
+        DataFrame
+            The columns year (or generation), animals, both_parents, deepest, equivalent_generations, completeness,
+            mean_inbreeding and highest_inbreeding. It is of pandas if the source was, else of Polars.
+        """
         table = description.by_year(self._parentage, self._inbreeding)
         return to_pandas(table) if self._pandas else table
 
@@ -188,10 +252,13 @@ class Pedigree(OpensReleasedPickles):
         return Index(self._labels)
 
     def _labels_of(self, codes: Codes) -> pl.Series:
+        """Return these animals' IDs, and null for -1."""
         return self._labels.gather(pl.Series(codes).replace(-1, None))
 
     def _parents_of(self, codes: Codes, role: str) -> Codes:
-        return np.append(getattr(self, role), -1)[codes]
+        """Return the "sire" or the "dam" of these animals, and -1 for -1."""
+        parents = self._sire if role == "sire" else self._dam
+        return np.append(parents, -1)[codes]
 
     @cached_property
     def _inbreeding(self) -> Vector:
@@ -200,16 +267,19 @@ class Pedigree(OpensReleasedPickles):
                 return inbreeding(self._sire, self._dam)
             # Each bull gets a dam of his own, just before him, by his maternal grandsire.
             sire, dam = np.full((2, 2 * len(self)), -1, np.int32)
-            sire[::2], sire[1::2], dam[1::2] = 2 * self._dam + 1, 2 * self._sire + 1, np.arange(0, len(dam), 2)
+            sire[::2] = 2 * self._dam + 1
+            sire[1::2] = 2 * self._sire + 1
+            dam[1::2] = np.arange(0, len(dam), 2)
             return inbreeding(sire, dam)[1::2].copy()
 
     def _structure(self, founders: int = 0, inbred: bool = True) -> Additive:
         """Return A, for the animals here followed by some unrelated founders."""
-        sire, dam = (with_founders(codes, founders, -1) for codes in (self._sire, self._dam))
-        additive = Additive.of(
-            sire, dam, with_founders(self._inbreeding, founders, 0) if inbred else np.zeros(len(sire)), self._share
-        )
-        if len(vanished := np.flatnonzero(additive.mendelian < _LEAST_MENDELIAN_VARIANCE)):
+        sire = with_founders(self._sire, founders, -1)
+        dam = with_founders(self._dam, founders, -1)
+        coefficients = with_founders(self._inbreeding, founders, 0) if inbred else np.zeros(len(sire))
+        additive = Additive.of(sire, dam, coefficients, self._share)
+        vanished = np.flatnonzero(additive.mendelian < _LEAST_MENDELIAN_VARIANCE)
+        if len(vanished):
             raise PedigreeError(
                 f"{self._name}: the parents of {listing(self._labels.gather(vanished))} are so inbred that no "
                 "Mendelian variance is left, and A has no inverse. Treat each fully inbred line as one individual."
@@ -217,7 +287,53 @@ class Pedigree(OpensReleasedPickles):
         return additive
 
 
+def _read_and_check(
+    source: Any, missing: Any, groups: str | None, group_years: int | None, columns: Any, audited: bool
+) -> tuple[_Checked, list[Fault]]:
+    """Return a source's animals in order, and if it is `audited` its faults of date and sex."""
+    refuse_if_stranded()
+    with stage("read", "Reading the pedigree"):
+        rows = PedigreeRows.read(source, missing, None if groups is None else str(groups), group_years, columns)
+        parentage = rows.parentage()
+        tables = rows.tables
+        del rows
+    with stage("pedigree"):
+        doubts = None
+        if audited:
+            doubts = [*births(parentage, tables.text("year")), *sexes(parentage, tables.text("sex"))]
+        ordered = sorted_or_refused(parentage, doubts)
+        prolific = prolific_parents(parentage.sire, parentage.dam, parentage.has_row)
+        prolific_ids = parentage.ids.gather([parent.animal for parent in prolific])
+        note_doubtful_parents(tables.name, prolific, prolific_ids, tables.remedy)
+        ordered = ordered.grouped_by_year(group_years)
+        both_roles = double_roles(ordered)
+        if both_roles:
+            first, count = both_roles
+            note_double_roles(ordered.name, ordered.ids[first], count)
+    return _Checked(ordered, is_pandas(sources_of(source)[0])), doubts or []
+
+
+def _parents_without_groups(parentage: Parentage) -> tuple[Codes, Codes]:
+    """Return the sires and the dams, with -1 in place of any group."""
+    if not parentage.groups:
+        return parentage.sire, parentage.dam
+    return np.maximum(parentage.sire, -1), np.maximum(parentage.dam, -1)
+
+
+def double_roles(parentage: Parentage) -> tuple[int, int] | None:
+    """Return the first animal that is both a sire and a dam, and how many are."""
+    if parentage.grandsires:
+        return None
+    sire, dam = _parents_without_groups(parentage)
+    is_sire, is_dam = np.zeros((2, len(sire) + 1), bool)  # the last stands for an unknown parent
+    is_sire[sire] = True
+    is_dam[dam] = True
+    both = np.flatnonzero(is_sire[:-1] & is_dam[:-1])
+    return (int(both[0]), len(both)) if len(both) else None
+
+
 def _frozen(array: np.ndarray) -> np.ndarray:
+    """Return a view that cannot be written to."""
     view = array.view()
     view.flags.writeable = False
     return view
@@ -232,8 +348,12 @@ def note_double_roles(name: str, example: object, count: int) -> None:
 
 
 def sorted_or_refused(parentage: Parentage, doubts: list[Fault] | None = None) -> Parentage:
-    """With `doubts`, a refusal lists every fault, and those after them."""
+    """Return the animals with parents first. With `doubts`, a refusal lists every fault, and those after them."""
     order = lineage.parents_first(parentage.sire, parentage.dam)
-    if faults := [*parentage.faults, *(loops(parentage) if len(order) < len(parentage.ids) else ())]:
+    faults = list(parentage.faults)
+    if len(order) < len(parentage.ids):
+        faults.extend(loops(parentage))
+    if faults:
         raise refusal(faults, 10) if doubts is None else refusal(faults + doubts)
-    return parentage if (order[1:] > order[:-1]).all() else parentage.subset(order)
+    is_sorted = (order[1:] > order[:-1]).all()
+    return parentage if is_sorted else parentage.subset(order)
