@@ -6,7 +6,7 @@ from numbers import Integral
 import numpy as np
 import polars as pl
 
-from mme.arrays import Codes, Matrix
+from mme.arrays import Codes, Mask, Matrix
 from mme.errors import InputError
 from mme.io.genotypes.calls import Genotypes
 from mme.relationship.pedigree.inbreeding import inbreeding
@@ -14,18 +14,41 @@ from mme.relationship.structure import Additive
 from mme.runtime.forks import refuse_if_stranded
 from mme.simulation.genes import dropped_genes
 
-YEARS, FIRST_YEAR = 20, 2000
+YEARS = 20
+FIRST_YEAR = 2000
 _HERD_CALVES = 40  # a year
 _CALVES_PER_BULL = 200
 _BREEDING_YEARS = 5
-_ADDITIVE, _PERMANENT, _ENVIRONMENT, _GROUP = 30.0, 15.0, 70.0, 50.0
+
+# Variances
+_ADDITIVE = 30.0
+_ENVIRONMENT = 70.0
+_PERMANENT = 15.0  # the part of the environment's that a cow's lactations share
+_GROUP = 50.0  # of herd-year-seasons
+
+_GENETIC_CORRELATION = 0.5
+_OTHER_CORRELATION = 0.2
 
 
 @dataclass(frozen=True)
 class Population:
-    pedigree: pl.DataFrame  # id, sire, dam, year
-    records: pl.DataFrame  # id, hys, age, lact, y1, y2, …
-    truth: pl.DataFrame  # id, a1, a2, …: the true breeding values
+    """A simulated population.
+
+    Attributes
+    ----------
+    pedigree : polars.DataFrame
+        The columns id, sire, dam and year. An unknown parent is 0.
+    records : polars.DataFrame
+        The columns id, hys (herd-year-season), age and lact, and the traits y1, y2, …
+    truth : polars.DataFrame
+        The column id, and the true breeding values a1, a2, …
+    genotypes : Genotypes or None
+        What the option `genotypes` of a model takes, if markers were simulated.
+    """
+
+    pedigree: pl.DataFrame
+    records: pl.DataFrame
+    truth: pl.DataFrame
 
     @property
     def genotypes(self) -> Genotypes | None:
@@ -49,61 +72,108 @@ def simulate(
     Cows stay in their dam's herd, and a few bulls, used very unevenly across herds, sire all calves. 5% of sires
     and 3% of dams go unrecorded. The additive variance is 30 and the residual 70, of which 15 is permanent if
     cows have several lactations. Genetic correlations are 0.5 and the others 0.2. Traits after the first are
-    missing from 30% of the records. With `markers`, genes are dropped through the pedigree and make the breeding
-    values, and `genotyped` animals, by default a tenth, have their genotypes.
+    missing from 30% of the records.
+
+    Parameters
+    ----------
+    animals : int
+        The size of the pedigree, 200 or more.
+    seed : int
+        The same seed gives the same population.
+    traits : int
+        The number of traits.
+    lactations : int
+        The most records that a cow has.
+    markers : int
+        None if 0, else 100 or more. Their genes are dropped through the pedigree, and make the breeding values.
+    genotyped : int, optional
+        How many animals have genotypes; by default a tenth. It needs `markers`.
+
+    Returns
+    -------
+    Population
+        The tables `pedigree`, `records` and `truth`, and any `genotypes`.
+
+    Raises
+    ------
+    InputError
+        If a number is not whole or out of its range, or `genotyped` comes without `markers`.
     """
     refuse_if_stranded()
     if genotyped and not markers:
         raise InputError("genotyped needs markers. Give their number too, 100 or more.")
-    for name, value, least in (
-        ("animals", animals, 200),
-        ("seed", seed, 0),
-        ("traits", traits, 1),
-        ("lactations", lactations, 1),
-        ("markers", markers, 100 if markers else 0),
-        ("genotyped", 2 if genotyped is None else genotyped, 2),
-    ):
-        if not isinstance(value, Integral) or not least <= value < 2**31:
-            raise InputError(f"{name} is {value}. Give a whole number, {least} or more.")
+    _check_count("animals", animals, 200)
+    _check_count("seed", seed, 0)
+    _check_count("traits", traits, 1)
+    _check_count("lactations", lactations, 1)
+    _check_count("markers", markers, 100 if markers else 0)
+    if genotyped is not None:
+        _check_count("genotyped", genotyped, 2)
     rng = np.random.default_rng(seed)
-
-    def normal(rows: int, variance: float, correlation: float) -> Matrix:
-        own, common = rng.standard_normal((rows, traits)), rng.standard_normal((rows, 1))
-        return np.sqrt(variance) * (np.sqrt(1 - correlation) * own + np.sqrt(correlation) * common)
 
     born = np.arange(animals) * YEARS // animals
     sire, dam, herd, is_cow = _mate(rng, born)
     genotypes = None
     if markers:
         chosen = _genotyped(rng, born, sire, genotyped or animals // 10)
-        genotypes, breeding_values = dropped_genes(rng, sire, dam, chosen, normal(markers, 1, 0.5))
+        effects = _normal(rng, (markers, traits), 1, _GENETIC_CORRELATION)
+        genotypes, breeding_values = dropped_genes(rng, sire, dam, chosen, effects)
         founders = breeding_values[born == 0]
         breeding_values = (breeding_values - founders.mean(axis=0)) * np.sqrt(_ADDITIVE) / founders.std(axis=0)
     else:
-        breeding_values = Additive.of(sire, dam, inbreeding(sire, dam)).root_times(normal(animals, _ADDITIVE, 0.5))
+        additive = Additive.of(sire, dam, inbreeding(sire, dam))
+        breeding_values = additive.root_times(_normal(rng, (animals, traits), _ADDITIVE, _GENETIC_CORRELATION))
 
-    milked = np.flatnonzero(is_cow & (born > 0))
-    record, lactation = np.nonzero(np.arange(lactations) <= rng.integers(lactations, size=(len(milked), 1)))
-    cow, count = milked[record], len(record)
-    calving = born[cow] + lactation
-    group = (herd[cow] * (YEARS + lactations) + calving) * 2 + rng.integers(2, size=count)
-    age, permanent = rng.normal(26, 2.5, count).round(1), _PERMANENT * (lactations > 1)
-    y = breeding_values[cow] + normal(group.max() + 1, _GROUP, 0.2)[group] + (103 + 0.8 * age + 3 * lactation)[:, None]
-    y += normal(len(milked), permanent, 0.2)[record] + normal(count, _ENVIRONMENT - permanent, 0.2)
-    y[:, 1:] = np.where(rng.random((count, traits - 1)) < 0.3, np.nan, y[:, 1:])
-
+    records = _records(rng, np.flatnonzero(is_cow & (born > 0)), born, herd, breeding_values, lactations)
     ids = np.arange(1, animals + 1)
-    parents = {
-        role: (codes + 1) * (rng.random(animals) >= lost)
-        for role, codes, lost in (("sire", sire, 0.05), ("dam", dam, 0.03))
-    }
-    yields = {f"y{t + 1}": column.round(2) for t, column in enumerate(y.T)}
-    tables = (
-        pl.DataFrame({"id": ids, **parents, "year": FIRST_YEAR + born}).cast(pl.Int64),
-        pl.DataFrame({"id": ids[cow], "hys": group, "age": age, "lact": lactation + 1, **yields}, nan_to_null=True),
-        pl.DataFrame({"id": ids} | {f"a{t + 1}": column.round(3) for t, column in enumerate(breeding_values.T)}),
-    )
-    return Population(*tables) if genotypes is None else GenotypedPopulation(*tables, genotypes)
+    recorded_sire = np.where(rng.random(animals) >= 0.05, sire + 1, 0)
+    recorded_dam = np.where(rng.random(animals) >= 0.03, dam + 1, 0)
+    pedigree = pl.DataFrame({"id": ids, "sire": recorded_sire, "dam": recorded_dam, "year": FIRST_YEAR + born})
+    pedigree = pedigree.cast(pl.Int64)
+    true_values = {f"a{trait}": column.round(3) for trait, column in enumerate(breeding_values.T, 1)}
+    truth = pl.DataFrame({"id": ids, **true_values})
+    if genotypes is None:
+        return Population(pedigree, records, truth)
+    return GenotypedPopulation(pedigree, records, truth, genotypes)
+
+
+def _check_count(name: str, value: int, least: int) -> None:
+    if not isinstance(value, Integral) or not least <= value < 2**31:
+        raise InputError(f"{name} is {value}. Give a whole number, {least} or more.")
+
+
+def _normal(rng: np.random.Generator, shape: tuple[int, int], variance: float, correlation: float) -> Matrix:
+    """Draw (rows, traits) effects, with one correlation between any two traits."""
+    specific = rng.standard_normal(shape)
+    common = rng.standard_normal((shape[0], 1))
+    return np.sqrt(variance) * (np.sqrt(1 - correlation) * specific + np.sqrt(correlation) * common)
+
+
+def _records(
+    rng: np.random.Generator, milked: Codes, born: Codes, herd: Codes, breeding_values: Matrix, lactations: int
+) -> pl.DataFrame:
+    """Return the records of the milked cows, from one to `lactations` of each."""
+    traits = breeding_values.shape[1]
+
+    def effects(rows: int, variance: float) -> Matrix:
+        return _normal(rng, (rows, traits), variance, _OTHER_CORRELATION)
+
+    last_lactation = rng.integers(lactations, size=(len(milked), 1))
+    among_milked, lactation = np.nonzero(np.arange(lactations) <= last_lactation)
+    cow = milked[among_milked]
+    count = len(cow)
+    calving_year = born[cow] + lactation
+    season = rng.integers(2, size=count)
+    group = (herd[cow] * (YEARS + lactations) + calving_year) * 2 + season
+    age = rng.normal(26, 2.5, count).round(1)
+    permanent = _PERMANENT if lactations > 1 else 0.0
+
+    mean = 103 + 0.8 * age + 3 * lactation
+    y = breeding_values[cow] + effects(group.max() + 1, _GROUP)[group] + mean[:, None]
+    y += effects(len(milked), permanent)[among_milked] + effects(count, _ENVIRONMENT - permanent)
+    y[:, 1:] = np.where(rng.random((count, traits - 1)) < 0.3, np.nan, y[:, 1:])
+    yields = {f"y{trait}": column.round(2) for trait, column in enumerate(y.T, 1)}
+    return pl.DataFrame({"id": cow + 1, "hys": group, "age": age, "lact": lactation + 1, **yields}, nan_to_null=True)
 
 
 def _genotyped(rng: np.random.Generator, born: Codes, sire: Codes, count: int) -> Codes:
@@ -115,19 +185,26 @@ def _genotyped(rng: np.random.Generator, born: Codes, sire: Codes, count: int) -
     return np.sort(np.argsort(-priority, kind="stable")[:count])
 
 
-def _mate(rng: np.random.Generator, born: Codes) -> tuple[Codes, Codes, Codes, np.ndarray]:
+def _mate(rng: np.random.Generator, born: Codes) -> tuple[Codes, Codes, Codes, Mask]:
     """Return each animal's sire, dam and herd, and whether it is a cow."""
-    starts, size = np.searchsorted(born, np.arange(YEARS + 1)), len(born) // YEARS
-    herds, bulls = max(size // _HERD_CALVES, 1), max(size // _CALVES_PER_BULL, 4)
+    starts = np.searchsorted(born, np.arange(YEARS + 1))  # of each year class
+    class_size = len(born) // YEARS
+    herds = max(class_size // _HERD_CALVES, 1)
+    bulls = max(class_size // _CALVES_PER_BULL, 4)  # in a year class
     # A year class lists its bull calves first, and is dealt out to the herds in turn.
-    rank = np.arange(len(born)) - starts[born]
-    herd, demand = rank % herds, rng.lognormal(0, 1.2, (YEARS, bulls))
+    place_in_class = np.arange(len(born)) - starts[born]
+    herd = place_in_class % herds
+    demand = rng.lognormal(0, 1.2, (YEARS, bulls))
+    first_turn_of_cows = -(-bulls // herds)
     sire, dam = np.full((2, len(born)), -1, np.int32)
     for year in range(1, YEARS):
-        calves, first = slice(starts[year], starts[year + 1]), max(year - _BREEDING_YEARS, 0)
-        count, odds = calves.stop - calves.start, demand[first:year].ravel()
-        age_class, bull = np.divmod(rng.choice(len(odds), count, p=odds / odds.sum()), bulls)
-        sire[calves] = starts[first + age_class] + bull
-        turn = rng.integers(-(-bulls // herds), size // herds, count)
-        dam[calves] = starts[rng.integers(year - _BREEDING_YEARS, year, count).clip(0)] + turn * herds + herd[calves]
-    return sire, dam, herd, rank >= bulls
+        calves = slice(starts[year], starts[year + 1])
+        count = calves.stop - calves.start
+        oldest_class = max(year - _BREEDING_YEARS, 0)
+        odds = demand[oldest_class:year].ravel()
+        sire_class, bull = np.divmod(rng.choice(len(odds), count, p=odds / odds.sum()), bulls)
+        sire[calves] = starts[oldest_class + sire_class] + bull
+        turn = rng.integers(first_turn_of_cows, class_size // herds, count)
+        dam_class = rng.integers(year - _BREEDING_YEARS, year, count).clip(0)
+        dam[calves] = starts[dam_class] + turn * herds + herd[calves]
+    return sire, dam, herd, place_in_class >= bulls
