@@ -28,7 +28,7 @@ def by_markers(structure: Factored, from_records: Matrix) -> Matrix:
 
     def from_relatives(information: Vector) -> Vector:
         errors = np.maximum(structure.errors_given(information), 1e-12)
-        return np.asarray(1 / errors - information, float)
+        return np.asarray(1 / errors - information, np.float64)
 
     return np.linalg.inv(from_records + _slot_by_slot(from_records, from_relatives))
 

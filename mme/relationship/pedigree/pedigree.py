@@ -80,7 +80,7 @@ class Pedigree(OpensReleasedPickles):
         self, source: Any, missing: Any, groups: str | None, group_years: int | None, columns: Any, audited: bool
     ) -> list[Fault]:
         """With `audited`, return the faults of date and sex, which do not keep A from being built."""
-        checked, doubts = _read_and_check(source, missing, groups, group_years, columns, audited)
+        checked, doubts = read_and_check(source, missing, groups, group_years, columns, audited)
         self._set_up(checked.parentage, checked.pandas)
         return doubts
 
@@ -287,7 +287,7 @@ class Pedigree(OpensReleasedPickles):
         return additive
 
 
-def _read_and_check(
+def read_and_check(
     source: Any, missing: Any, groups: str | None, group_years: int | None, columns: Any, audited: bool
 ) -> tuple[_Checked, list[Fault]]:
     """Return a source's animals in order, and if it is `audited` its faults of date and sex."""

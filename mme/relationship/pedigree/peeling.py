@@ -22,7 +22,7 @@ _LARGEST_GROUPS = 256  # each takes a sweep of the pedigree
 def damped(a: Matrix, b: Matrix) -> Matrix:
     """Return (a⁻¹ + b)⁻¹, for a that may be singular: a variance given information, or information through noise."""
     if a.shape[-1] == 1:
-        return np.asarray(a / (1 + a * b), float)
+        return np.asarray(a / (1 + a * b), np.float64)
     return np.linalg.solve(np.eye(a.shape[-1]) + a @ b, a)
 
 
