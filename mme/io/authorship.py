@@ -35,6 +35,7 @@ _HEAD_BYTES = 4096
 
 
 def written_by_mme(path: Path) -> bool:
+    """Tell whether a file is a result of mme's. One that cannot be read is the user's."""
     try:
         return _is_recognised(path)
     except (OSError, ValueError, KeyError, TypeError, AttributeError, pl.exceptions.PolarsError):
@@ -74,9 +75,10 @@ def _is_part_of_fit(path: Path, model: dict[str, Any]) -> bool:
 
 def _is_split(path: Path) -> bool:
     """Validation lists its sets of records in splits.json. Version 0.1 has them only as jobs in jobs.csv."""
-    listed, jobs = path.with_name("splits.json"), path.parent.parent / "jobs.csv"
+    listed = path.with_name("splits.json")
     if listed.exists():
         return path.stem in json.loads(listed.read_text("utf-8"))["splits"]
+    jobs = path.parent.parent / "jobs.csv"
     if not written_by_mme(jobs):
         return False
     names = pl.read_csv(jobs.read_bytes(), infer_schema=False)["name"].to_list()

@@ -55,7 +55,8 @@ def check_replaceable(folder: Path, names: Iterable[str], inputs: Iterable[objec
     check_writable(folder)
     present = [name for name in names if (folder / name).exists()]
     check_spared(folder, present, inputs)
-    for path in (folder / name for name in present):
+    for name in present:
+        path = folder / name
         if not path.is_file():
             raise InputError(f"{path} is in the way of a result file. Move it, or choose another folder.")
         if not overwrite and path.stat().st_size and not written_by_mme(path):
@@ -66,9 +67,9 @@ def check_replaceable(folder: Path, names: Iterable[str], inputs: Iterable[objec
 
 
 def _is_input(path: Path, inputs: Iterable[object]) -> bool:
-    for read in inputs:
+    for source in inputs:
         with suppress(OSError):
-            if isinstance(read, str | os.PathLike) and path.samefile(os.path.expanduser(read)):
+            if isinstance(source, str | os.PathLike) and path.samefile(os.path.expanduser(source)):
                 return True
     return False
 
@@ -91,9 +92,11 @@ def claimed(
         yield folder
         return
     check_writable(folder)
-    outer, inputs = _claim_on(folder), tuple(inputs)
+    inputs = tuple(inputs)
+    outer = _claim_on(folder)
     if outer:
-        inputs, overwrite = (*outer.inputs, *inputs), outer.overwrite or overwrite
+        inputs = (*outer.inputs, *inputs)
+        overwrite = outer.overwrite or overwrite
     with nullcontext() if outer else locked(folder):
         if not outer:
             _clear_leftovers(folder)
@@ -111,7 +114,7 @@ def _claim_on(folder: Path) -> _Claim | None:
 
 
 def _clear_leftovers(folder: Path) -> None:
-    with _explained(folder):
+    with _explaining_failure(folder):
         settle(folder)
     for path in folder.glob(f"{_SCRATCH}*"):
         if path.is_dir():
@@ -121,7 +124,7 @@ def _clear_leftovers(folder: Path) -> None:
 
 
 @contextmanager
-def _explained(folder: Path) -> Iterator[None]:
+def _explaining_failure(folder: Path) -> Iterator[None]:
     try:
         yield
     except (OSError, pl.exceptions.ComputeError) as error:
@@ -140,7 +143,7 @@ def staged(folder: Path, outdated: Iterable[str] = ()) -> Iterator[Path]:
         yield collectives.gathered(None)[0]
         return
     folder = folder.expanduser()
-    with claimed(folder), _explained(folder):
+    with claimed(folder), _explaining_failure(folder):
         claim = _claim_on(folder)
         assert claim
         scratch = Path(tempfile.mkdtemp(prefix=_SCRATCH, dir=folder))
@@ -174,10 +177,11 @@ def settle(folder: Path) -> None:
 def write_text(path: Path, text: str, inputs: Iterable[object] = (), overwrite: bool = False) -> None:
     """Write one file whole or not at all. It takes no lock, so that runs can put their pages in one folder."""
     if claim := _claim_on(path.parent):
-        inputs, overwrite = (*claim.inputs, *inputs), claim.overwrite or overwrite
+        inputs = (*claim.inputs, *inputs)
+        overwrite = claim.overwrite or overwrite
     check_replaceable(path.parent, [path.name], inputs, overwrite)
     unfinished = path.with_name(f"{_SCRATCH}{path.name}")
-    with _explained(path.parent):
+    with _explaining_failure(path.parent):
         path.parent.mkdir(parents=True, exist_ok=True)
         try:
             unfinished.write_text(text, "utf-8")
@@ -187,6 +191,7 @@ def write_text(path: Path, text: str, inputs: Iterable[object] = (), overwrite: 
 
 
 def write_table(table: pl.DataFrame, folder: Path, name: str, format: str = "csv") -> None:
+    """Write NAME.csv or NAME.parquet. In CSV, text that a spreadsheet would run is shielded."""
     if format not in FORMATS:
         raise InputError(f"The format '{format}' is not known. Choose from: {', '.join(FORMATS)}.")
     if format == "parquet":

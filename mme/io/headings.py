@@ -68,6 +68,7 @@ def words_of(heading: str) -> list[str]:
 
 
 def vocabulary(text: str) -> set[str]:
+    """Return the words of a list as stems, for comparing with those of headings."""
     return {"".join(words_of(word)) for word in text.split()}
 
 
@@ -100,6 +101,7 @@ def role_of(heading: str) -> str | None:
 
 
 def is_plainly_named(heading: str, role: str) -> bool:
+    """Tell whether a heading gives the role in English, so that the choice needs no note."""
     return any(_ENGLISH_ROLES.get(stem) == role for stem in stems_of(heading))
 
 

@@ -20,48 +20,69 @@ _NUMBER = r"^-\d+(\.\d+)?$"
 
 
 def shielded(text: pl.Series) -> pl.Series:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
     runnable = text.str.contains(f"^{_RUNNABLE}")
-    return ("'" + text).zip_with(runnable & ~text.str.contains(_NUMBER), text) if runnable.any() else text
+    if not runnable.any():
+        return text
+    return ("'" + text).zip_with(runnable & ~text.str.contains(_NUMBER), text)
 
 
 def unshielded(text: pl.Series) -> pl.Series:
+    """Undo `shielded`."""
     return text.str.replace(f"^'({_RUNNABLE})", "$1") if text.str.starts_with("'").any() else text
 
 
 def as_labels(column: pl.Series, fault: Callable[[int, str], InputError]) -> pl.Series:
-    """Spell 100000, 100000.0 and 1e+05 alike, and leave everything else as it was written."""
+    """Spell 100000, 100000.0 and 1e+05 alike, and leave everything else as it was written.
+
+    `fault` makes the error for a row and a message.
+    """
     if column.dtype.is_integer():
         fits = column.dtype != pl.UInt64 or column.cast(pl.Int64, strict=False).count() == column.count()
         return column.cast(pl.Int64 if fits else pl.String)
     if column.dtype.is_float():
-        if (rounded := column.abs() >= 2**53).any():
+        rounded = column.abs() >= 2**53
+        if rounded.any():
             raise fault(rounded.arg_true()[0], f"'{column.name}' has more digits than a float holds. Read it as text.")
         if (column == column.floor()).all():
             return column.cast(pl.Int64)
     text = column.cast(pl.String)
     if text.str.contains_any([".", ",", "+"]).any():
         text = text.str.replace(r"^(-?\d+)[.,]0+$", "$1")
-        if (exponent := text.str.contains(r"^\d([.,]\d+)?[eE]\+\d+$").fill_null(False)).any():
-            number = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
-            # Spreadsheets show 12 digits or more with an exponent, and save only what they show.
-            lost = exponent & ((number >= 1e15) | (number >= 1e11) & text.str.contains(r"^\d([.,]\d{1,10})?E"))
-            lost |= exponent & (number >= 1e11) & text.str.contains(r"^\d[.,]\d{1,10}e")
-            if lost.any():
-                row = lost.arg_true()[0]
-                raise fault(
-                    row,
-                    f"'{text[row]}' in column '{column.name}' has lost digits, as long IDs do in a spreadsheet. "
-                    "Export the column again from its source, as text.",
-                )
-            whole = exponent & (number == number.floor())
-            text = number.cast(pl.Int64, strict=False).cast(pl.String).zip_with(whole, text).alias(column.name)
-    plain = text.head(100).str.contains(_PLAIN_INTEGER).all() and text.str.contains(_PLAIN_INTEGER).all()
-    return text.cast(pl.Int64) if plain else text
+        text = _without_exponents(text, fault)
+    return text.cast(pl.Int64) if are_plain_integers(text) else text
+
+
+def _without_exponents(text: pl.Series, fault: Callable[[int, str], InputError]) -> pl.Series:
+    """Write 1e+05 as 100000, and refuse a number that has lost digits to its exponent."""
+    has_exponent = text.str.contains(r"^\d([.,]\d+)?[eE]\+\d+$").fill_null(False)
+    if not has_exponent.any():
+        return text
+    number = text.str.replace(",", ".", literal=True).cast(pl.Float64, strict=False)
+    # Spreadsheets show 12 digits or more with an exponent, and save only what they show.
+    has_few_digits = text.str.contains(r"^\d([.,]\d{1,10})?E") | text.str.contains(r"^\d[.,]\d{1,10}e")
+    lost = has_exponent & ((number >= 1e15) | ((number >= 1e11) & has_few_digits))
+    if lost.any():
+        row = lost.arg_true()[0]
+        raise fault(
+            row,
+            f"'{text[row]}' in column '{text.name}' has lost digits, as long IDs do in a spreadsheet. "
+            "Export the column again from its source, as text.",
+        )
+    is_whole = has_exponent & (number == number.floor())
+    return number.cast(pl.Int64, strict=False).cast(pl.String).zip_with(is_whole, text).alias(text.name)
+
+
+def are_plain_integers(text: pl.Series) -> bool:
+    """Tell whether text would come back from Int64 just as it is. For most other text the first rows settle it."""
+    return text.head(100).str.contains(_PLAIN_INTEGER).all() and text.str.contains(_PLAIN_INTEGER).all()
 
 
 def comparable(*labels: pl.Series) -> list[pl.Series]:
     """Return the labels in one type."""
-    return list(labels) if len({each.dtype for each in labels}) == 1 else [each.cast(pl.String) for each in labels]
+    if len({column.dtype for column in labels}) == 1:
+        return list(labels)
+    return [column.cast(pl.String) for column in labels]
 
 
 def sorted_levels(levels: pl.Series) -> pl.Series:
@@ -76,7 +97,9 @@ def sorted_levels(levels: pl.Series) -> pl.Series:
 def factorise(labels: pl.Series) -> tuple[Codes, pl.Series]:
     """Return a code for each label (-1 for none), and the sorted levels."""
     levels = labels.drop_nulls().unique()
-    levels = sorted_levels(pl.concat(collectives.gathered(levels)).unique() if collectives.divided() else levels)
+    if collectives.divided():
+        levels = pl.concat(collectives.gathered(levels)).unique()
+    levels = sorted_levels(levels)
     return lookup(labels, levels), levels
 
 
@@ -86,25 +109,31 @@ def lookup(labels: pl.Series, levels: pl.Series) -> Codes:
     if not len(levels):
         return np.full(len(labels), -1, np.int32)
     if levels.dtype == pl.Int64:
-        known = levels.to_numpy()
-        low, high = int(known.min()), int(known.max())
-        if high - low == len(known) - 1 and low > -(2**62) and (known[1:] > known[:-1]).all():  # already numbered
+        numbers = levels.to_numpy()
+        low, high = int(numbers.min()), int(numbers.max())
+        are_consecutive = high - low == len(numbers) - 1 and (numbers[1:] > numbers[:-1]).all()
+        if are_consecutive and low > -(2**62):
             return _offsets(labels.fill_null(low - 1).to_numpy(), low, high)
-        if high - low < 8 * (len(known) + len(labels)) and low > -(2**63):
-            return _direct_lookup(labels.fill_null(low - 1).to_numpy(), known, low, high)
+        are_dense = high - low < 8 * (len(numbers) + len(labels))
+        if are_dense and low > -(2**63):
+            return _direct_lookup(labels.fill_null(low - 1).to_numpy(), numbers, low, high)
+    return _hashed_lookup(labels, levels)
+
+
+def _hashed_lookup(labels: pl.Series, levels: pl.Series) -> Codes:
+    wanted = pl.DataFrame({"label": labels})
     places = pl.DataFrame({"label": levels}).with_row_index("place")
-    joined = pl.DataFrame({"label": labels}).join(places, "label", "left", maintain_order="left")
-    if len(joined) > len(labels):
-        joined = pl.DataFrame({"label": labels}).join(
-            places.unique("label", keep="first"), "label", "left", maintain_order="left"
-        )
+    joined = wanted.join(places, "label", "left", maintain_order="left")
+    if len(joined) > len(labels):  # levels repeat, which is rare enough not to be tested first
+        joined = wanted.join(places.unique("label", keep="first"), "label", "left", maintain_order="left")
     return joined["place"].cast(pl.Int32).fill_null(-1).to_numpy(writable=True)
 
 
 def unknown_as_null(labels: pl.Series) -> pl.Series:
     """Return IDs with 0, which means an unknown animal, as null."""
     if labels.dtype == pl.Int64:
-        return labels.set(unknown, None) if (unknown := labels == 0).any() else labels
+        unknown = labels == 0
+        return labels.set(unknown, None) if unknown.any() else labels
     return labels.set(labels.str.strip_chars_start("0") == "", None)
 
 
@@ -128,6 +157,7 @@ def folded(labels: pl.Series) -> pl.Series:
 
 @kernel
 def _offsets(labels: Codes, low: int, high: int) -> Codes:
+    """Return label - low for each label from low to high, and -1 for any other."""
     codes = large(len(labels), np.int32)
     for i in range(len(labels)):
         codes[i] = labels[i] - low if low <= labels[i] <= high else -1
@@ -136,7 +166,9 @@ def _offsets(labels: Codes, low: int, high: int) -> Codes:
 
 @kernel
 def _direct_lookup(labels: Codes, levels: Codes, low: int, high: int) -> Codes:
-    table, codes = large(high - low + 1, np.int32), large(len(labels), np.int32)
+    """Return each label's first place among the levels, or -1, through a table of the integers from low to high."""
+    table = large(high - low + 1, np.int32)
+    codes = large(len(labels), np.int32)
     table.fill(-1)
     for place in range(len(levels) - 1, -1, -1):
         table[levels[place] - low] = place

@@ -17,7 +17,7 @@ _held: set[int] = set()
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
     """Make a folder and keep other runs out of it. Folders made here go again if they stay empty."""
-    made = [path for path in (folder.absolute(), *folder.absolute().parents) if not path.exists()]
+    new_folders = [path for path in (folder.absolute(), *folder.absolute().parents) if not path.exists()]
     try:
         descriptor = _acquire(folder)
         _held.add(descriptor)
@@ -32,13 +32,15 @@ def locked(folder: Path) -> Iterator[None]:
             _held.discard(descriptor)
             os.close(descriptor)
     finally:
-        for path in made:
+        for path in new_folders:
             with suppress(OSError):
                 path.rmdir()
 
 
 def _acquire(folder: Path) -> int:
-    path, cause = folder / LOCK, "it keeps being removed"
+    """Return the descriptor of the folder's lock file, locked."""
+    path = folder / LOCK
+    cause = "it keeps being removed"
     for _ in range(_TRIES):
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -58,6 +60,7 @@ def _acquire(folder: Path) -> int:
 
 
 def _try_lock(descriptor: int) -> bool:
+    """Return False only if another process holds the lock."""
     if sys.platform != "win32":
         import fcntl
 

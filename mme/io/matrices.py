@@ -6,11 +6,12 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
-from mme.arrays import Sparse
+from mme.arrays import Matrix, Sparse
 from mme.errors import InputError
-from mme.io.delimited import NUMBER, looks_like_header
+from mme.io.frames import is_pandas
 from mme.io.labels import as_labels, comparable, lookup
-from mme.io.tables import Table, is_pandas
+from mme.io.sniffing import NUMBER, looks_like_header
+from mme.io.tables import Table
 from mme.linalg.products import compact
 
 
@@ -18,72 +19,110 @@ def read_matrix(source: Any, name: str) -> tuple[pl.Series, Sparse]:
     """Read (levels, array), a square table headed by the levels, or rows of level, level and value."""
     role = f"the matrix {name}"
     if isinstance(source, tuple) and len(source) == 2:
-        levels, matrix = _labels(source[0], role), source[1] if sp.issparse(source[1]) else np.asarray(source[1], float)
+        levels = _labels(source[0], role)
+        matrix = source[1] if sp.issparse(source[1]) else np.asarray(source[1], float)
     else:
-        named_rows = (
-            is_pandas(source)
-            and source.shape[0] == source.shape[1]
-            and set(map(str, source.index)) == set(map(str, source.columns))
-        )
-        table = Table(source.reset_index(names="") if named_rows else source, role, is_header=_is_header)
-        role, (levels, matrix) = table.name, _from_table(table)
-    if matrix.shape != (len(levels),) * 2 or levels.n_unique() < len(levels) or levels.null_count():
+        if _is_indexed_by_levels(source):
+            source = source.reset_index(names="")
+        table = Table(source, role, is_header=_is_header)
+        role = table.name
+        levels, matrix = _from_table(table)
+    if matrix.shape != (len(levels), len(levels)) or levels.n_unique() < len(levels) or levels.null_count():
         raise InputError(f"{role} must be square, with one row and one column for each of its levels, named once.")
     matrix = compact(sp.csr_array(matrix, dtype=float, copy=True))
     if not np.isfinite(matrix.data).all():
         raise InputError(f"{role} has an element that is missing or infinite. Fill it in.")
-    if (gaps := sp.coo_array(abs(matrix - matrix.T))).nnz and gaps.max() > 1e-6 * abs(matrix).max():
-        a, b = (levels[int(own[gaps.data.argmax()])] for own in gaps.coords)
-        raise InputError(f"{role} is not symmetric: its elements for {a} and {b} differ. Correct them.")
+    _check_symmetric(matrix, levels, role)
     return levels, compact((matrix + matrix.T) / 2)
 
 
+def _is_indexed_by_levels(source: Any) -> bool:
+    """Tell a square pandas table whose rows are named as its columns are."""
+    if not is_pandas(source) or source.shape[0] != source.shape[1]:
+        return False
+    return set(map(str, source.index)) == set(map(str, source.columns))
+
+
+def _check_symmetric(matrix: Sparse, levels: pl.Series, role: str) -> None:
+    gaps = sp.coo_array(abs(matrix - matrix.T))
+    if gaps.nnz and gaps.max() > 1e-6 * abs(matrix).max():
+        widest = gaps.data.argmax()
+        first, second = (levels[int(places[widest])] for places in gaps.coords)
+        raise InputError(f"{role} is not symmetric: its elements for {first} and {second} differ. Correct them.")
+
+
 def _labels(values: Any, role: str) -> pl.Series:
-    return as_labels(
-        pl.Series("level", [str(value) for value in values]), lambda _, text: InputError(f"{role}: {text}")
-    )
+    text = pl.Series("level", [str(value) for value in values])
+    return as_labels(text, lambda _, message: InputError(f"{role}: {message}"))
 
 
 def _is_header(rows: list[list[str]]) -> bool:
     """Levels that are numbers may head a square table. Three columns are rows of elements unless they name the rows."""
-    first, names = rows[0], [row[0] for row in rows[1:]]
+    top_row = rows[0]
+    first_column = [row[0] for row in rows[1:]]
     return (
-        len(first) != 3
-        or first[1:] == names
-        or not NUMBER.fullmatch(first[2])
+        len(top_row) != 3
+        or top_row[1:] == first_column
+        or not NUMBER.fullmatch(top_row[2])
         or (len(rows) == 4 and looks_like_header(rows))
     )
 
 
-def _from_table(table: Table) -> tuple[pl.Series, Any]:
+def _from_table(table: Table) -> tuple[pl.Series, Matrix | Sparse]:
+    """Read a square table, with or without the levels as its first column, or else rows of elements."""
     names = table.names
-    elements = names[1:] if len(names) == 4 and not names[0] else names  # without R's row numbers
-    table.load(names, names[:-1] if len(elements) == 3 else names[:1] if len(names) > table.height else ())
+    has_row_numbers = len(names) == 4 and not names[0]  # as R writes them
+    element_columns = names[1:] if has_row_numbers else names
+    if len(element_columns) == 3:
+        label_columns = names[:-1]
+    elif len(names) > table.height:
+        label_columns = names[:1]
+    else:
+        label_columns = []
+    table.load(names, label_columns)
+
     if len(names) == table.height + 1:
-        rows, levels = table.labels(names[0]), _labels(names[1:], table.name)
-        if ((order := lookup(levels, rows)) >= 0).all():
-            return levels, np.column_stack([table.numbers(name) for name in names[1:]])[order]
+        row_levels = table.labels(names[0])
+        levels = _labels(names[1:], table.name)
+        row_of_level = lookup(levels, row_levels)
+        if (row_of_level >= 0).all():
+            return levels, _numbers(table, names[1:])[row_of_level]
     elif len(names) == table.height and not (len(names) == 3 and _are_elements(table)):
-        return _labels(names, table.name), np.column_stack([table.numbers(name) for name in names])
-    if len(names := elements) != 3:
+        return _labels(names, table.name), _numbers(table, names)
+    if len(element_columns) != 3:
         raise InputError(
             f"{table.name} is no matrix. Give a square table headed by the levels, with or without them as a first "
             "column, or three columns: level, level and value."
         )
+    return _from_elements(table, element_columns)
+
+
+def _from_elements(table: Table, names: list[str]) -> tuple[pl.Series, Sparse]:
+    """Read the columns level, level and value. An element that is given once stands for both sides of the diagonal."""
     first, second = comparable(table.labels(names[0]), table.labels(names[1]))
-    for row in (first.is_null() | second.is_null()).arg_true()[:1]:
-        raise table.fault(row, "a level is missing. Fill it in.")
+    lacks_level = first.is_null() | second.is_null()
+    if lacks_level.any():
+        raise table.fault(lacks_level.arg_true()[0], "a level is missing. Fill it in.")
     levels = pl.concat([first, second]).unique(maintain_order=True)
-    rows, columns, values = lookup(first, levels), lookup(second, levels), table.numbers(names[2])
-    for row in (~pl.Series(rows.astype(np.int64) * len(levels) + columns).is_first_distinct()).arg_true()[:1]:
+    rows, columns = lookup(first, levels), lookup(second, levels)
+    values = table.numbers(names[2])
+    repeated = ~pl.Series(rows.astype(np.int64) * len(levels) + columns).is_first_distinct()
+    if repeated.any():
+        row = repeated.arg_true()[0]
         raise table.fault(row, f"the element for {first[row]} and {second[row]} is given twice. Remove one.")
-    matrix, given = (sp.csr_array((own, (rows, columns)), (len(levels),) * 2) for own in (values, np.ones(len(values))))
-    return levels, matrix + matrix.T - matrix.T * given  # an element given once stands for both
+    shape = (len(levels), len(levels))
+    matrix = sp.csr_array((values, (rows, columns)), shape)
+    is_given = sp.csr_array((np.ones(len(values)), (rows, columns)), shape)
+    return levels, matrix + matrix.T - matrix.T * is_given
+
+
+def _numbers(table: Table, names: list[str]) -> Matrix:
+    return np.column_stack([table.numbers(name) for name in names])
 
 
 def _are_elements(table: Table) -> bool:
     """Tell three rows of elements from a 3 × 3 matrix, which is symmetric."""
     if not all(map(table.is_numeric, table.names)):
         return True
-    square = np.column_stack([table.numbers(name) for name in table.names])
+    square = _numbers(table, table.names)
     return not np.allclose(square, square.T)

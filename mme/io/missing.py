@@ -38,6 +38,8 @@ def _as_numbers(text: pl.Series) -> pl.Series:
 
 @dataclass(frozen=True)
 class MissingCodes:
+    """The codes for every column, and those for one, by its name as the user wrote it."""
+
     everywhere: tuple[str, ...]
     by_column: dict[str, tuple[str, ...]]
 
@@ -55,14 +57,14 @@ class MissingCodes:
 
     def only_for(self, column: str) -> tuple[str, ...]:
         """Return the codes that were given for this column by name, in any letter case."""
-        named = [codes for name, codes in self.by_column.items() if name.casefold() == column.strip().casefold()]
-        return tuple(code for codes in named for code in codes)
+        wanted = column.strip().casefold()
+        return tuple(code for name, codes in self.by_column.items() if name.casefold() == wanted for code in codes)
 
 
 def check_named_columns(codes: MissingCodes, columns: Collection[str], has_pedigree: bool) -> None:
     """Refuse a code for a column that no input has. A pedigree's roles, such as sire, pass whatever its headings."""
-    known = {name.strip().casefold() for name in (*columns, GENOTYPES)}
+    headings = {name.strip().casefold() for name in (*columns, GENOTYPES)}
     for name, column_codes in codes.by_column.items():
-        if name.casefold() not in known and not (has_pedigree and role_of(name)):
+        if name.casefold() not in headings and not (has_pedigree and role_of(name)):
             nearest = suggestion(name, filter(None, dict.fromkeys((*columns, GENOTYPES))))
             raise InputError(f"--missing {name}={column_codes[0]}: no input has a column '{name}'. {nearest}")

@@ -9,6 +9,11 @@ from mme.io.labels import folded, lookup, unpadded
 from mme.runtime.journal import note
 
 _OTHERWISE = "letter case, spacing or Unicode form"
+# Ways to match, from the stricter: how IDs are simplified, what they then differ in, and the words for the note.
+_LOOSER_MATCHES = (
+    (unpadded, "leading zeros", "without leading zeros"),
+    (folded, _OTHERWISE, f"apart from {_OTHERWISE}"),
+)
 
 
 def match_ids(labels: pl.Series, ids: pl.Series, source: str, zeros_only: bool = False) -> Codes:
@@ -16,20 +21,21 @@ def match_ids(labels: pl.Series, ids: pl.Series, source: str, zeros_only: bool =
     codes = lookup(labels, ids)
     if labels.dtype == ids.dtype == pl.Int64:
         return codes
-    steps = [(unpadded, "leading zeros", "without leading zeros"), (folded, _OTHERWISE, f"apart from {_OTHERWISE}")]
-    for simplified, difference, manner in steps[:1] if zeros_only else steps:
+    ways = _LOOSER_MATCHES[:1] if zeros_only else _LOOSER_MATCHES
+    for simplified, difference, manner in ways:
         unmatched = (codes < 0) & labels.is_not_null().to_numpy()
         if not unmatched.any():
             break
         strangers = labels.filter(unmatched)
-        keys, id_keys = simplified(strangers), simplified(ids)
+        keys = simplified(strangers)
+        id_keys = simplified(ids)
         if keys.equals(strangers) and id_keys.equals(ids):
             continue
-        found = lookup(keys, id_keys)
-        matched = found >= 0
+        places = lookup(keys, id_keys)
+        matched = places >= 0
         if not matched.any():
             continue
-        doubtful = matched & id_keys.is_duplicated().to_numpy()[found]
+        doubtful = matched & id_keys.is_duplicated().to_numpy()[places]
         if doubtful.any():
             row = int(doubtful.argmax())
             raise PedigreeError(
@@ -39,9 +45,9 @@ def match_ids(labels: pl.Series, ids: pl.Series, source: str, zeros_only: bool =
         row = int(matched.argmax())
         note(
             f"{source}: {counted(strangers.filter(matched).n_unique(), 'ID')} matched only {manner}, "
-            f"such as {strangers[row]} and {ids[int(found[row])]}."
+            f"such as {strangers[row]} and {ids[int(places[row])]}."
         )
-        codes[unmatched] = found
+        codes[unmatched] = places
     return codes
 
 
@@ -60,6 +66,7 @@ def spelt_alike(ids: pl.Series) -> pl.Series:
 
 
 def note_alike(ids: pl.Series, source: str) -> None:
+    """Note those of some distinct IDs that may be one animal's, but are kept apart."""
     alike = spelt_alike(ids)
     if len(alike):
         note(

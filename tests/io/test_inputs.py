@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import mme
-from mme.io import delimited, tables
+from mme.io import decoding, sniffing, tables
 from tests.helpers import ROOT, column
 
 FORMULA = "y1 + y2 ~ C(lact) + age + (1|cov(lact, K)) + (1|ped(id))"
@@ -121,10 +121,10 @@ def test_ids_in_different_spellings_are_matched_and_returned_as_written(run, tmp
 @pytest.mark.parametrize(
     ("owner", "limit", "value", "message"),
     [
-        (delimited, "MAX_COLUMNS", 4, "over 4 columns"),
-        (delimited, "MAX_LINE_BYTES", 10, "has a line of over"),
+        (sniffing, "MAX_COLUMNS", 4, "over 4 columns"),
+        (sniffing, "MAX_LINE_BYTES", 10, "has a line of over"),
         (tables, "MAX_ROWS", 100, "limit of 100 rows"),
-        (delimited, "available_bytes", lambda: 150_000, "unpacks to more"),
+        (decoding, "available_bytes", lambda: 150_000, "unpacks to more"),
     ],
 )
 def test_files_past_a_limit_are_refused(monkeypatch, tmp_path, owner, limit, value, message):

@@ -16,7 +16,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mme
-from mme.io import tables
+from mme.io import opening
 from mme.jobs import executors
 from mme.linalg import cholesky
 from tests.helpers import ROOT, calls, column, relationship
@@ -59,7 +59,7 @@ def assert_as_single(folder, additives):
 
 def test_jobs_share_files_pedigree_and_ordering(write, tmp_path, monkeypatch):
     jobs = write(job("a10", 10), job("logs", 1, f'formula = "log(y1){FORMULA[2:]}"'), job("a20", 20))
-    read, ordered = calls(monkeypatch, tables, "read_bytes"), calls(monkeypatch, cholesky, "fill_reducing")
+    read, ordered = calls(monkeypatch, opening, "read_bytes"), calls(monkeypatch, cholesky, "fill_reducing")
     assert mme.batch(jobs, tmp_path / "out")["status"].to_list() == ["done"] * 3
     assert (len(read), len(ordered)) == (2, 1)
     assert_as_single(tmp_path / "out", (10, 20))

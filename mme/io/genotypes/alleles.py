@@ -26,6 +26,13 @@ def split_headings(headings: list[str]) -> list[Heading]:
     return [(match[1], match[2], match[3]) if match else (heading, None, None) for heading, match in matches]
 
 
+def plink_markers(name: str, headings: list[str]) -> list[Heading]:
+    """Return the markers of PLINK's additive coding, and refuse its coding of dominance."""
+    if any(heading.upper().endswith("_HET") for heading in headings):
+        raise InputError(f"{name} has columns of dominance. Make it with plink --recode A, not AD.")
+    return split_headings(headings)
+
+
 def are_named(markers: pl.DataFrame) -> bool:
     return not markers["marker"].null_count()
 
@@ -33,9 +40,10 @@ def are_named(markers: pl.DataFrame) -> bool:
 def spelled_alike(markers: pl.DataFrame, others: pl.DataFrame) -> pl.DataFrame:
     """Return the markers with `rs12_A` split into name and allele, wherever the others have rs12."""
     parts = markers["marker"].str.extract_groups(r"^(?<stem>.+)_(?<suffix>[A-Za-z]+|[0-4])$").struct.unnest()
-    known = others["marker"].str.to_lowercase()
-    split = markers["allele"].is_null() & pl.Series(lookup(markers["marker"].str.to_lowercase(), known) < 0)
-    split &= pl.Series(lookup(parts["stem"].str.to_lowercase(), known) >= 0)
+    other_names = others["marker"].str.to_lowercase()
+    lacks_match = pl.Series(lookup(markers["marker"].str.to_lowercase(), other_names) < 0)
+    stem_matches = pl.Series(lookup(parts["stem"].str.to_lowercase(), other_names) >= 0)
+    split = markers["allele"].is_null() & lacks_match & stem_matches
     return markers.with_columns(
         marker=parts["stem"].zip_with(split, markers["marker"]),
         allele=parts["suffix"].zip_with(split, markers["allele"]),
@@ -45,11 +53,12 @@ def spelled_alike(markers: pl.DataFrame, others: pl.DataFrame) -> pl.DataFrame:
 def places_by_name(markers: pl.DataFrame, others: pl.DataFrame) -> Codes:
     """Return each marker's place among the others; -1 if it is not there, or its name is repeated in either."""
     places = np.full(len(markers), -1)
-    exact = markers["marker"], others["marker"]
-    for names, known in ([column.str.to_lowercase() for column in exact], exact):
-        found = lookup(names, known)
-        single = (found >= 0) & names.is_unique().to_numpy() & known.is_unique().to_numpy()[found]
-        places[single] = found[single]
+    as_written = (markers["marker"], others["marker"])
+    in_lower_case = (markers["marker"].str.to_lowercase(), others["marker"].str.to_lowercase())
+    for names, other_names in (in_lower_case, as_written):  # an exact match has the last word
+        matches = lookup(names, other_names)
+        is_sure = (matches >= 0) & names.is_unique().to_numpy() & other_names.is_unique().to_numpy()[matches]
+        places[is_sure] = matches[is_sure]
     return places
 
 
@@ -70,35 +79,28 @@ def aligned(
     markers: pl.DataFrame, reference: pl.DataFrame, name: str, reference_name: str
 ) -> tuple[Mask, pl.DataFrame]:
     """Compare row by row. Return which markers count the reference's other allele, and the alleles known from both."""
-    (new, new_code), (old, old_code) = _alleles(markers), _alleles(reference)
+    new, new_code = _alleles(markers)
+    old, old_code = _alleles(reference)
     remedy = "Export both files with the same strand and alleles."
     if new_code and old_code and new_code != old_code:
         raise InputError(
             f"{name} writes alleles as {new_code}, and {reference_name} as {old_code}: the alleles do not match. "
             + remedy
         )
-    counted, other, old_counted, old_other = (
-        table[column].fill_null("").to_numpy().astype(str) for table in (new, old) for column in ("allele", "other")
-    )
-
-    def seen(allele: np.ndarray) -> Mask:
-        return (allele != "") & (allele != _UNSEEN)
-
-    def same(first: np.ndarray, second: np.ndarray) -> Mask:
-        return seen(first) & (first == second)
-
-    def differ(first: np.ndarray, second: np.ndarray) -> Mask:
-        return seen(first) & seen(second) & (first != second)
-
-    straight = same(counted, old_counted) | same(other, old_other)
-    straight |= differ(counted, old_other) & ~seen(old_counted) | differ(other, old_counted) & ~seen(counted)
-    flipped = same(counted, old_other) | same(other, old_counted)
-    flipped |= differ(counted, old_counted) | differ(other, old_other)
+    counted, other = _as_arrays(new)
+    old_counted, old_other = _as_arrays(old)
+    # The evidence that a marker counts the same allele in both files, and that it counts the other.
+    straight = _same(counted, old_counted) | _same(other, old_other)
+    straight |= _differ(counted, old_other) & ~_seen(old_counted)
+    straight |= _differ(other, old_counted) & ~_seen(counted)
+    flipped = _same(counted, old_other) | _same(other, old_counted)
+    flipped |= _differ(counted, old_counted) | _differ(other, old_other)
     # In a .raw file, an unseen counted allele leaves no way to tell which one the animals have.
-    untold = (counted == _UNSEEN) & (other == "") & seen(old_counted)
-    untold |= (old_counted == _UNSEEN) & (old_other == "") & seen(counted)
-    as_old_counted, as_old_other = np.where(flipped, other, counted), np.where(flipped, counted, other)
-    wrong = (straight & flipped) | untold | differ(as_old_counted, old_counted) | differ(as_old_other, old_other)
+    untold = (counted == _UNSEEN) & (other == "") & _seen(old_counted)
+    untold |= (old_counted == _UNSEEN) & (old_other == "") & _seen(counted)
+    as_old_counted = np.where(flipped, other, counted)
+    as_old_other = np.where(flipped, counted, other)
+    wrong = (straight & flipped) | untold | _differ(as_old_counted, old_counted) | _differ(as_old_other, old_other)
     if wrong.any():
         place = int(wrong.argmax())
         raise InputError(
@@ -107,8 +109,26 @@ def aligned(
         )
     known = pl.DataFrame(
         {
-            "allele": np.where(seen(old_counted) | (as_old_counted == ""), old_counted, as_old_counted),
-            "other": np.where(seen(old_other) | (as_old_other == ""), old_other, as_old_other),
+            "allele": np.where(_seen(old_counted) | (as_old_counted == ""), old_counted, as_old_counted),
+            "other": np.where(_seen(old_other) | (as_old_other == ""), old_other, as_old_other),
         }
     )
     return flipped, known.select(pl.all().replace("", None))
+
+
+def _as_arrays(alleles: pl.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Return the counted alleles and the others, empty where the file does not name them."""
+    filled = alleles.select(pl.all().fill_null(""))
+    return filled["allele"].to_numpy().astype(str), filled["other"].to_numpy().astype(str)
+
+
+def _seen(alleles: np.ndarray) -> Mask:
+    return (alleles != "") & (alleles != _UNSEEN)
+
+
+def _same(first: np.ndarray, second: np.ndarray) -> Mask:
+    return _seen(first) & (first == second)
+
+
+def _differ(first: np.ndarray, second: np.ndarray) -> Mask:
+    return _seen(first) & _seen(second) & (first != second)

@@ -18,12 +18,15 @@ _UNKNOWN = (
 # These may be real names, so they get a note and no refusal.
 _DOUBTFUL = (
     r"(?i)^(o\.?p\.?|open([ _-]?pollinat(ed|ion))?|wind|bulk|mix(ed)?|poly(mix|cross)?|pmx|self(ed)?|multi(ple)?"
-    r"|founder|base|dummy|nil|n\.?[dn]\.?|u|x+|9{3,})$"
+    r"|prolificer|base|dummy|nil|n\.?[dn]\.?|u|x+|9{3,})$"
 )
-_SAMPLE_ROWS, _MOST_PARENTS, _FEWEST_OFFSPRING = 50_000, 50, 10
+_SAMPLE_ROWS = 50_000
+_MOST_PARENTS = 50  # of each sex, that are looked at
+_FEWEST_OFFSPRING = 10  # in the sample, of a parent that stands out
 
 
 def looks_like_placeholder(ids: pl.Series) -> pl.Series:
+    """Tell which IDs are negative numbers, or words for unknown."""
     return ids < 0 if ids.dtype == pl.Int64 else ids.str.contains(_UNKNOWN)
 
 
@@ -33,16 +36,18 @@ def all_nines(ids: pl.Series) -> pl.Series:
 
 def placeholders(name: str, ids: pl.Series, listed: int, sire: Codes, dam: Codes, *others: Codes) -> Iterator[Fault]:
     """Yield the parents without rows that can hardly be animals. The first `listed` IDs have rows."""
-    words, nines = looks_like_placeholder(ids[listed:]).to_numpy(), all_nines(ids[listed:]).to_numpy()
-    for animal in listed + np.flatnonzero(words | nines)[:20]:
-        if words[animal - listed]:
+    is_word = looks_like_placeholder(ids[listed:]).to_numpy()
+    is_nines = all_nines(ids[listed:]).to_numpy()
+    for animal in listed + np.flatnonzero(is_word | is_nines)[:20]:
+        if is_word[animal - listed]:
             offspring = np.count_nonzero(np.any([parents == animal for parents in (sire, dam, *others)], axis=0))
-        else:
+        else:  # 999 may be an animal, but hardly both parents of one
             offspring = np.count_nonzero((sire == animal) & (dam == animal))
         if offspring > 1:
+            code = str(ids[int(animal)])
             yield Fault(
                 "code for unknown",
-                code := str(ids[int(animal)]),
+                code,
                 f"{name}: '{code}' has no row, yet is a parent of {offspring:,} animals. If it means unknown, add "
                 f"--missing={code}; if it is a group, use --groups; if it is an animal, give it a row.",
             )
@@ -59,7 +64,7 @@ class ProlificParent:
 
 def prolific_parents(sire: Codes, dam: Codes, has_row: Mask) -> list[ProlificParent]:
     """Return the parents with the most offspring, in a sample of the animals."""
-    found = []
+    prolific = []
     for role, parents in (("sire", sire), ("dam", dam)):
         sample = parents[:: len(parents) // _SAMPLE_ROWS + 1]
         animals, counts = np.unique(sample[sample >= 0], return_counts=True)
@@ -67,8 +72,8 @@ def prolific_parents(sire: Codes, dam: Codes, has_row: Mask) -> list[ProlificPar
         for place in order[counts[order] > 1]:
             share = counts[place] / counts.sum()
             dominant = share > 0.5 and counts[place] >= _FEWEST_OFFSPRING
-            found.append(ProlificParent(int(animals[place]), role, share, has_row[animals[place]], dominant))
-    return found
+            prolific.append(ProlificParent(int(animals[place]), role, share, has_row[animals[place]], dominant))
+    return prolific
 
 
 def note_doubtful_parents(
@@ -85,8 +90,9 @@ def note_doubtful_parents(
         else:
             doubtful = is_word or parent.dominant
         if doubtful:
+            rowless = "" if parent.has_row else "has no row, yet "
             note(
-                f"{name}: '{code}' {'' if parent.has_row else 'has no row, yet '}is the {parent.role} of "
+                f"{name}: '{code}' {rowless}is the {parent.role} of "
                 f"{parent.share:.0%} of the animals that have one, and is taken as one animal. If it means unknown "
                 f"or open-pollinated, declare it with {remedy(parent.role, code)}."
             )
