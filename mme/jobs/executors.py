@@ -2,6 +2,8 @@
 
 import multiprocessing
 import os
+import signal
+import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import BrokenExecutor, Executor, ProcessPoolExecutor, as_completed
@@ -21,37 +23,53 @@ _CONNECT_SECONDS = 10
 
 
 def locally(orders: list[Order], jobs: int) -> _Results:
-    free, sizes = (
-        available_bytes(),
-        (sum(os.path.getsize(path) for path in order.job.inputs if os.path.exists(path)) for order in orders),
-    )
-    room = {
-        "cores": thread_count(),
-        "memory": max(int(min(free / (_WORKER_BYTES + _BYTES_PER_BYTE * max(sizes)), jobs)), 1),
-    }
-    if (count := min(jobs, len(orders), *room.values())) < min(jobs, len(orders)):
-        note(f"Jobs run {count} at a time, not {jobs}, for want of {min(room, key=room.__getitem__)}.")
+    """Run orders on this machine, up to `jobs` at a time."""
+    free_bytes = available_bytes()
+    count = _process_count(orders, jobs, free_bytes)
     if count == 1:
         try:
-            yield from ((order, run_job(order)) for order in orders)
+            for order in orders:
+                yield order, run_job(order)
         finally:
             forget()
         return
-    alone = []
+    to_run_alone = []
+    sharing = [replace(order, share=free_bytes / count) for order in orders]
     with _pool(count) as pool:
-        for order, outcome in on_executor(
-            [replace(own, share=free / count) for own in orders], pool, thread_count() // count
-        ):
-            if outcome.status == "crowded" or outcome.message == LOST:
-                alone.append(replace(order, share=None))
+        for order, outcome in on_executor(sharing, pool, thread_count() // count):
+            if outcome.status == "crowded" or outcome == LOST:
+                to_run_alone.append(replace(order, share=None))
             else:
                 yield order, outcome
-    while alone:  # one at a time, so that a job which kills its process is known, and spares the rest
+    yield from _one_at_a_time(to_run_alone)
+
+
+def _process_count(orders: list[Order], jobs: int, free_bytes: float) -> int:
+    """Return how many jobs fit side by side, with a note if that is fewer than were asked for."""
+    bytes_per_job = _WORKER_BYTES + _BYTES_PER_BYTE * max(map(_input_bytes, orders))
+    by_cores = thread_count()
+    by_memory = max(int(min(free_bytes / bytes_per_job, jobs)), 1)
+    wanted = min(jobs, len(orders))
+    count = min(wanted, by_cores, by_memory)
+    if count < wanted:
+        note(f"Jobs run {count} at a time, not {jobs}, for want of {'cores' if by_cores <= by_memory else 'memory'}.")
+    return count
+
+
+def _input_bytes(order: Order) -> int:
+    return sum(os.path.getsize(path) for path in order.job.inputs if os.path.exists(path))
+
+
+def _one_at_a_time(orders: list[Order]) -> _Results:
+    """Run orders singly, so that a job which kills its process is known, and spares the rest."""
+    waiting = list(orders)
+    while waiting:
         with _pool(1) as pool:
-            while alone:
-                yield (result := next(on_executor([alone.pop(0)], pool, thread_count())))
-                if result[1].message == LOST:
-                    break
+            while waiting:
+                order, outcome = next(on_executor([waiting.pop(0)], pool, thread_count()))
+                yield order, outcome
+                if outcome == LOST:
+                    break  # the pool is broken, and the rest need a new one
 
 
 @contextmanager
@@ -70,26 +88,28 @@ def _end_with_parent() -> None:
     def watch() -> None:
         if parent := multiprocessing.parent_process():
             parent.join()
-            os._exit(1)
+            # The main thread may be deep in a kernel, where no exception reaches it.
+            os.kill(os.getpid(), signal.SIGTERM if sys.platform == "win32" else signal.SIGKILL)
 
     threading.Thread(target=watch, daemon=True).start()
 
 
 def on_executor(orders: list[Order], executor: Executor, threads: int = 1) -> _Results:
+    """Submit all orders, each to use this many threads, and yield their outcomes as they come."""
     futures = {}
     try:
         for order in orders:
             try:
                 futures[executor.submit(run_job, replace(order, threads=threads))] = order
             except BrokenExecutor:
-                yield order, Outcome("failed", None, LOST)
+                yield order, LOST
         for future in as_completed(futures):
             try:
                 outcome = future.result()
+            except BrokenExecutor:
+                outcome = LOST
             except Exception as error:  # the job's own faults come as outcomes, so this is the executor's
-                outcome = Outcome(
-                    "failed", None, LOST if isinstance(error, BrokenExecutor) else f"Its worker failed: {error}"
-                )
+                outcome = Outcome("failed", None, f"Its worker failed: {error}")
             yield futures[future], outcome
     finally:
         for future in futures:
@@ -98,6 +118,7 @@ def on_executor(orders: list[Order], executor: Executor, threads: int = 1) -> _R
 
 @contextmanager
 def dask(address: str | None) -> Iterator[Executor | None]:
+    """Yield an executor on the Dask cluster at an address, or None without one."""
     if address is None:
         yield None
         return

@@ -1,10 +1,11 @@
 """A file of jobs, read and checked whole."""
 
+import codecs
 import os
 import re
 import tomllib
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -27,15 +28,15 @@ from mme.options import (
 
 MAX_FILE_BYTES = 1 << 26
 _COMMANDS = {"blup": (*BLUP_OPTIONS, *MANY_OPTIONS), "fit": FIT_OPTIONS, "compare": COMPARE_OPTIONS}
-_OWN_KEYS = ("name", "command", "records", "formula")
-_KEYS = {*_OWN_KEYS, *MODEL_OPTIONS, *(name for names in _COMMANDS.values() for name in names)} - {"out"}
-_SWITCHES = {
-    name for own in (Options(), ModelOptions()) for name, value in vars(own).items() if isinstance(value, bool)
-}
+_REQUIRED_KEYS = ("name", "command", "records", "formula")
+_KEYS = {*_REQUIRED_KEYS, *MODEL_OPTIONS, *(name for names in _COMMANDS.values() for name in names)} - {"out"}
+_SWITCHES = {option.name for option in (*fields(Options), *fields(ModelOptions)) if isinstance(option.default, bool)}
 
 
 @dataclass(frozen=True)
 class Job:
+    """One run, with the defaults filled in and its paths made absolute."""
+
     name: str
     command: str
     formulas: tuple[str, ...]
@@ -46,44 +47,65 @@ class Job:
 
     @property
     def inputs(self) -> tuple[str, ...]:
-        tables = [own for own in texts(self.run.get("responses")) if os.path.isabs(own)]
+        """The files that the job reads."""
+        tables = [response for response in texts(self.run.get("responses")) if os.path.isabs(response)]
         return (*input_files({"records": self.records, **self.model, **self.run}), *tables)
 
 
 def read_jobs(source: Any, out: Path) -> list[Job]:
     """Read a TOML file, or its content as a dict. Every fault in it is reported at once."""
-    name, folder = "the jobs", Path.cwd()
     if isinstance(source, str | os.PathLike):
-        name, folder, source = os.fspath(source), Path(source).expanduser().absolute().parent, _toml(source)
-    content = {"job": source} if isinstance(source, list | tuple) else source
-    if not isinstance(content, Mapping):
-        raise InputError("The jobs must be a path, a list of dicts, or a dict with the keys defaults and job.")
-    for key in set(content) - {"defaults", "job"}:
-        raise InputError(f"{name} has a section '{key}'. Only [defaults] and [[job]] can stand there.")
-    defaults, entries = content.get("defaults", {}), content.get("job")
-    if not (
-        isinstance(entries, list | tuple) and entries and all(isinstance(own, Mapping) for own in (defaults, *entries))
-    ):
-        raise InputError(
-            f"{name} has no jobs. Begin each with [[job]], in double brackets, and any defaults with [defaults]."
-        )
-    jobs, faults = dict[str, Job](), []
+        name = os.fspath(source)
+        folder = Path(source).expanduser().absolute().parent
+        content = _toml(source)
+    else:
+        name = "the jobs"
+        folder = Path.cwd()
+        content = source
+    defaults, entries = _sections(content, name)
     try:
-        defaults = _spelled(dict(defaults))
+        defaults = _spelled(defaults)
     except InputError as error:
-        defaults, faults = {}, [f"{name}, [defaults]: {error}"]
-    for place, entry in enumerate([] if faults else entries, 1):
+        raise _refusal([f"{name}, [defaults]: {error}"]) from None
+
+    jobs: dict[str, Job] = {}  # by name in lower case, since some file systems ignore case
+    faults = []
+    for place, entry in enumerate(entries, 1):
         try:
             job = _job(defaults, _spelled(entry), folder)
-            if job.name.casefold() in jobs:
+            key = job.name.casefold()
+            if key in jobs:
                 raise InputError("another job has this name. Give each its own.")
-            jobs[job.name.casefold()] = job  # so that the jobs that read its results are not faulted as well
-            jobs[job.name.casefold()] = replace(job, after=_producers(job, jobs, out))
+            jobs[key] = job  # so that the jobs that read its results are not faulted as well
+            jobs[key] = replace(job, after=_producers(job, jobs, out))
         except MMEError as error:
             faults.append(f"{name}, job {place} ({entry.get('name', 'no name')}): {error}")
     if faults:
-        raise InputError("\n".join([*faults, "No job was started."]))
+        raise _refusal(faults)
     return list(jobs.values())
+
+
+def _refusal(faults: list[str]) -> InputError:
+    return InputError("\n".join([*faults, "No job was started."]))
+
+
+def _sections(content: Any, name: str) -> tuple[Mapping[str, Any], Sequence[Mapping[str, Any]]]:
+    """Return the defaults and the jobs' entries, as they were written."""
+    if isinstance(content, list | tuple):
+        content = {"job": content}
+    if not isinstance(content, Mapping):
+        raise InputError("The jobs must be a path, a list of dicts, or a dict with the keys defaults and job.")
+    for key in content:
+        if key not in ("defaults", "job"):
+            raise InputError(f"{name} has a section '{key}'. Only [defaults] and [[job]] can stand there.")
+    defaults = content.get("defaults", {})
+    entries = content.get("job", ())
+    has_entries = isinstance(entries, list | tuple) and len(entries) > 0
+    if not (has_entries and all(isinstance(section, Mapping) for section in (defaults, *entries))):
+        raise InputError(
+            f"{name} has no jobs. Begin each with [[job]], in double brackets, and any defaults with [defaults]."
+        )
+    return defaults, entries
 
 
 def _toml(path: str | os.PathLike[str]) -> dict[str, Any]:
@@ -92,7 +114,8 @@ def _toml(path: str | os.PathLike[str]) -> dict[str, Any]:
             content = file.read(MAX_FILE_BYTES + 1)
         if len(content) > MAX_FILE_BYTES:
             raise InputError(f"{path} is over {MAX_FILE_BYTES >> 20} MB, the limit for a file of jobs. Split it.")
-        return tomllib.loads(content.decode("utf-16" if content[:2] in (b"\xff\xfe", b"\xfe\xff") else "utf-8-sig"))
+        is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return tomllib.loads(content.decode("utf-16" if is_utf16 else "utf-8-sig"))
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
     except (ValueError, RecursionError) as error:
@@ -102,8 +125,9 @@ def _toml(path: str | os.PathLike[str]) -> dict[str, Any]:
 
 
 def _spelled(entry: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the keys as Python has them."""
-    options, spellings = dict[str, Any](), dict[str, str]()
+    """Check an entry's keys, and return them as Python has them: no-inbreeding = true as inbreeding=False."""
+    options: dict[str, Any] = {}
+    spellings: dict[str, str] = {}
     for written, value in entry.items():
         if value is None:
             continue
@@ -122,7 +146,8 @@ def _spelled(entry: Mapping[str, Any]) -> dict[str, Any]:
         if name in spellings:
             raise InputError(f"{spellings[name]} and {written} are one option, given twice. Keep one.")
         spellings[name] = written
-        options[name] = value if key == name else not value
+        is_negated = key != name
+        options[name] = not value if is_negated else value
     return options
 
 
@@ -133,31 +158,43 @@ def are_paths(value: Any) -> bool:
 
 
 def _job(defaults: dict[str, Any], entry: dict[str, Any], folder: Path) -> Job:
-    for key in (key for key in _OWN_KEYS if key not in defaults | entry):
-        raise InputError(f"it has no {key}. Give one here or under [defaults].")
-    name, command, _, formulas = ((defaults | entry)[key] for key in _OWN_KEYS)
+    """Check one job, whose relative paths start from `folder`."""
+    with_defaults = defaults | entry
+    for key in _REQUIRED_KEYS:
+        if key not in with_defaults:
+            raise InputError(f"it has no {key}. Give one here or under [defaults].")
+    name = with_defaults["name"]
+    command = with_defaults["command"]
     if not (isinstance(name, str) and re.fullmatch(r"\w[\w.+= -]{0,99}", name)) or name.casefold() == "jobs.csv":
         raise InputError("its name is that of its folder. Use up to 100 letters, digits, '_', '-' or '.', in quotes.")
     if not isinstance(command, str) or command not in _COMMANDS:
         raise InputError(f"'{command}' is not a command for a job. Choose from: {', '.join(_COMMANDS)}.")
     # A default that is meant for another command is passed over.
-    usable = {*_OWN_KEYS, *MODEL_OPTIONS, *_COMMANDS[command]}
-    given = {key: value for key, value in defaults.items() if key in usable} | entry
-    given = {key: _located(key, value, folder) for key, value in given.items()}
-    model = {key: value for key, value in given.items() if key in MODEL_OPTIONS}
-    run = {key: value for key, value in given.items() if key not in (*MODEL_OPTIONS, *_OWN_KEYS)}
-    variances = Options.checked(run | {"out": name}, _COMMANDS[command]).given
-    if command == "blup" and "scenarios" not in run and all(own is None for own in variances):
+    usable = {*_REQUIRED_KEYS, *MODEL_OPTIONS, *_COMMANDS[command]}
+    settings = {key: value for key, value in defaults.items() if key in usable} | entry
+    settings = {key: _located(key, value, folder) for key, value in settings.items()}
+    model = {key: value for key, value in settings.items() if key in MODEL_OPTIONS}
+    run = {key: value for key, value in settings.items() if key not in (*MODEL_OPTIONS, *_REQUIRED_KEYS)}
+    variance_sources = Options.checked(run | {"out": name}, _COMMANDS[command]).given
+    if command == "blup" and "scenarios" not in run and all(source is None for source in variance_sources):
         raise InputError("blup needs variances. Give var = { ... } or variances = FILE.")
-    formulas = tuple(formulas) if isinstance(formulas, list | tuple) else (formulas,)
+    formula = with_defaults["formula"]
+    formulas = tuple(formula) if isinstance(formula, list | tuple) else (formula,)
+    _check_relatives(formulas, model)
+    return Job(name, command, formulas, settings["records"], model, run)
+
+
+def _check_relatives(formulas: tuple[str, ...], model: dict[str, Any]) -> None:
     groupings = [bar.grouping for formula in formulas for bar in parse(formula).random]
-    for key in ("pedigree", "genotypes"):
-        if key not in model and any(getattr(grouping, f"needs_{key}") for grouping in groupings):
-            raise InputError(f"its formula needs {'a ' * (key == 'pedigree')}{key}. Give {key} = FILE.")
-    return Job(name, command, formulas, given["records"], model, run)
+    if "pedigree" not in model and any(grouping.needs_pedigree for grouping in groupings):
+        raise InputError("its formula needs a pedigree. Give pedigree = FILE.")
+    if "genotypes" not in model and any(grouping.needs_genotypes for grouping in groupings):
+        raise InputError("its formula needs genotypes. Give genotypes = FILE.")
 
 
 def _located(key: str, value: Any, folder: Path) -> Any:
+    """Return an option with its paths made absolute, in a form that any worker can read."""
+
     def absolute(path: Any) -> str:
         return os.path.abspath(folder / os.path.expanduser(str(path)))
 
@@ -168,25 +205,26 @@ def _located(key: str, value: Any, folder: Path) -> Any:
     if key == "missing" and isinstance(value, Mapping):
         return list(missing_texts(value))
     if key in NAMED_PATH_OPTIONS:
-        pairs = (
-            value.items() if isinstance(value, Mapping) else (str(text).partition("=")[::2] for text in texts(value))
-        )
-        return {name: absolute(path) for name, path in pairs}
-    if key == "responses":
-        return [absolute(own) if os.path.isfile(absolute(own)) else str(own) for own in texts(value)]
+        if isinstance(value, Mapping):
+            return {name: absolute(path) for name, path in value.items()}
+        parts = [str(text).partition("=") for text in texts(value)]
+        return {name: absolute(path) for name, _, path in parts}
+    if key == "responses":  # each is a file or the name of a column
+        return [absolute(text) if os.path.isfile(absolute(text)) else str(text) for text in texts(value)]
     return value
 
 
 def _producers(job: Job, earlier: dict[str, Job], out: Path) -> tuple[str, ...]:
     """Return the jobs whose results are among this one's inputs. Any other input must exist."""
-    found = []
+    producers = []
     for path in map(Path, job.inputs):
         inside = path.relative_to(out).parts if path.is_relative_to(out) else ()
-        if inside and (producer := earlier.get(inside[0].casefold())) and producer.name != job.name:
-            found.append(producer.name)
+        producer = earlier.get(inside[0].casefold()) if inside else None
+        if producer and producer.name != job.name:
+            producers.append(producer.name)
         elif not path.exists():
             raise InputError(
                 f"{path} does not exist. Paths are relative to the file of jobs; another job's results need that "
                 "job first."
             )
-    return tuple(found)
+    return tuple(producers)

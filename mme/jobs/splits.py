@@ -9,14 +9,15 @@ import polars as pl
 
 from mme.arrays import Mask, Vector
 from mme.errors import InputError
+from mme.io.headings import role_of
 from mme.io.labels import factorise, unknown_as_null
-from mme.io.pedigree.reading import match_ids, role_of
+from mme.io.spellings import match_ids
 from mme.io.tables import Table
 from mme.model.levels import is_parent
 from mme.relationship.pedigree.pedigree import Pedigree
 from mme.runtime.journal import note
 
-_LATEST_SHARE = 0.2
+_LATEST_SHARE = 0.2  # of the records, left out where no cutoff is given
 _DATE = r"^([0-9]{4})[-/]([0-9]{1,2})(?:[-/]([0-9]{1,2}))?(?:$|[ T])"
 
 
@@ -24,31 +25,43 @@ def forward_splits(
     table: Table, column: str, cutoffs: list[Any], animal: str | None, pedigree: Pedigree | None
 ) -> dict[str, Mask]:
     """Leave out the records from each cutoff on. One without a date always stays."""
-    if not table.has(column) and animal and pedigree is not None and (years := _birth_years(pedigree, column)):
-        codes = match_ids(table.labels(animal), years[0], table.name)
-        times, dated = np.append(years[1], np.nan)[codes], False
+    if animal and pedigree is not None and not table.has(column) and _has_birth_years(pedigree, column):
+        times = _birth_years(table, animal, pedigree)
+        dated = False
         note(f"{table.name} has no column '{column}', so it is the pedigree's year of birth, by '{animal}'.")
     else:
         times, dated = _times(table, column)
-    if len(distinct := np.unique(times[~np.isnan(times)])) < 2:
+    distinct = np.unique(times[~np.isnan(times)])
+    if len(distinct) < 2:
         raise InputError(f"'{column}' has fewer than two values, so nothing comes later. Name a year or a date.")
-    latest = max(np.nanquantile(times, 1 - _LATEST_SHARE, method="higher"), distinct[1])
+    earliest_cutoff, latest_cutoff = distinct[1], distinct[-1]
+    if cutoffs:
+        cutoff_times = [_time(str(cutoff), dated) for cutoff in cutoffs]
+    else:
+        cutoff_times = [max(np.nanquantile(times, 1 - _LATEST_SHARE, method="higher"), earliest_cutoff)]
     splits = {}
-    for cutoff in [_time(str(own), dated) for own in cutoffs] or [latest]:
-        if not distinct[0] < cutoff <= distinct[-1]:
-            low, high = (_text(own, dated) for own in distinct[[1, -1]])
+    for cutoff in cutoff_times:
+        if not distinct[0] < cutoff <= latest_cutoff:
             raise InputError(
-                f"The cutoff {_text(cutoff, dated)} leaves all records on one side. Give one from {low} to {high}."
+                f"The cutoff {_text(cutoff, dated)} leaves all records on one side. "
+                f"Give one from {_text(earliest_cutoff, dated)} to {_text(latest_cutoff, dated)}."
             )
         splits[f"from-{_text(cutoff, dated)}"] = times >= cutoff
     return splits
 
 
-def _birth_years(pedigree: Pedigree, column: str) -> tuple[pl.Series, Vector] | None:
-    years = pedigree._parentage.years
-    return (
-        None if years is None or role_of(column) != "year" else (pedigree._labels, np.where(years > 0, years, np.nan))
-    )
+def _has_birth_years(pedigree: Pedigree, column: str) -> bool:
+    """Tell whether a column that the records lack stands for the pedigree's years of birth."""
+    return pedigree._parentage.years is not None and role_of(column) == "year"
+
+
+def _birth_years(table: Table, animal: str, pedigree: Pedigree) -> Vector:
+    """Return the year of birth of each record's animal, or NaN."""
+    parentage = pedigree._parentage
+    assert parentage.years is not None
+    years = np.where(parentage.years > 0, parentage.years, np.nan)
+    places = match_ids(table.labels(animal), parentage.ids, table.name)
+    return np.append(years, np.nan)[places]  # -1, for an animal that is not there, takes the last
 
 
 def _times(table: Table, column: str) -> tuple[Vector, bool]:
@@ -57,12 +70,15 @@ def _times(table: Table, column: str) -> tuple[Vector, bool]:
         return table.numbers(column), False
     text = table.column(column).cast(pl.String)
     year, month, day = (text.str.extract(_DATE, i).cast(pl.Float64) for i in (1, 2, 3))
-    for row in (year.is_null() & text.is_not_null()).arg_true()[:1]:
+    unread = year.is_null() & text.is_not_null()
+    if unread.any():
+        row = unread.arg_true()[0]
         raise table.fault(row, f"'{text[row]}' in column '{column}' is no number or date. Write 2024 or 2024-01-31.")
     return (year * 10_000 + month * 100 + day.fill_null(1)).to_numpy(), True
 
 
 def _time(text: str, dated: bool) -> float:
+    """Read a cutoff. A date without a month or a day is the first of them."""
     try:
         if not dated:
             return float(text)
@@ -88,11 +104,15 @@ def _fold_labels(table: Table, column: str) -> pl.Series:
 
 def fold_splits(table: Table, folds: Any, column: str | None, seed: int) -> dict[str, Mask]:
     """Deal the levels of a column, or else the records, into folds of equal size."""
-    codes = factorise(_fold_labels(table, column))[0] if column else np.arange(table.height)
-    if not (isinstance(folds, Integral) and 2 <= int(folds) <= codes.max() + 1):
+    if column:
+        level_of_record, _ = factorise(_fold_labels(table, column))
+    else:
+        level_of_record = np.arange(table.height)
+    level_count = level_of_record.max() + 1
+    if not (isinstance(folds, Integral) and 2 <= int(folds) <= level_count):
         raise InputError(
-            f"folds is {folds!r}. Give a whole number from 2 to {codes.max() + 1:,}, the count of "
-            f"{column or 'records'}."
+            f"folds is {folds!r}. Give a whole number from 2 to {level_count:,}, the count of {column or 'records'}."
         )
-    fold = np.append(np.random.default_rng(seed).permutation(codes.max() + 1) % folds, -1)[codes]
-    return {f"fold-{k + 1}": fold == k for k in range(folds)}
+    fold_of_level = np.random.default_rng(seed).permutation(level_count) % int(folds)
+    fold_of_record = np.append(fold_of_level, -1)[level_of_record]  # a record without a level is never left out
+    return {f"fold-{fold + 1}": fold_of_record == fold for fold in range(folds)}

@@ -3,7 +3,7 @@
 import json
 import os
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,32 +12,24 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from mme.arrays import Mask, Vector
+from mme.arrays import Mask
 from mme.errors import InputError, ModelError
-from mme.inference import prediction
-from mme.inference.validation import LR_COLUMNS, correlation, lr_rows
 from mme.io.authorship import written_by_mme
 from mme.io.folders import check_replaceable, claimed, staged, write_table
-from mme.io.labels import lookup
-from mme.io.tables import Table, is_pandas, to_pandas
+from mme.io.frames import is_pandas, to_pandas
+from mme.io.tables import Table
 from mme.jobs.batch import batch
 from mme.jobs.job_file import are_paths
+from mme.jobs.scoring import score_table, scores
 from mme.jobs.splits import fold_splits, forward_splits
-from mme.model.design import Design
 from mme.model.sources.formulas import FormulaSource
 from mme.options import MODEL_OPTIONS, VALIDATE_OPTIONS, ModelOptions, Options, input_files, texts
 from mme.relationship.pedigree.pedigree import Pedigree
 from mme.results.files import file_names
-from mme.results.fit import Fit, load
+from mme.results.fit import load
 from mme.runtime.journal import Journal, note
 from mme.runtime.session import working
 
-_SCHEMA: dict[str, Any] = dict.fromkeys(("split", "term", "trait", "effect"), pl.String) | {"animals": pl.Int64}
-_SCHEMA |= dict.fromkeys(LR_COLUMNS, pl.Float64) | {
-    "records": pl.Int64,
-    "predictive_ability": pl.Float64,
-    "rmse": pl.Float64,
-}
 _DEFAULT_FOLDS = 5
 
 
@@ -56,37 +48,76 @@ def validate(
 ) -> Any:
     """Return the bias, dispersion and accuracy of breeding values, and the error of predictions, for records left out.
 
-    `forward` names a year or date column, and the records from each `cutoff` on are left out. Otherwise each of
-    `folds` sets of animals is, or of the levels of `fold_by`. Without variances, they are estimated from all records.
+    The model is run on all the records, and then without each set of them. The breeding values are compared by the
+    LR method (linear regression of the whole run's on the partial run's).
+
+    Parameters
+    ----------
+    formula : str or list of str
+        The model, or one formula for each trait.
+    records : path or table
+        The records.
+    forward : str, optional
+        A column of years or dates. The records from each `cutoff` on are left out. If the records have no such column,
+        a name such as "year" stands for the pedigree's year of birth.
+    cutoff : number, date or a list of them, optional
+        By default, the one that leaves out about the latest fifth of the records.
+    folds : int, optional
+        Without `forward`, each of this many sets is left out in turn. The default is 5.
+    fold_by : str, optional
+        The column whose levels are dealt into folds. By default the animals are, or without a genetic term the records.
+    jobs, executor, scheduler : optional
+        Where the runs take place, as for `batch`. A scheduler needs `out`.
+    **options
+        The model's options, as for `Model`; and variances, var, method, restrict, traces, probes, seed, solver,
+        tolerance, out, overwrite, format, threads and quiet, as for `fit`. Without variances, they are estimated from
+        all the records. `seed` also deals the folds.
+
+    Returns
+    -------
+    DataFrame
+        A row for each split and genetic effect, and for folds their mean; pandas if the records are, else Polars.
+        With `out` it is also saved there, beside each run's results.
+
+    Raises
+    ------
+    InputError
+        If an input or an option has a fault, or a matrix or the genotypes are not given as files.
+    FormulaError
+        If a formula cannot be read.
+    PedigreeError
+        If the pedigree has faults.
+    ModelError
+        If the model cannot be built, or a run fails or does not converge.
     """
     if (forward and (folds is not None or fold_by)) or (texts(cutoff) and not forward):
         raise InputError("Give --forward COLUMN, with any --cutoff; or --folds K, with any --fold-by; not both.")
-    given = {name: value for name, value in options.items() if value is not None}
-    model = {name: given.pop(name) for name in MODEL_OPTIONS if name in given}
-    checked = Options.checked(given, VALIDATE_OPTIONS)
-    inputs = input_files({"records": records, **model, **given})
+    run = {name: value for name, value in options.items() if value is not None}
+    model = {name: run.pop(name) for name in MODEL_OPTIONS if name in run}
+    checked = Options.checked(run, VALIDATE_OPTIONS)
+    inputs = input_files({"records": records, **model, **run})
     formulas = list(formula) if isinstance(formula, list | tuple) else [formula]
     if scheduler and not checked.out:
         raise InputError("With --scheduler, give --out: a folder that the workers can reach.")
     with working(checked), ExitStack() as stack:
-        out = Path(checked.out or stack.enter_context(tempfile.TemporaryDirectory())).expanduser().absolute()
+        folder = checked.out or stack.enter_context(tempfile.TemporaryDirectory())
+        out = Path(folder).expanduser().absolute()
         stack.enter_context(claimed(out, [f"validation.{checked.format}", "jobs.csv"], inputs, checked.overwrite))
         source, design = FormulaSource.read(formulas, records, ModelOptions(**model))
         with Journal(silent=True).open():  # its notes were given as the model was read
-            table, pedigree = source.new_table(records, "the table of records"), source.pedigree
+            table = source.new_table(records, "the table of records")
         animal = next((term.columns[0] for term in design.terms if term.genetic), None)
         if forward:
-            splits = forward_splits(
-                table, forward, texts(cutoff), animal, pedigree if isinstance(pedigree, Pedigree) else None
-            )
+            pedigree = source.pedigree if isinstance(source.pedigree, Pedigree) else None
+            splits = forward_splits(table, forward, texts(cutoff), animal, pedigree)
         else:
             splits = fold_splits(table, _DEFAULT_FOLDS if folds is None else folds, fold_by or animal, checked.seed)
         for name in ("whole", *splits):
             check_replaceable(out / name, file_names((), "csv"), inputs, checked.overwrite)
         with claimed(out / "splits", (), inputs, checked.overwrite):
-            entries = _jobs(source, model, given, splits, out)
-        done = batch(
-            entries,
+            model = _with_inputs_written(source.records, model, splits, out / "splits")
+        outcomes = batch(
+            _jobs(source.formulas, model, run, list(splits), out),
             out,
             jobs=jobs,
             executor=executor,
@@ -94,15 +125,14 @@ def validate(
             overwrite=checked.overwrite,
             quiet=checked.quiet,
         )
-        for name, status, _, message in done.filter(pl.col("status").is_in(["failed", "unconverged"])).rows()[:1]:
-            raise ModelError(f"The run '{name}' is {status}. {message}")
+        _check_outcomes(outcomes)
         whole = load(out / "whole")
-        rows = [
-            {"split": name, **row}
-            for name, left_out in splits.items()
-            for row in _rows(design, source, whole, load(out / name), left_out)
-        ]
-        result = _with_means(pl.DataFrame(rows, _SCHEMA).fill_nan(None), averaged=not forward)
+        rows = []
+        for name, left_out in splits.items():
+            rows += [
+                {"split": name, **row} for row in scores(design, source.records, whole, load(out / name), left_out)
+            ]
+        result = score_table(rows, with_means=not forward)
         if animal and not result["animals"].sum():
             note(
                 "No animal has all its records left out, so there are no LR statistics. Split by year of birth, or "
@@ -113,96 +143,72 @@ def validate(
     return to_pandas(result) if is_pandas(records) else result
 
 
+def _check_outcomes(outcomes: pl.DataFrame) -> None:
+    for name, status, _, message in outcomes.rows():
+        if status in ("failed", "unconverged"):
+            raise ModelError(f"The run '{name}' is {status}. {message}")
+
+
 def _jobs(
-    source: FormulaSource, model: dict[str, Any], given: dict[str, Any], splits: dict[str, Mask], out: Path
+    formulas: Sequence[str], model: dict[str, Any], run: dict[str, Any], splits: list[str], out: Path
 ) -> dict[str, Any]:
-    """Write each run's records, and a pedigree that is no file, where any worker can read them."""
-    common = model | {"formula": list(source.formulas), "reliability": "none"}
-    common |= {name: given[name] for name in ("solver", "tolerance") if name in given}
-    if any(
-        not isinstance(own, str | os.PathLike)
-        for name in ("matrix", "inverse")
-        if isinstance(model.get(name), dict)
-        for own in model[name].values()
-    ):
-        raise InputError("Validation runs as a batch, so a matrix must be given as a file.")
-    if not are_paths(model.get("genotypes", "")):
+    """Return the batch: the run on all records, which settles the variances, and BLUP with those for each split."""
+    defaults = model | {"formula": list(formulas), "reliability": "none"} | _among(run, "solver", "tolerance")
+    variances = _among(run, "var", "variances")
+    if variances and "method" not in run:
+        whole = {"name": "whole", "command": "blup", **variances}
+    else:
+        estimating = _among(run, "method", "restrict", "traces", "probes", "seed")
+        whole = {"name": "whole", "command": "fit", **variances, **estimating}
+    partial = [{"name": name, "command": "blup", "variances": out / "whole/variances.csv"} for name in splits]
+    entries = [entry | {"records": out / f"splits/{entry['name']}.parquet"} for entry in (whole, *partial)]
+    return {"defaults": defaults, "job": entries}
+
+
+def _among(options: dict[str, Any], *names: str) -> dict[str, Any]:
+    return {name: options[name] for name in names if name in options}
+
+
+def _with_inputs_written(
+    records: pl.DataFrame, model: dict[str, Any], splits: dict[str, Mask], folder: Path
+) -> dict[str, Any]:
+    """Write each run's records, and a pedigree that is no file, where any worker can read them.
+
+    Return the model's options with that pedigree's path.
+    """
+    for matrices in (model.get("matrix"), model.get("inverse")):
+        if isinstance(matrices, dict) and not all(isinstance(path, str | os.PathLike) for path in matrices.values()):
+            raise InputError("Validation runs as a batch, so a matrix must be given as a file.")
+    if "genotypes" in model and not are_paths(model["genotypes"]):
         raise InputError("Validation runs as a batch, so genotypes must be given as a file.")
-    with staged(out / "splits") as scratch:
-        for name, left_out in {"whole": np.zeros(len(source.records), bool), **splits}.items():
-            write_table(source.records.filter(~left_out), scratch, name, "parquet")
-        if not are_paths(model.get("pedigree", "")):
-            common["pedigree"] = _pedigree_files(model["pedigree"], scratch, out / "splits")
+    with staged(folder) as scratch:
+        for name, left_out in {"whole": np.zeros(len(records), bool), **splits}.items():
+            write_table(records.filter(~left_out), scratch, name, "parquet")
+        if "pedigree" in model and not are_paths(model["pedigree"]):
+            model = model | {"pedigree": _pedigree_paths(model["pedigree"], scratch, folder)}
         # Those of earlier runs stay, and stay listed, so that a later run may replace them.
-        earlier = filter(written_by_mme, (out / "splits").glob("*.parquet"))
+        earlier = filter(written_by_mme, folder.glob("*.parquet"))
         listed = sorted({path.stem for path in (*scratch.iterdir(), *earlier)})
         (scratch / "splits.json").write_text(json.dumps({"format_version": 1, "splits": listed}))
-    known: dict[str, Any] = {name: given[name] for name in ("var", "variances") if name in given}
-    estimating = {name: given[name] for name in ("method", "restrict", "traces", "probes", "seed") if name in given}
-    whole: dict[str, Any] = {"name": "whole", "command": "blup" if known and "method" not in given else "fit", **known}
-    entries = [whole | (estimating if whole["command"] == "fit" else {})]
-    entries += [{"name": name, "command": "blup", "variances": out / "whole/variances.csv"} for name in splits]
-    return {
-        "defaults": common,
-        "job": [entry | {"records": out / f"splits/{entry['name']}.parquet"} for entry in entries],
-    }
+    return model
 
 
-def _pedigree_files(given: Any, scratch: Path, folder: Path) -> Any:
-    """Return the path of a pedigree, or of each in a list. One that is no file is written, on its way to `folder`."""
-    several, paths = isinstance(given, list | tuple), list[Any]()
-    for place, pedigree in enumerate(given if several else [given], 1):
-        if isinstance(pedigree, str | os.PathLike):
-            paths.append(pedigree)
-            continue
-        if isinstance(pedigree, Pedigree) and pedigree.groups:
+def _pedigree_paths(pedigrees: Any, scratch: Path, folder: Path) -> Any:
+    """Return the path of a pedigree, or of each in a list."""
+    if not isinstance(pedigrees, list | tuple):
+        return _pedigree_path(pedigrees, "pedigree", scratch, folder)
+    return [_pedigree_path(pedigree, f"pedigree-{n}", scratch, folder) for n, pedigree in enumerate(pedigrees, 1)]
+
+
+def _pedigree_path(pedigree: Any, name: str, scratch: Path, folder: Path) -> str | os.PathLike[str]:
+    """A pedigree that is no file is written into `scratch`, on its way to `folder`."""
+    if isinstance(pedigree, str | os.PathLike):
+        return pedigree
+    if isinstance(pedigree, Pedigree):
+        if pedigree.groups:
             raise InputError("Validation runs as a batch. Give a pedigree with groups as a file or a table.")
-        table = Table(pedigree.table() if isinstance(pedigree, Pedigree) else pedigree, "the pedigree")
-        table.load(table.names)
-        name = f"pedigree-{place}" if several else "pedigree"
-        write_table(table.loaded(), scratch, name, "parquet")
-        paths.append(folder / f"{name}.parquet")
-    return paths if several else paths[0]
-
-
-def _aligned(design: Design, partial: Fit) -> Vector:
-    """Return the partial run's random effects on the whole one's levels, with 0 for a level that it lacks."""
-    values = np.zeros(sum(term.z.shape[1] for term in design.terms))
-    tables = partial._content.tables["random"].partition_by("term", "trait", "effect", as_dict=True)
-    for term, own in zip(design.terms, design.random_slices, strict=True):
-        for slot, names in enumerate(term.covariance.slots):
-            if (table := tables.get((term.name, *names))) is not None:
-                values[own][slot :: term.width] = np.append(table["estimate"], 0)[lookup(term.levels, table["level"])]
-    return values
-
-
-def _rows(design: Design, source: FormulaSource, whole: Fit, partial: Fit, left_out: Mask) -> Iterator[dict[str, Any]]:
-    beta, values, out = whole._estimates("fixed"), _aligned(design, partial), left_out[design.record]
-    groups = prediction.fitted(design, 0 * beta, design.group_effects(beta[:, None])[:, 0])
-    corrected, predicted = design.y - design.fixed_times(beta) + groups, prediction.fitted(design, 0 * beta, values)
-    forecast = np.full((design.height, len(design.traits)), np.nan)
-    with Journal(silent=True).open():
-        forecast[left_out] = partial.predict(source.records.filter(left_out)).reshape(-1, len(design.traits))
-    errors, by_trait = design.y - forecast[design.record, design.trait], {}
-    for t, trait in enumerate(design.traits):
-        own = out & (design.trait == t)
-        known = errors[own & ~np.isnan(errors)]
-        by_trait[trait] = {
-            "trait": trait,
-            "records": int(own.sum()),
-            "predictive_ability": correlation(corrected[own], predicted[own]),
-            "rmse": np.sqrt(np.mean(known**2)) if len(known) else None,
-        }
-    rows, covariances = list[dict[str, Any]](), design.parameters.matrices(whole._estimates("variances"))
-    for term, part, covariance in zip(design.terms, design.random_slices, covariances, strict=False):
-        if term.genetic:
-            rows += lr_rows(design, term, covariance, left_out, whole._estimates("random")[part], values[part])
-    yield from (row | by_trait[row["trait"]] for row in rows)
-    yield from (row for trait, row in by_trait.items() if all(own["trait"] != trait for own in rows))
-
-
-def _with_means(table: pl.DataFrame, averaged: bool) -> pl.DataFrame:
-    means = table.group_by("term", "trait", "effect", maintain_order=True).agg(
-        pl.col(pl.Float64).mean(), pl.col(pl.Int64).sum()
-    )
-    return pl.concat([table, means.with_columns(split=pl.lit("mean")).select(*_SCHEMA)]) if averaged else table
+        pedigree = pedigree.table()
+    table = Table(pedigree, "the pedigree")
+    table.load(table.names)
+    write_table(table.loaded(), scratch, name, "parquet")
+    return folder / f"{name}.parquet"

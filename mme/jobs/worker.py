@@ -16,7 +16,8 @@ from mme.api import Model
 from mme.api.responses import response_headings
 from mme.errors import FormulaError, InputError, MMEError
 from mme.io.folders import claimed, write_text
-from mme.io.tables import headings_read, opened
+from mme.io.opening import opened
+from mme.io.tables import headings_read
 from mme.jobs.job_file import Job
 from mme.linalg.cholesky import sharing_analyses
 from mme.model.formula.grammar import parse
@@ -28,16 +29,17 @@ from mme.runtime.memory import OutgrownShareError, ran_out, shared_out
 from mme.runtime.session import start_libraries
 from mme.runtime.threads import threads
 
-RECEIPT, RECEIPT_VERSION = "job.json", 1
-LOST = 'Its process was killed, as happens when memory runs out. Try solver = "pcg", or a machine with more.'
-_worker = threading.local()  # a model serves one thread at a time
+RECEIPT = "job.json"
+RECEIPT_VERSION = 1
 
 
 @dataclass(frozen=True)
 class Order:
+    """A job as it is sent to a worker."""
+
     job: Job
     folder: Path
-    fingerprint: str
+    fingerprint: str  # of its inputs and settings
     batch: str  # what was read for one batch is not trusted in another
     spared: tuple[str, ...] = ()  # files in its folder that other jobs read
     threads: int | None = None
@@ -51,60 +53,112 @@ class Outcome:
     message: str | None = None
 
 
+LOST = Outcome(
+    "failed",
+    None,
+    'Its process was killed, as happens when memory runs out. Try solver = "pcg", or a machine with more.',
+)
+
+
+@dataclass(frozen=True)
+class _Entry:
+    key: Any  # what it was made from
+    value: Any
+    notes: list[str]  # on making it
+
+
 @dataclass
-class _Kept:
+class _Cache:
+    """The latest records, pedigree and model of a batch, and the symbolic analyses of its factorisations."""
+
     batch: str
-    latest: dict[str, tuple[Any, Any, list[str]]] = field(default_factory=dict)
+    entries: dict[str, _Entry] = field(default_factory=dict)
     analyses: dict[bytes, Any] = field(default_factory=dict)
 
-    def get(self, kind: str, key: Any, make: Callable[[], Any]) -> tuple[Any, list[str]]:
-        """Return the latest thing of a kind if it is the one wanted, else make that; and the notes on making it."""
-        if kind not in self.latest or self.latest[kind][0] != key:
-            for outdated in (kind, "model"):
-                self.latest.pop(outdated, None)
+    def get(self, kind: str, key: Any, make: Callable[[], Any]) -> _Entry:
+        """Return the latest thing of a kind if it is the one wanted, or else make that."""
+        if kind not in self.entries or self.entries[kind].key != key:
+            # Let go first, so that the old and the new are not in memory together.
+            self.entries.pop(kind, None)
+            self.drop_model()
             with Journal(silent=True).open() as journal:
-                self.latest[kind] = (key, make(), journal.notes)
-        return self.latest[kind][1:]
+                self.entries[kind] = _Entry(key, make(), journal.notes)
+        return self.entries[kind]
+
+    def drop_model(self) -> None:
+        self.entries.pop("model", None)
+
+
+class _Worker(threading.local):
+    """Each thread has a cache of its own, since a model serves one thread at a time."""
+
+    cache: _Cache | None = None
+
+
+_worker = _Worker()
+
+
+def _cache_for(batch: str) -> _Cache:
+    if _worker.cache is None or _worker.cache.batch != batch:
+        _worker.cache = _Cache(batch)
+    return _worker.cache
 
 
 def forget() -> None:
-    vars(_worker).clear()
+    """Let go of all that this thread kept for further jobs."""
+    _worker.cache = None
 
 
 def run_job(order: Order) -> Outcome:
     """Run a job and leave a receipt. Whatever goes wrong is the outcome, not an exception."""
     if forks.is_stranded():
         return _run_in_new_process(order)
-    start, job, message = time.perf_counter(), order.job, None
-    if getattr(_worker, "kept", _Kept("")).batch != order.batch:
-        _worker.kept = _Kept(order.batch)
+    start = time.perf_counter()
+    cache = _cache_for(order.batch)
     try:
-        count, overwrite = job.run.get("threads", order.threads), job.run.get("overwrite", False)
-        start_libraries(count)
-        with (
-            claimed(order.folder, [RECEIPT], (*job.inputs, *order.spared), overwrite),
-            shared_out(order.share),
-            threads(count),
-            sharing_analyses(_worker.kept.analyses),
-        ):
-            (order.folder / RECEIPT).unlink(missing_ok=True)
-            model, many = _model(job, _worker.kept), {"responses", "scenarios"} & set(job.run)
-            run = getattr(model, "blup_many" if many else job.command)
-            result = run(**job.run | {"out": order.folder, "quiet": True})
-            status = "done" if getattr(result, "converged", True) else "unconverged"
-            message = " ".join(getattr(result, "info", {}).get("warnings", ())) or None
-            _write_receipt(order, status)
+        status, message = _run(order, cache)
     except Exception as error:
-        _worker.kept.latest.pop("model", None)
-        crowded = order.share is not None and not isinstance(error, InputError | FormulaError)
-        status = "crowded" if crowded or isinstance(error, OutgrownShareError) else "failed"
-        if isinstance(error, MemoryError):
-            message = ran_out()
-        elif isinstance(error, MMEError | OSError):
-            message = str(error)
-        else:
-            message = f"mme failed: {error!r}. This is a fault in mme."
+        cache.drop_model()
+        status = "crowded" if _may_succeed_alone(order, error) else "failed"
+        message = _explanation(error)
     return Outcome(status, round(time.perf_counter() - start, 3), message)
+
+
+def _run(order: Order, cache: _Cache) -> tuple[str, str | None]:
+    """Return the job's status, and its notes as one message."""
+    job = order.job
+    thread_count = job.run.get("threads", order.threads)
+    start_libraries(thread_count)
+    with (
+        claimed(order.folder, [RECEIPT], (*job.inputs, *order.spared), job.run.get("overwrite", False)),
+        shared_out(order.share),
+        threads(thread_count),
+        sharing_analyses(cache.analyses),
+    ):
+        (order.folder / RECEIPT).unlink(missing_ok=True)
+        is_many = "responses" in job.run or "scenarios" in job.run
+        command = getattr(_model(job, cache), "blup_many" if is_many else job.command)
+        options = job.run | {"out": order.folder, "quiet": True}
+        result = command(**options)
+        status = "done" if getattr(result, "converged", True) else "unconverged"
+        notes = getattr(result, "info", {}).get("warnings", ())
+        _write_receipt(order, status)
+    return status, " ".join(notes) or None
+
+
+def _may_succeed_alone(order: Order, error: Exception) -> bool:
+    """Beside other jobs, any failure but bad input may be for want of memory."""
+    if isinstance(error, OutgrownShareError):
+        return True
+    return order.share is not None and not isinstance(error, InputError | FormulaError)
+
+
+def _explanation(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return ran_out()
+    if isinstance(error, MMEError | OSError):
+        return str(error)
+    return f"mme failed: {error!r}. This is a fault in mme."
 
 
 def _write_receipt(order: Order, status: str) -> None:
@@ -117,12 +171,12 @@ def _write_receipt(order: Order, status: str) -> None:
 def _run_in_new_process(order: Order) -> Outcome:
     """A forked worker cannot compute, but it can start a Python that can. The order and outcome go through pipes."""
     finished = subprocess.run(
-        [sys.executable, "-P", "-c", "from mme.parallel.worker import serve_one; serve_one()"],
+        [sys.executable, "-P", "-c", f"from {__name__} import serve_one; serve_one()"],
         input=pickle.dumps(order),
         stdout=subprocess.PIPE,
         env=os.environ | {"PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))},
     )
-    return Outcome("failed", None, LOST) if finished.returncode else pickle.loads(finished.stdout)
+    return LOST if finished.returncode else pickle.loads(finished.stdout)
 
 
 def serve_one() -> None:
@@ -142,27 +196,34 @@ def earlier_status(folder: Path, fingerprint: str) -> str | None:
         return None
 
 
-def _pedigree(path: Any, options: dict[str, Any]) -> tuple[Pedigree, list[str]]:
+def _read_pedigree(path: Any, options: dict[str, Any]) -> tuple[Pedigree, list[str]]:
     """Return a pedigree and its headings, which a missing code may name."""
     with headings_read() as headings:
         return Pedigree(path, **options), headings
 
 
-def _model(job: Job, kept: _Kept) -> Model:
-    (records, notes), options = kept.get("records", job.records, lambda: opened(job.records)), dict(job.model)
+def _model(job: Job, cache: _Cache) -> Model:
+    """Return a job's model, reading and building only what the job before it did not share."""
+    records = cache.get("records", job.records, lambda: opened(job.records))
+    notes = list(records.notes)
+    options = dict(job.model)
     headings = response_headings(job.run.get("responses"), options.get("missing"))
-    if any(bar.grouping.needs_pedigree for text in job.formulas for bar in parse(text).random):
-        path, own = options["pedigree"], {name: options.pop(name, None) for name in PEDIGREE_OPTIONS}
-        own["columns"] = options.pop("pedigree_columns", None)
-        own["missing"] = texts(options.get("missing"))
-        (pedigree, pedigree_headings), more = kept.get("pedigree", (path, own), lambda: _pedigree(path, own))
-        options["pedigree"], notes, headings = pedigree, notes + more, headings + pedigree_headings
+    if any(bar.grouping.needs_pedigree for formula in job.formulas for bar in parse(formula).random):
+        path = options["pedigree"]
+        pedigree_options = {name: options.pop(name, None) for name in PEDIGREE_OPTIONS}
+        pedigree_options["columns"] = options.pop("pedigree_columns", None)
+        pedigree_options["missing"] = texts(options.get("missing"))
+        entry = cache.get("pedigree", (path, pedigree_options), lambda: _read_pedigree(path, pedigree_options))
+        options["pedigree"], pedigree_headings = entry.value
+        headings = headings + pedigree_headings
+        notes += entry.notes
 
-    def built() -> Model:
+    def build() -> Model:
         with headings_read(headings):
-            model = Model(job.formulas, records, quiet=True, **options)
+            model = Model(job.formulas, records.value, quiet=True, **options)
+        # The model did not open its files itself, so it lacks their notes and their paths.
         model._journal.notes[:0] = notes
         model._inputs = input_files({"records": job.records, **job.model})
         return model
 
-    return kept.get("model", (job.formulas, job.records, job.model), built)[0]
+    return cache.get("model", (job.formulas, job.records, job.model), build).value
