@@ -50,7 +50,7 @@ def as_labels(column: pl.Series, fault: Callable[[int, str], InputError]) -> pl.
     if text.str.contains_any([".", ",", "+"]).any():
         text = text.str.replace(r"^(-?\d+)[.,]0+$", "$1")
         text = _without_exponents(text, fault)
-    return text.cast(pl.Int64) if are_plain_integers(text) else text
+    return text.cast(pl.Int64) if _are_plain_integers(text) else text
 
 
 def _without_exponents(text: pl.Series, fault: Callable[[int, str], InputError]) -> pl.Series:
@@ -73,7 +73,7 @@ def _without_exponents(text: pl.Series, fault: Callable[[int, str], InputError])
     return number.cast(pl.Int64, strict=False).cast(pl.String).zip_with(is_whole, text).alias(text.name)
 
 
-def are_plain_integers(text: pl.Series) -> bool:
+def _are_plain_integers(text: pl.Series) -> bool:
     """Tell whether text would come back from Int64 just as it is. For most other text the first rows settle it."""
     return text.head(100).str.contains(_PLAIN_INTEGER).all() and text.str.contains(_PLAIN_INTEGER).all()
 
@@ -83,6 +83,15 @@ def comparable(*labels: pl.Series) -> list[pl.Series]:
     if len({column.dtype for column in labels}) == 1:
         return list(labels)
     return [column.cast(pl.String) for column in labels]
+
+
+def integers_if_all_are(*labels: pl.Series) -> list[pl.Series]:
+    """Return the labels as Int64 if all are plain integers, else as they are. Integers match many times faster."""
+    if all(
+        column.dtype == pl.Int64 or (column.dtype == pl.String and _are_plain_integers(column)) for column in labels
+    ):
+        return [column.cast(pl.Int64) for column in labels]
+    return list(labels)
 
 
 def sorted_levels(levels: pl.Series) -> pl.Series:
@@ -105,6 +114,8 @@ def factorise(labels: pl.Series) -> tuple[Codes, pl.Series]:
 
 def lookup(labels: pl.Series, levels: pl.Series) -> Codes:
     """Return the place of each label among the levels (the first, if they repeat), or -1."""
+    if labels.dtype != levels.dtype and not levels.has_nulls():
+        labels, levels = integers_if_all_are(labels, levels)
     labels, levels = comparable(labels, levels)
     if not len(levels):
         return np.full(len(labels), -1, np.int32)

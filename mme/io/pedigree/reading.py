@@ -12,7 +12,7 @@ import polars as pl
 from mme.arrays import Codes
 from mme.errors import InputError, counted, listing
 from mme.io.headings import role_of
-from mme.io.labels import comparable, factorise, lookup
+from mme.io.labels import comparable, factorise, integers_if_all_are, lookup
 from mme.io.missing import MissingCodes
 from mme.io.pedigree.parentage import MOST_FAULTS, Fault, Parentage, group_code
 from mme.io.pedigree.placeholders import placeholders
@@ -91,20 +91,22 @@ class PedigreeRows:
         by_role = zip(self.group_codes, parents, strict=True)
         return [np.where(groups >= 0, group_code(groups), codes) for groups, codes in by_role]
 
-    def _ids_as_first_spelt(self) -> pl.Series:
+    def _as_first_spelt(self, row_ids: pl.Series) -> pl.Series:
         """Return each row's ID, spelt as in the first table that has the animal."""
-        if self.ids.dtype == pl.Int64:
-            return self.ids
-        ids = self.ids[self.parts[0]]
+        if row_ids.dtype == pl.Int64:
+            return row_ids
+        ids = row_ids[self.parts[0]]
         for part in self.parts[1:]:
             earlier = ids.unique(maintain_order=True)
-            places = pl.Series(match_ids(self.ids[part], earlier, self.name)).replace(-1, None)
-            ids = pl.concat([ids, earlier.gather(places).fill_null(self.ids[part])], rechunk=True)
+            places = pl.Series(match_ids(row_ids[part], earlier, self.name)).replace(-1, None)
+            ids = pl.concat([ids, earlier.gather(places).fill_null(row_ids[part])], rechunk=True)
         return ids
 
     def parentage(self) -> Parentage:
         """Return the animals in the tables' order, followed by the parents that have no row."""
-        ids = self._ids_as_first_spelt()
+        # A group such as G17 makes all the columns text, though the IDs that are left may be integers.
+        ids, *parent_labels = integers_if_all_are(self.ids, *self.parents)
+        ids = self._as_first_spelt(ids)
         animals = lookup(ids, ids)
         is_first_row = animals == np.arange(len(animals), dtype=np.int32)
         if not is_first_row.all():
@@ -114,13 +116,13 @@ class PedigreeRows:
 
         with_rows = len(ids)
         parents = []
-        for labels in self.parents:
+        for labels in parent_labels:
             codes, ids = _coded_parents(labels, ids, self.name)
             parents.append(codes)
         sire, dam, *grandparents = self.with_groups(*parents)
         by_row = Parentage(
             name=self.name,
-            ids=ids.alias("id"),
+            ids=ids.cast(self.ids.dtype).alias("id"),
             sire=sire,
             dam=dam,
             grandsires=self.grandsires,
@@ -159,10 +161,15 @@ def _without_groups(
     parents: list[pl.Series], prefix: str, is_animal: pl.Series
 ) -> tuple[list[pl.Series], tuple[str, ...], Codes]:
     """Return the parents with null for each group, the groups' names, and `group_codes` for the rows of animals."""
-    by_role = [(labels, _is_group(labels, prefix)) for labels in parents]
-    codes, names = factorise(pl.concat(labels.set(~is_group, None).filter(is_animal) for labels, is_group in by_role))
-    real_parents = [labels.set(is_group, None) for labels, is_group in by_role]
-    return real_parents, tuple(names.cast(pl.String)), codes.reshape(len(parents), -1)
+    are_groups = [_is_group(labels, prefix) for labels in parents]
+    # Few parents are groups, so only their cells are coded.
+    cells = [labels.filter(is_group & is_animal) for labels, is_group in zip(parents, are_groups, strict=True)]
+    codes, names = factorise(pl.concat(cells))
+    has_group = np.array([is_group.filter(is_animal).to_numpy() for is_group in are_groups])
+    group_codes = np.full(has_group.shape, -1, np.int32)
+    group_codes[has_group] = codes
+    real_parents = [labels.set(is_group, None) for labels, is_group in zip(parents, are_groups, strict=True)]
+    return real_parents, tuple(names.cast(pl.String)), group_codes
 
 
 def _is_group(labels: pl.Series, prefix: str) -> pl.Series:

@@ -284,3 +284,23 @@ def test_the_pedigree_command_refuses_a_code_for_a_column_that_is_not_there(run)
     path = FAULTS / "open-pollinated-one-sire/ped.csv"
     assert "220 animals" in run("pedigree", path, "--missing", "male=OP").out
     assert "no input has a column 'mael'" in run("pedigree", path, "--missing", "mael=OP").err
+
+
+@pytest.mark.parametrize("last_sire", ["3", "003"])
+def test_integer_ids_beside_groups_are_read_as_tags_are(written, last_sire):
+    rows = [("G1", "0", "0"), ("3", "G1", "G2"), ("1", "G2", "0"), ("7", "3", "1"), ("3", "G1", "G2"), ("8", "7", "20")]
+
+    def text(tag, sire):
+        cells = [[cell if cell[0] in "G0" else tag + cell for cell in row] for row in rows]
+        return "id,sire,dam\n" + "".join(",".join(row) + "\n" for row in [*cells, (tag + "9", sire, "G10")])
+
+    numbered, said = read(written(text("", last_sire)), groups="G")
+    tagged, _ = read(written(text("T", "T3")), groups="G")
+    untagged = {
+        animal[1:]: tuple(parent and parent.removeprefix("T") for parent in parents)
+        for animal, parents in tagged.items()
+    }
+    assert list(numbered.items()) == list(untagged.items())
+    assert numbered["9"] == ("3", "G10")
+    assert "1 repeated row merged" in said
+    assert ("leading zeros" in said) == (last_sire == "003")
