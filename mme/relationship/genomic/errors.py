@@ -27,10 +27,10 @@ def by_markers(structure: Factored, from_records: Matrix) -> Matrix:
     """Return each animal's error covariance in GBLUP, given the information in its own records."""
 
     def from_relatives(information: Vector) -> Vector:
-        errors = np.maximum(structure.errors_given(information), 1e-12)
-        return np.asarray(1 / errors - information, np.float64)
+        return 1 / np.maximum(structure.errors_given(information), 1e-12) - information
 
-    return np.linalg.inv(from_records + _slot_by_slot(from_records, from_relatives))
+    information = from_records + _slot_by_slot(from_records, from_relatives)
+    return np.linalg.inv(information).astype(np.float64, copy=False)
 
 
 def _without_parents(additive: Additive, animals: Codes) -> Additive:

@@ -22,8 +22,8 @@ _LARGEST_GROUPS = 256  # each takes a sweep of the pedigree
 def damped(a: Matrix, b: Matrix) -> Matrix:
     """Return (a⁻¹ + b)⁻¹, for a that may be singular: a variance given information, or information through noise."""
     if a.shape[-1] == 1:
-        return np.asarray(a / (1 + a * b), np.float64)
-    return np.linalg.solve(np.eye(a.shape[-1]) + a @ b, a)
+        return a / (1 + a * b)
+    return np.linalg.solve(np.eye(a.shape[-1]) + a @ b, a).astype(np.float64, copy=False)
 
 
 def _add(target: Matrix, rows: Codes, values: Matrix) -> None:
