@@ -19,9 +19,7 @@ from mme.equations.system import Equations
 from mme.linalg.products import compact, parts
 from mme.model.covariance import root, sandwiched
 from mme.model.design import RandomTerm
-from mme.relationship.factored import Factored
 from mme.relationship.genomic import errors as genomic_errors
-from mme.relationship.genomic.single_step import SingleStep, diagonal_of, pedigree_of
 from mme.relationship.pedigree.lineage import generations
 from mme.relationship.pedigree.peeling import damped, known_through_groups, loopless_variances, peeled, with_prior
 from mme.relationship.structure import Additive, Structure
@@ -48,14 +46,14 @@ def by_information(equations: Equations) -> list[Matrix]:
             slots = np.flatnonzero(term.slot_columns == column)
             own[:, slots[:, None], slots] = _information(equations, i, column, fixed_noise, total)
         whitened = sandwiched(factor.T, own)
-        if pedigree := pedigree_of(term.structure):
+        if pedigree := term.structure.pedigree:
             compared = _compared(equations, i, pedigree, total)
             found = peeled(pedigree, whitened, compared)
-            if isinstance(term.structure, SingleStep):
-                found = genomic_errors.with_genotypes(term.structure, whitened, compared, found)
+            if term.structure.genotyped_part:
+                found = genomic_errors.with_genotypes(term.structure.genotyped_part, whitened, compared, found)
             found = _with_own_variances(term.structure, pedigree, found)
-        elif isinstance(term.structure, Factored):
-            found = genomic_errors.by_markers(term.structure, whitened)
+        elif term.structure.root:
+            found = genomic_errors.by_markers(term.structure.root, whitened)
         else:
             found = damped(np.eye(term.width), whitened)
         blocks = sandwiched(factor, found)
@@ -72,14 +70,15 @@ def _with_own_variances(structure: Structure, pedigree: Additive, errors: Matrix
     Inbreeding and groups add variance that peeling does not see. It comes from common ancestors, so only the part
     that is not known of them is added.
     """
-    assumed, variances = loopless_variances(pedigree), diagonal_of(structure, exact=False)
+    assumed, variances = loopless_variances(pedigree), structure.rough_diagonal
     unknown = np.append(np.einsum("laa->l", errors) / errors.shape[1] / assumed, 1)  # the last: an unknown parent
     for _ in range(_LOOP_GENERATIONS):  # the best known of the near ancestors stands for the common one
         unknown[:-1] = np.minimum(unknown[:-1], np.minimum(unknown[pedigree.sire], unknown[pedigree.dam]))
     unseen = np.maximum(variances - assumed - known_through_groups(pedigree, errors), 0)
     prior = np.minimum(variances, assumed + unseen * unknown[:-1])
-    if isinstance(structure, SingleStep):  # the errors of genotyped animals come from G itself
-        prior[structure.genotyped] = variances[structure.genotyped]
+    if structure.genotyped_part:  # the errors of genotyped animals come from G itself
+        genotyped = structure.genotyped_part.genotyped
+        prior[genotyped] = variances[genotyped]
     return with_prior(errors, assumed, prior)
 
 
@@ -171,7 +170,7 @@ def _shared_errors(equations: Equations) -> Matrix:
     design, layout = equations.design, equations.layout
     era = np.zeros(len(design.y), int)
     for term in design.terms:
-        if not (pedigree := pedigree_of(term.structure)):
+        if not (pedigree := term.structure.pedigree):
             continue
         depth = generations(pedigree.sire, pedigree.dam)
         depth = depth[_first_columns(term.incidence.tocsr()) // term.width]

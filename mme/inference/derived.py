@@ -19,8 +19,11 @@ from mme.model.formula.tokens import MAX_LENGTH, Tokens
 from mme.variance.estimate import Estimate
 from mme.variance.given_variances import element_names
 
+_WORD = re.compile(r"[\w.]+")
+
 
 def derived(design: Design, estimate: Estimate, functions: "Sequence[Function]" = ()) -> list[dict[str, Any]]:
+    """Return a row for each ratio, each correlation and each of the user's functions, in that order."""
     return derived_with_basis(design, estimate, functions)[0]
 
 
@@ -28,28 +31,34 @@ def derived_with_basis(
     design: Design, estimate: Estimate, functions: "Sequence[Function]" = (), curve: bool = False
 ) -> tuple[list[dict[str, Any]], list[str]]:
     """Return the rows of `derived`, and sentences on what the ratios refer to; with `curve`, a curve's too."""
-    shares, basis = ratios(design, estimate.theta)
+    quantities, sentences = ratios(design, estimate.theta)
     if curve:
-        all_roles = [Roles.of(design, trait) for trait in range(len(design.traits))]
-        basis = list(dict.fromkeys(sentence for roles in all_roles if roles.genetic for sentence in reading_of(roles)))
-    if shares or curve:
-        basis = scale_of(design) + basis
-    quantities = [
-        *shares,
-        *_correlations(design.parameters, estimate.theta),
-        *(function.quantity(estimate) for function in functions),
-    ]
+        sentences = _readings_of_curves(design)
+    if quantities or curve:
+        sentences = scale_of(design) + sentences
+    quantities += _correlations(design.parameters, estimate.theta)
+    quantities += [function.quantity(estimate) for function in functions]
     rows = [
         {
-            "name": name,
-            "term": term,
-            "trait": trait,
-            "estimate": float(value),
-            "se": standard_error(estimate, gradient, value),
+            "name": quantity.name,
+            "term": quantity.term,
+            "trait": quantity.trait,
+            "estimate": float(quantity.value),
+            "se": standard_error(estimate, quantity.gradient, quantity.value),
         }
-        for name, term, trait, value, gradient in quantities
+        for quantity in quantities
     ]
-    return rows, basis
+    return rows, sentences
+
+
+def _readings_of_curves(design: Design) -> list[str]:
+    """Say how the model was read for the traits that have genetic effects."""
+    sentences = []
+    for trait in range(len(design.traits)):
+        roles = Roles.of(design, trait)
+        if roles.genetic:
+            sentences += reading_of(roles)
+    return list(dict.fromkeys(sentences))
 
 
 def standard_error(estimate: Estimate, gradient: Vector, value: float = 0.0) -> float | None:
@@ -64,38 +73,62 @@ class Function:
 
     name: str
     expression: Expression
-    places: dict[str, int]
+    places: dict[str, int]  # in θ, of each name that a component goes by
 
     @classmethod
     def read(cls, parameters: Parameters, text: str) -> "Function":
-        places, (label, _, body) = element_names(parameters), str(text).rpartition("=")
-        names, parts, at = Names(places), list[str](), 0
-        while at < len(body) <= MAX_LENGTH:  # names hold parentheses and commas, so they go to the grammar in backticks
-            found = None if body[at].isspace() else names(body, at)
-            end = found[1] if found else re.compile(r"[\w.]+|.", re.S).search(body, at).end()  # type: ignore[union-attr]
-            parts, at = [*parts, f"`{found[0]}`" if found else body[at:end]], end
-        tokens = Tokens("".join(parts) or body)
+        places = element_names(parameters)
+        label, _, body = str(text).rpartition("=")
+        tokens = Tokens(_with_names_quoted(body, Names(places)))
         expression = Expression.parse(tokens)
         if tokens.peek().kind != "end":
             raise tokens.unexpected("an operator")
-        for name in set(expression.names) - set(places):
-            raise InputError(f"The model has no variance called '{name}'. {suggestion(name, parameters.names)}")
+        for name in expression.names:
+            if name not in places:
+                raise InputError(f"The model has no variance called '{name}'. {suggestion(name, parameters.names)}")
         return cls((label or body).strip(), expression, places)
 
     def quantity(self, estimate: Estimate) -> Quantity:
+        """Return the function's value, and its gradient by central differences."""
         theta = estimate.theta
         steps = 1e-6 * np.where(theta, np.abs(theta), np.abs(theta).max())
         points = theta + np.vstack([0 * steps, np.diag(steps), -np.diag(steps)])
-        values = self.expression.evaluate(lambda name: points[:, self.places[name]]) + np.zeros(len(points))
+        values = self.expression.evaluate(lambda name: points[:, self.places[name]])
+        values = values + np.zeros(len(points))  # a constant comes as one number
+        above, below = np.split(values[1:], 2)
         with np.errstate(invalid="ignore"):
-            return self.name, None, None, values[0], np.nan_to_num(np.subtract(*np.split(values[1:], 2)) / (2 * steps))
+            gradient = np.nan_to_num((above - below) / (2 * steps))
+        return Quantity(self.name, None, None, values[0], gradient)
+
+
+def _with_names_quoted(text: str, names: Names) -> str:
+    """Put the components' names in backticks, since they hold parentheses and commas that the grammar would read."""
+    if len(text) > MAX_LENGTH:  # the grammar refuses it
+        return text
+    pieces = []
+    start = 0
+    while start < len(text):
+        name_and_end = None if text[start].isspace() else names(text, start)
+        if name_and_end:
+            name, end = name_and_end
+            pieces.append(f"`{name}`")
+        else:
+            word = _WORD.match(text, start)
+            end = word.end() if word else start + 1
+            pieces.append(text[start:end])
+        start = end
+    return "".join(pieces)
 
 
 def _correlations(parameters: Parameters, theta: Vector) -> Iterator[Quantity]:
-    for i, (block, matrix) in enumerate(zip(parameters.blocks, parameters.matrices(theta), strict=True)):
+    """Yield the correlation of each covariance whose two variances are positive."""
+    for index, (block, matrix) in enumerate(zip(parameters.blocks, parameters.matrices(theta), strict=True)):
         for a, b, name in zip(*block.elements, block.names, strict=True):
             if a != b and matrix[a, a] > 0 and matrix[b, b] > 0:
-                scale, weights = np.sqrt(matrix[a, a] * matrix[b, b]), np.zeros(matrix.shape)
-                value = matrix[a, b] / scale
-                weights[a, b], weights[[a, b], [a, b]] = 1 / scale, -value / 2 / matrix[[a, b], [a, b]]
-                yield "correlation", name, None, value, variance_of(parameters, i, weights)
+                scale = np.sqrt(matrix[a, a] * matrix[b, b])
+                correlation = matrix[a, b] / scale
+                derivatives = np.zeros(matrix.shape)
+                derivatives[a, b] = 1 / scale
+                derivatives[a, a] = -correlation / 2 / matrix[a, a]
+                derivatives[b, b] = -correlation / 2 / matrix[b, b]
+                yield Quantity("correlation", name, None, correlation, variance_of(parameters, index, derivatives))

@@ -11,23 +11,31 @@ from mme.equations.direct.pattern import SHORT_ROW
 from mme.equations.system import Equations
 from mme.errors import InputError, listing, suggestion
 from mme.linalg.ginverse import Constraints, column_blocks
-from mme.model.design import Design
+from mme.model.design import Design, RandomTerm
 from mme.model.formula.linear import compact_name
-from mme.relationship.genomic.single_step import diagonal_of
 
 # Without the selected inverse each standard error costs a solve. They are given up to this many unknowns in all.
 _SOLVED_UNKNOWNS = 2e7
+_ITERATIVE_COST = 20  # of a solve, in solves with a factor
 
 
 def term_index(names: Sequence[str], term: str | None, preferred: Sequence[bool] = ()) -> int:
     """Return the place of a random term: the one named, the only one, or the only preferred one."""
-    if term is None:
-        if len(names) != 1 and sum(preferred) != 1:
-            raise InputError(f"Name one of the random terms: {listing(names) or 'this model has none'}.")
-        return 0 if len(names) == 1 else list(preferred).index(True)
-    if compact_name(term) not in (compact := [compact_name(name) for name in names]):
-        raise InputError(f"The model has no random term '{term}'. {suggestion(term, names)}")
-    return compact.index(compact_name(term))
+    if term is not None:
+        compact_names = [compact_name(name) for name in names]
+        if compact_name(term) not in compact_names:
+            raise InputError(f"The model has no random term '{term}'. {suggestion(term, names)}")
+        return compact_names.index(compact_name(term))
+    if len(names) == 1:
+        return 0
+    if sum(preferred) == 1:
+        return list(preferred).index(True)
+    raise InputError(f"Name one of the random terms: {listing(names) or 'this model has none'}.")
+
+
+def chosen_term(terms: Sequence[RandomTerm], name: str | None) -> int:
+    """Return the place of the term that is named, or by default of the only one, or of the only genetic one."""
+    return term_index([term.name for term in terms], name, [term.genetic for term in terms])
 
 
 def zeroed_solution(equations: Equations) -> Vector:
@@ -46,21 +54,24 @@ def fixed_solve(equations: Equations, values: Matrix) -> Matrix:
 
 def fixed_errors(equations: Equations, constraints: Constraints, selected: bool) -> Vector:
     """Return the standard errors of β: from the selected inverse, or by solves if they are few, or else NaN."""
-    layout, size = equations.layout, constraints.size
-    rows, variances = layout.padded(sp.eye_array(size, format="csr")), np.full(size, np.nan)
-    lengths = np.diff(rows.indptr)
+    layout = equations.layout
+    functions = layout.padded(sp.eye_array(constraints.size, format="csr"))  # each effect, in the solver's unknowns
+    variances = np.full(constraints.size, np.nan)
+    solve_cost = layout.equations if equations.direct else _ITERATIVE_COST * layout.equations
     if selected and equations.direct:
-        short = rows[lengths <= SHORT_ROW]
-        variances[lengths <= SHORT_ROW] = equations.direct.sandwich(short, sp.eye_array(short.shape[0], format="csr"))
-        variances[lengths > SHORT_ROW] = _by_solves(equations, rows[lengths > SHORT_ROW])
-    elif layout.basis.rank * layout.equations * (1 if equations.direct else 20) <= _SOLVED_UNKNOWNS:
-        variances = _by_solves(equations, rows)
+        is_short = np.diff(functions.indptr) <= SHORT_ROW  # the selected inverse has all the elements of these
+        short = functions[is_short]
+        variances[is_short] = equations.direct.sandwich(short, sp.eye_array(short.shape[0], format="csr"))
+        variances[~is_short] = _variances_by_solves(equations, functions[~is_short])
+    elif layout.basis.rank * solve_cost <= _SOLVED_UNKNOWNS:
+        variances = _variances_by_solves(equations, functions)
     if not np.isnan(variances).any():
         variances = constraints.variances(variances, lambda values: fixed_solve(equations, values))
     return np.sqrt(variances)
 
 
-def _by_solves(equations: Equations, rows: Sparse) -> Vector:
+def _variances_by_solves(equations: Equations, rows: Sparse) -> Vector:
+    """Return k'C⁻k for each row k."""
     variances = np.empty(rows.shape[0])
     for part in column_blocks(rows.shape[0], equations.layout.equations):
         functions = rows[part].toarray().T
@@ -71,21 +82,28 @@ def _by_solves(equations: Equations, rows: Sparse) -> Vector:
 def random_names(design: Design) -> pl.DataFrame:
     """Return the term, level, trait and effect of every random unknown. Names are Enums, and integer levels stay so."""
     slots = [(term.name, *slot) for term in design.terms for slot in term.covariance.slots]
-    kinds = pl.DataFrame(slots, dict.fromkeys(("term", "trait", "effect"), pl.String), orient="row")
-    kinds = kinds.cast({column.name: pl.Enum(column.unique(maintain_order=True)) for column in kinds})
-    dtype = pl.Int64 if all(term.levels.dtype == pl.Int64 for term in design.terms) else pl.String
-    parts, start = [kinds.clear().with_columns(level=pl.Series(dtype=dtype))], 0
+    slot_names = pl.DataFrame(slots, dict.fromkeys(("term", "trait", "effect"), pl.String), orient="row")
+    slot_names = slot_names.cast({column.name: pl.Enum(column.unique(maintain_order=True)) for column in slot_names})
+    level_type = pl.Int64 if all(term.levels.dtype == pl.Int64 for term in design.terms) else pl.String
+    tables = [slot_names.clear().with_columns(level=pl.Series(dtype=level_type))]  # for a model without terms
+    first_slot = 0
     for term in design.terms:
-        levels, size = term.levels.cast(dtype), len(term.levels)
-        levels = levels if term.width == 1 else levels.gather(np.repeat(np.arange(size), term.width))
-        parts.append(
-            kinds[np.tile(np.arange(start, start + term.width, dtype=np.uint32), size)].with_columns(level=levels)
-        )
-        start += term.width
-    return pl.concat(parts).select("term", "level", "trait", "effect")
+        levels = term.levels.cast(level_type)
+        if term.width > 1:
+            levels = levels.gather(np.repeat(np.arange(len(term.levels)), term.width))
+        term_slots = np.arange(first_slot, first_slot + term.width, dtype=np.uint32)
+        tables.append(slot_names[np.tile(term_slots, len(term.levels))].with_columns(level=levels))
+        first_slot += term.width
+    return pl.concat(tables).select("term", "level", "trait", "effect")
+
+
+def relationship_diagonal(term: RandomTerm, exact: bool) -> Vector:
+    """Return the diagonal of K that reliabilities are set against. A rough one serves those that are not exact."""
+    return term.structure.diagonal if exact else term.structure.rough_diagonal
 
 
 def reliabilities(pev: Vector, variances: Vector) -> Vector:
+    """Return 1 - PEV/Var u, or NaN for an effect that has no variance."""
     return np.clip(1 - pev / np.where(variances > 0, variances, np.nan), 0, 1)
 
 
@@ -95,9 +113,11 @@ def random_table(equations: Equations, errors: Sequence[Matrix] | None, exact: b
     table = random_names(design).with_columns(estimate=None)
     if not errors:
         return table.with_columns(pev=pl.lit(None, pl.Float64), reliability=pl.lit(None, pl.Float64))
-    pev = np.concatenate([np.einsum("laa->la", own).ravel() for own in errors])
-    pairs = zip(design.terms, equations.covariances, strict=True)
-    prior = np.concatenate(
-        [np.outer(diagonal_of(term.structure, exact), np.diag(matrix)).ravel() for term, matrix in pairs]
+    pev = np.concatenate([np.einsum("laa->la", blocks).ravel() for blocks in errors])
+    variances = np.concatenate(
+        [
+            np.outer(relationship_diagonal(term, exact), np.diag(covariance)).ravel()
+            for term, covariance in zip(design.terms, equations.covariances, strict=True)
+        ]
     )
-    return table.hstack(pl.DataFrame({"pev": pev, "reliability": reliabilities(pev, prior)}, nan_to_null=True))
+    return table.hstack(pl.DataFrame({"pev": pev, "reliability": reliabilities(pev, variances)}, nan_to_null=True))

@@ -6,99 +6,147 @@ import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
-from mme.arrays import Codes, Mask, Sparse
+from mme.arrays import Codes, Mask, Matrix, Sparse, Vector
 from mme.errors import InputError, ModelError, suggestion
 from mme.inference.functions import Functions
 from mme.io.tables import Table
 from mme.linalg.products import compact
 from mme.model.coding import Factor, TermCoder
 from mme.model.design import Design
+from mme.model.formula.grammar import Variable
 from mme.model.formula.linear import compact_name
 
 MAX_COEFFICIENTS = 2e7
 
 
 def mean_functions(design: Design, records: pl.DataFrame | None, factors: Sequence[str]) -> Functions:
-    parts, columns = [], len(design.fixed_names)
+    """Return the marginal means of each factor, or each `a:b`, in every trait that has it."""
+    parts = []
     for factor in factors:
-        found, known = False, []
-        for t, (fixed, own) in enumerate(zip(design.fixed, design.fixed_slices, strict=True)):
-            variables = [variable for coder in fixed.coders for variable in coder.factor_variables]
-            known += [variable.name for variable in variables]
-            names = {compact_name(name): v for v in variables for name in (v.expression.names[0], v.name)}
-            chosen = [
-                names.get(compact_name(part))
-                for part in ([factor] if compact_name(factor) in names else factor.split(":"))
-            ]
-            if all(chosen):
-                found, target = True, tuple(dict.fromkeys(v.expression.names[0] for v in chosen if v))
-                labels, rows, complete = _means(
-                    fixed.coders, target, Table(records, "the table of records"), design.record[design.rows_of(t)]
-                )
-                if fixed.groups:  # genetic groups, at their mean shares
-                    shares = design.fixed_sums((design.trait == t) / design.counts[t])[own][fixed.size :]
-                    rows = compact(sp.hstack([rows, np.tile(shares, (len(labels), 1))]))
-                rows = sp.csr_array((rows.data, rows.indices + own.start, rows.indptr), (len(labels), columns))
-                name = ":".join(variable.name for variable in chosen if variable)
-                parts.append(
-                    Functions([f"mean {name}[{x}]" for x in labels], [design.traits[t]] * len(labels), rows, complete)
-                )
-        if not found:
-            hint = suggestion(factor, dict.fromkeys(known)) if known else "It has no fixed factors."
+        by_trait = [_trait_means(design, records, trait, factor) for trait in range(len(design.traits))]
+        means = [functions for functions in by_trait if functions is not None]
+        if not means:
+            coders = [coder for fixed in design.fixed for coder in fixed.coders]
+            names = dict.fromkeys(variable.name for coder in coders for variable in coder.factor_variables)
+            hint = suggestion(factor, names) if names else "It has no fixed factors."
             raise InputError(f"The model has no fixed factor '{factor}' to give means for. {hint}")
-    return Functions.joined(parts, columns)
+        parts += means
+    return Functions.joined(parts, len(design.fixed_names))
+
+
+def _trait_means(design: Design, records: pl.DataFrame | None, trait: int, factor: str) -> Functions | None:
+    """Return a factor's means in one trait, or None if the trait does not have it."""
+    fixed = design.fixed[trait]
+    variables = _variables_named(fixed.coders, factor)
+    if not variables:
+        return None
+    target = tuple(dict.fromkeys(variable.expression.names[0] for variable in variables))
+    table = Table(records, "the table of records")
+    levels, coefficients, complete = _means(fixed.coders, target, table, design.record[design.rows_of(trait)])
+    columns = design.fixed_slices[trait]
+    if fixed.groups:  # genetic groups, at their mean shares
+        shares = design.fixed_sums((design.trait == trait) / design.counts[trait])[columns][fixed.size :]
+        coefficients = compact(sp.hstack([coefficients, np.tile(shares, (len(levels), 1))]))
+    shape = (len(levels), len(design.fixed_names))
+    rows = sp.csr_array((coefficients.data, coefficients.indices + columns.start, coefficients.indptr), shape)
+    name = ":".join(variable.name for variable in variables)
+    names = [f"mean {name}[{level}]" for level in levels]
+    return Functions(names, [design.traits[trait]] * len(levels), rows, complete)
+
+
+def _variables_named(coders: list[TermCoder], factor: str) -> list[Variable]:
+    """Return the variables of `a` or `a:b`, each named by its column or as in the formula; none if any is unknown."""
+    by_name = {}
+    for coder in coders:
+        for variable in coder.factor_variables:
+            by_name[compact_name(variable.expression.names[0])] = variable
+            by_name[compact_name(variable.name)] = variable
+    if compact_name(factor) in by_name:
+        return [by_name[compact_name(factor)]]
+    names = [compact_name(name) for name in factor.split(":")]
+    if all(name in by_name for name in names):
+        return [by_name[name] for name in names]
+    return []
 
 
 def _means(
     coders: list[TermCoder], target: tuple[str, ...], table: Table, rows: Codes
 ) -> tuple[pl.Series, Sparse, Mask]:
-    wanted = Factor.learn(target, table, rows)[0]
-    levels = pl.DataFrame(wanted.cells, list(target), orient="row").with_row_index("#mean")
+    """Return the levels of the `target` columns, their means as rows over one trait's X, and which lack no cell."""
+    target_factor = Factor.learn(target, table, rows)[0]
+    levels = pl.DataFrame(target_factor.cells, list(target), orient="row").with_row_index("#mean")
     grids = [_grid(group, target, table, rows) for group in _nested_groups(coders, table, rows)]
-    blocks, complete = [], np.ones(len(wanted), bool)
+    blocks = []
+    complete = np.ones(len(levels), bool)
     for coder in coders:
-        own, weights = (
-            set(coder.factor.columns if coder.factor else ()),
-            levels.with_columns(pl.lit(1.0).alias("#weight")),
-        )
-        for grid in (grid for grid in grids if own & set(grid.columns)):
-            shared = [column for column in grid.columns if column in target]
-            margin = grid.group_by(c for c in grid.columns if c in own or c in target).agg(pl.sum("#share"))
-            if len(weights) * len(margin) / (margin.n_unique(shared) if shared else 1) > MAX_COEFFICIENTS:
-                raise ModelError(
-                    f"The means of {':'.join(target)} involve too many cells of {coder.name}. Use contrasts."
-                )
-            weights = weights.join(margin, shared) if shared else weights.join(margin, how="cross")
-            weights = weights.with_columns(pl.col("#weight") * pl.col("#share")).drop("#share")
-        mean, cell = weights["#mean"].to_numpy(), np.zeros(len(weights), int)
+        weights = _cell_weights(coder, target, levels, grids)
+        means = weights["#mean"].to_numpy()
         if coder.factor:
-            cell = coder.factor.cell_of([weights[column].to_numpy() for column in coder.factor.columns])
-        complete[mean[cell < 0]] = False
-        shape, filled = (len(wanted), len(coder.factor or [0])), cell >= 0
-        shares = sp.csr_array((weights["#weight"].to_numpy()[filled], (mean[filled], cell[filled])), shape)
-        at_mean = [
-            c.variable.expression.evaluate(lambda name: table.numbers(name)[rows].mean(keepdims=True))
-            for c in coder.covariates
-        ]
-        for block in coder.assemble(None, [c.expand(x) for c, x in zip(coder.covariates, at_mean, strict=True)]):
+            cells = coder.factor.cell_of([weights[column].to_numpy() for column in coder.factor.columns])
+            cell_count = len(coder.factor)
+        else:
+            cells = np.zeros(len(weights), int)
+            cell_count = 1
+        has_records = cells >= 0
+        complete[means[~has_records]] = False
+        entries = weights["#weight"].to_numpy()[has_records], (means[has_records], cells[has_records])
+        shares = sp.csr_array(entries, (len(levels), cell_count))
+        for block in coder.assemble(None, _covariates_at_means(coder, table, rows)):
             blocks.append(shares * (1.0 if block.values is None else block.values[0]))
-    return wanted.labels, compact(sp.hstack(blocks)), complete
+    return target_factor.labels, compact(sp.hstack(blocks)), complete
+
+
+def _cell_weights(
+    coder: TermCoder, target: tuple[str, ...], levels: pl.DataFrame, grids: list[pl.DataFrame]
+) -> pl.DataFrame:
+    """Return a row for each mean and each of a term's cells that enters it, with the cell's weight."""
+    term_columns = set(coder.factor.columns) if coder.factor else set()
+    weights = levels.with_columns(pl.lit(1.0).alias("#weight"))
+    for grid in grids:
+        if term_columns.isdisjoint(grid.columns):
+            continue
+        target_columns = [column for column in grid.columns if column in target]
+        margin_columns = [column for column in grid.columns if column in term_columns or column in target]
+        margin = grid.group_by(margin_columns).agg(pl.sum("#share"))
+        target_levels = margin.n_unique(target_columns) if target_columns else 1
+        if len(weights) * len(margin) / target_levels > MAX_COEFFICIENTS:
+            raise ModelError(f"The means of {':'.join(target)} involve too many cells of {coder.name}. Use contrasts.")
+        weights = weights.join(margin, target_columns) if target_columns else weights.join(margin, how="cross")
+        weights = weights.with_columns(pl.col("#weight") * pl.col("#share")).drop("#share")
+    return weights
+
+
+def _covariates_at_means(coder: TermCoder, table: Table, rows: Codes) -> list[Matrix]:
+    """Return each of a term's covariates, expanded at the means of the columns that it is computed from."""
+
+    def column_mean(name: str) -> Vector:
+        return table.numbers(name)[rows].mean(keepdims=True)
+
+    return [covariate.expand(covariate.variable.expression.evaluate(column_mean)) for covariate in coder.covariates]
 
 
 def _nested_groups(coders: list[TermCoder], table: Table, rows: Codes) -> list[list[str]]:
     """Group the factors that are nested, in the data or by the formula. Each group lists the coarsest first."""
     terms = [set(coder.factor.columns) for coder in coders if coder.factor]
-    size = {column: len(Factor.learn((column,), table, rows)[0]) for column in sorted(set().union(*terms))}
-    within = {a: set.intersection(*(term for term in terms if a in term)) for a in size}
+    columns = sorted(set().union(*terms))
+    level_counts = {column: len(Factor.learn((column,), table, rows)[0]) for column in columns}
+    # The factors that each one never appears without: in `herd + herd:pen`, pen is always with herd.
+    always_with = {column: set.intersection(*(term for term in terms if column in term)) for column in columns}
+
+    def are_nested(inner: str, outer: str) -> bool:
+        if outer in always_with[inner] and inner not in always_with[outer]:
+            return True
+        if level_counts[outer] <= 1:
+            return False
+        cell_count = len(Factor.learn((inner, outer), table, rows)[0])
+        return cell_count == max(level_counts[inner], level_counts[outer])
+
     groups: list[list[str]] = []
-    for a in sorted(size, key=lambda column: (len(within[column]), size[column])):
-
-        def nested(b: str, a: str = a) -> bool:
-            by_formula = b in within[a] and a not in within[b]
-            return by_formula or (size[b] > 1 and len(Factor.learn((a, b), table, rows)[0]) == max(size[a], size[b]))
-
-        joined = [group for group in groups if any(map(nested, group))]
-        groups = [group for group in groups if group not in joined] + [[b for group in joined for b in group] + [a]]
+    for column in sorted(columns, key=lambda column: (len(always_with[column]), level_counts[column])):
+        enclosing = [group for group in groups if any(are_nested(column, outer) for outer in group)]
+        merged = [outer for group in enclosing for outer in group]
+        groups = [group for group in groups if group not in enclosing]
+        groups.append([*merged, column])
     return groups
 
 
@@ -109,5 +157,6 @@ def _grid(group: list[str], target: tuple[str, ...], table: Table, rows: Codes) 
     share = pl.lit(1.0)
     for i, column in enumerate(order):
         if column not in target:
-            share /= pl.col(column).n_unique().over(order[:i]) if i else pl.col(column).n_unique()
+            level_count = pl.col(column).n_unique()
+            share /= level_count.over(order[:i]) if i else level_count
     return cells.with_columns(share.alias("#share"))

@@ -5,6 +5,7 @@ the diagonal of every covariance K, whether that is A, G, H or the user's own: o
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +14,18 @@ from mme.inference.roles import Grouping, Roles
 from mme.model.covariance import Parameters
 from mme.model.design import Design
 from mme.mpi import collectives
-from mme.relationship.genomic.single_step import pedigree_of
-from mme.relationship.structure import Independent
-
-Quantity = tuple[str, str | None, str | None, float, Vector]  # name, term, trait, value, gradient
 
 _NEAR_ONE = 0.1  # a mean diagonal of K that is further from 1 is pointed out
+
+
+class Quantity(NamedTuple):
+    """A function of the variance components, at their estimates."""
+
+    name: str
+    term: str | None
+    trait: str | None
+    value: float
+    gradient: Vector  # with respect to θ
 
 
 def variance_of(parameters: Parameters, block: int, weights: Matrix) -> Vector:
@@ -37,7 +44,9 @@ def ratios(design: Design, theta: Vector) -> tuple[list[Quantity], list[str]]:
     """Return the ratios of every trait, and sentences on how the model was read for them."""
     quantities: list[Quantity] = []
     readings: list[str] = []
-    for trait in range(len(design.traits) if has_ratios(design) else 0):
+    if not has_ratios(design):
+        return quantities, readings
+    for trait in range(len(design.traits)):
         roles = Roles.of(design, trait)
         quantities += _of_trait(design, theta, trait, roles)
         readings += reading_of(roles)
@@ -45,21 +54,25 @@ def ratios(design: Design, theta: Vector) -> tuple[list[Quantity], list[str]]:
 
 
 def _of_trait(design: Design, theta: Vector, trait: int, roles: Roles) -> Iterator[Quantity]:
-    parameters, shares = design.parameters, []
+    """Yield a trait's ratios for each residual class. Numerators and denominators are coefficients of θ."""
+    parameters = design.parameters
+    shares = []
     for index, term in enumerate(design.terms):
         slots = term.covariance.traits == trait
         if slots.any():
-            part = variance_of(parameters, index, np.outer(slots, slots) * roles.same_record(term))
-            shares.append(("proportion", term.name, part))
+            of_term = variance_of(parameters, index, np.outer(slots, slots) * roles.same_record(term))
+            shares.append(("proportion", term.name, of_term))
+    of_all_terms = sum(of_term for _, _, of_term in shares)
     for index, residual in enumerate(design.residual.covariances, len(design.terms)):
-        total = sum(part for _, _, part in shares) + variance_of(parameters, index, np.diag(residual.traits == trait))
-        phenotypic = total @ theta
+        denominator = of_all_terms + variance_of(parameters, index, np.diag(residual.traits == trait))
+        phenotypic = float(denominator @ theta)
         if trait not in residual.traits or phenotypic <= 0:
             continue
         residual_class = residual.term.removeprefix("residual")
-        for name, term_name, part in (*_named_parts(parameters, roles), *shares):
-            value = part @ theta / phenotypic
-            yield name + residual_class, term_name, design.traits[trait], value, (part - value * total) / phenotypic
+        for name, term_name, numerator in (*_named_parts(parameters, roles), *shares):
+            ratio = float(numerator @ theta) / phenotypic
+            gradient = (numerator - ratio * denominator) / phenotypic
+            yield Quantity(name + residual_class, term_name, design.traits[trait], ratio, gradient)
 
 
 def _named_parts(parameters: Parameters, roles: Roles) -> Iterator[tuple[str, str, Vector]]:
@@ -110,9 +123,9 @@ def scale_of(design: Design) -> list[str]:
         mean_weight = f"{means[0]:.3g}" if len(means) == 1 else listed
         sentences.append(f"Ratios and shares are for a record at weight 1. The mean weight is {mean_weight}.")
     for term in design.terms:
-        if isinstance(term.structure, Independent):
+        if term.structure.is_independent:
             continue
-        mean = collectives.mean((pedigree_of(term.structure) or term.structure).diagonal)
+        mean = collectives.mean((term.structure.pedigree or term.structure).diagonal)
         if abs(mean - 1) > _NEAR_ONE:
             sentences.append(
                 f"Ratios and shares are for an individual with 1 on the diagonal of the matrix of {term.name}, as "

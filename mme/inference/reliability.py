@@ -7,15 +7,11 @@ from mme.arrays import Matrix
 from mme.equations.solver import PROBE
 from mme.equations.system import Equations
 from mme.inference.approximation import by_information
-from mme.inference.operator import ModelInverse
-from mme.linalg.ginverse import column_blocks
+from mme.inference.operator import ModelInverse, zeroed_inverse_times
+from mme.linalg.ginverse import Constraints, column_blocks
 from mme.model.design import Design
 from mme.mpi import collectives
-from mme.relationship.factored import Factored
-from mme.relationship.genomic.single_step import diagonal_of
-from mme.relationship.structure import GivenInverse
 from mme.runtime.journal import note, progress
-from mme.runtime.memory import available_bytes
 from mme.variance.stochastic import signs, simulated_parts
 
 _SAMPLES = 400  # leave a reliability r with a standard error of r(1 - r)/10
@@ -23,50 +19,59 @@ _MOST_SAMPLED = 500_000  # equations, where passing information is possible but 
 
 
 def method_for(equations: Equations, asked: str) -> str:
-    if asked == "auto" and collectives.divided() and equations.layout.equations > _MOST_SAMPLED:
+    """Return `exact`, `approximate` or `none`: the method that was asked for, or the one that `auto` stands for."""
+    if asked != "auto":
+        return asked
+    if collectives.divided() and equations.layout.equations > _MOST_SAMPLED:
         note("Under MPI reliabilities take 50 block solves, so there are none. Add --reliability approximate for them.")
         return "none"
-    return {"auto": "exact" if equations.direct else "approximate"}.get(asked, asked)
+    return "exact" if equations.direct else "approximate"
 
 
-def error_covariances(inverse: ModelInverse, how: str) -> list[Matrix] | None:
-    """Return (levels, slots, slots) for each term: the errors of its levels, with those of any fixed groups in them."""
-    equations = inverse._equations
-    equations.set(inverse._theta)
-    if how == "none":
+def error_covariances(equations: Equations, constraints: Constraints, method: str) -> list[Matrix] | None:
+    """Return (levels, slots, slots) for each term: the errors of its levels, with those of any fixed groups in them.
+
+    They are at the variances that the equations are set to.
+    """
+    if method == "none":
         return None
-    direct = equations.direct if how == "exact" else None
-    errors = (
-        [direct.error_covariances(i) for i in range(len(equations.design.terms))] if direct else _approximate(equations)
-    )
+    direct = equations.direct if method == "exact" else None
+    if direct:
+        errors = [direct.error_covariances(index) for index in range(len(equations.design.terms))]
+    else:
+        errors = _approximate(equations)
     if direct and direct.transformed:
-        _add_constraints(errors, inverse)
+        _add_constraints(errors, equations, constraints)
     elif equations.design.has_fixed_groups:
-        _add_groups(errors, inverse)
+        _add_groups(errors, equations, constraints)
     return errors
 
 
-def _add_groups(errors: list[Matrix], inverse: ModelInverse) -> None:
+def _add_groups(errors: list[Matrix], equations: Equations, constraints: Constraints) -> None:
     """Var(u + Qg) = Cᵘᵘ + Q Cᵍᵘ + Cᵘᵍ Q' + Q Cᵍᵍ Q', from a solve for each group."""
-    layout, columns = inverse._equations.layout, inverse._constraints.size
-    groups = np.concatenate([own.ravel() for own in layout.design.group_columns.values()])
-    for part in column_blocks(len(groups), layout.equations):
-        units = sp.eye_array(inverse.shape[0], format="csr")[groups[part]].T.toarray()
+    design = equations.design
+    inverse = ModelInverse(equations, equations.theta, constraints, "bordered")
+    fixed_count = constraints.size
+    group_columns = np.concatenate([columns.ravel() for columns in design.group_columns.values()])
+    for part in column_blocks(len(group_columns), equations.layout.equations):
+        units = sp.eye_array(inverse.shape[0], format="csr")[group_columns[part]].T.toarray()
         solved = inverse @ units
-        right = solved[columns:] + layout.design.group_effects(solved[:columns]) / 2
-        _add_products(errors, layout.design, layout.design.group_effects(units[:columns]), right)
+        right = solved[fixed_count:] + design.group_effects(solved[:fixed_count]) / 2
+        _add_products(errors, design, design.group_effects(units[:fixed_count]), right)
 
 
-def _add_constraints(errors: list[Matrix], inverse: ModelInverse) -> None:
+def _add_constraints(errors: list[Matrix], equations: Equations, constraints: Constraints) -> None:
     """The constraints M'β = 0 take QB·M'β⁰ off the zeroed g-inverse's u + Qg, which takes a solve for each."""
-    design, constraints = inverse._equations.design, inverse._constraints
+    design = equations.design
     count = constraints.rows.shape[0]
-    for part in column_blocks(count, inverse.shape[0]):
-        rhs = np.zeros((inverse.shape[0], part.stop - part.start))
+    size = constraints.size + equations.layout.size - equations.layout.basis.rank
+    for part in column_blocks(count, size):
+        rhs = np.zeros((size, part.stop - part.start))
         rhs[: constraints.size] = constraints.rows[part].toarray().T
-        fixed, random = np.split(inverse._zeroed(rhs), [constraints.size])
+        fixed, random = np.split(zeroed_inverse_times(equations, rhs), [constraints.size])
         right = random + design.group_effects(fixed - constraints._b(constraints.rows @ fixed) / 2)
-        _add_products(errors, design, -design.group_effects(constraints._b(np.eye(count)[:, part])), right)
+        left = -design.group_effects(constraints._b(np.eye(count)[:, part]))
+        _add_products(errors, design, left, right)
 
 
 def _add_products(errors: list[Matrix], design: Design, left: Matrix, right: Matrix) -> None:
@@ -81,10 +86,9 @@ def _approximate(equations: Equations) -> list[Matrix]:
     """Passing information is quick, but needs a pedigree, and is rough where one record joins two of its animals."""
     terms = equations.design.terms
     unknown = collectives.divided() or any(
-        isinstance(term.structure, GivenInverse) or not term.columns for term in terms
+        not term.structure.has_approximate_errors or not term.columns for term in terms
     )
     joined = any(term.genetic and len(term.columns) > 1 for term in terms)
-    unknown |= any(isinstance(t.structure, Factored) and 12 * t.structure.draws**2 > available_bytes() for t in terms)
     sampled = unknown or (joined and equations.layout.size <= _MOST_SAMPLED)
     return _by_sampling(equations) if sampled else by_information(equations)
 
@@ -109,7 +113,7 @@ def _by_sampling(equations: Equations) -> list[Matrix]:
             explained[i] += np.square(found).sum(axis=2)
     for blocks, squares, term, covariance in zip(errors, explained, design.terms, equations.covariances, strict=True):
         scale = np.sqrt(
-            np.outer(diagonal_of(term.structure, False), np.diag(covariance))
+            np.outer(term.structure.rough_diagonal, np.diag(covariance))
             / (squares + np.einsum("laa->la", blocks) + 1e-300)
         )
         blocks *= scale[:, :, None] * scale[:, None, :]

@@ -14,9 +14,6 @@ from mme.model.design import Design, RandomTerm
 from mme.model.incidence import Entry, Incidence
 from mme.mpi import collectives
 from mme.mpi.matrices import DividedMatrix, local
-from mme.mpi.pedigrees import DividedAdditive
-from mme.relationship.genomic.single_step import pedigree_of
-from mme.relationship.structure import GivenInverse, Independent, offspring_counts
 
 Role = Literal["individual", "sire", "dam", "other"]
 _SEVERAL = 2  # records of an average level, from which it may be a parent of the recorded animals
@@ -26,7 +23,9 @@ class Grouping:
     """One trait's records, grouped by the levels of one column of a term."""
 
     def __init__(self, term: RandomTerm, index: int, slots: Mask) -> None:
-        self.term, self.index, self.slots = term, index, slots
+        self.term = term
+        self.index = index  # of the term
+        self.slots = slots  # which of the term's are of this trait and column
         self.column = int(term.slot_columns[slots][0])
 
     @property
@@ -73,6 +72,7 @@ class Grouping:
             return True
         if self.term.is_overlaid or other.term.is_overlaid or self.levels != other.levels:
             return False
+        # Each level gives its records a random mark. If the groups are the same, the other's means are the marks.
         marks = self._incidence @ np.random.default_rng(collectives.index()).uniform(1, 2, len(self._counts))
         means = other._incidence @ (other._incidence.T @ marks / np.maximum(other._counts, 1))
         return not collectives.anywhere(not np.allclose(means, marks, 1e-9, 0))
@@ -80,17 +80,13 @@ class Grouping:
     @cached_property
     def _parents(self) -> tuple[bool, bool]:
         """Whether some level with records is known to be male, and whether one is known to be female."""
-        structure = self.term.structure
-        if isinstance(structure, DividedAdditive):
-            share, offspring = structure.share, structure.offspring_counts
-        elif pedigree := pedigree_of(structure):
-            share, offspring = pedigree.share, offspring_counts(pedigree.sire, pedigree.dam)
-        else:
+        offspring = self.term.structure.offspring
+        if offspring is None:
             return False, False
-        if share < 0.5:  # a pedigree of sires and maternal grandsires
+        if offspring.share < 0.5:  # a pedigree of sires and maternal grandsires
             return True, False
         recorded = self._counts[self.slots.argmax() :: self.term.width] > 0
-        as_sire, as_dam = offspring[recorded].T
+        as_sire, as_dam = offspring.counts[recorded].T
         return bool(collectives.anywhere(as_sire.any())), bool(collectives.anywhere(as_dam.any()))
 
     @property
@@ -120,15 +116,10 @@ class Roles:
 
     @classmethod
     def of(cls, design: Design, trait: int) -> "Roles":
-        groupings = [
-            Grouping(term, index, (term.covariance.traits == trait) & (term.slot_columns == column))
-            for index, term in enumerate(design.terms)
-            for column in np.unique(term.slot_columns[term.covariance.traits == trait])
-            if term.columns
-        ]
+        groupings = _groupings(design, trait)
         # A user's matrix is taken for the relationships, unless the model has those from a pedigree or genotypes.
         genetic = [grouping for grouping in groupings if grouping.term.genetic]
-        genetic = genetic or [grouping for grouping in groupings if isinstance(grouping.term.structure, GivenInverse)]
+        genetic = genetic or [grouping for grouping in groupings if grouping.term.structure.is_given]
         others = [grouping for grouping in groupings if grouping not in genetic]
         if not genetic:
             return cls(groupings, [], _finest_factors(others))
@@ -137,7 +128,8 @@ class Roles:
         if len(genetic) > 1:  # a large pedigree is searched only where that can matter
             finest = max(genetic, key=lambda grouping: (grouping.levels, grouping.records, grouping.has_both_sexes))
         permanent = [grouping for grouping in others if grouping.is_like(finest)]
-        if sire := _sire_among(genetic, finest, permanent):
+        sire = _sire_among(genetic, finest, permanent)
+        if sire:
             return cls(groupings, [(grouping, _role_beside(grouping, sire, "sire")) for grouping in genetic], [])
         roles = [(grouping, _role_beside(grouping, finest, "individual")) for grouping in genetic]
         return cls(groupings, roles, permanent)
@@ -163,9 +155,23 @@ class Roles:
         return shares * (term.gain if term.is_overlaid else 1.0)
 
 
+def _groupings(design: Design, trait: int) -> list[Grouping]:
+    """Return a grouping for each column of each term in a trait. A term made from a matrix has none."""
+    groupings = []
+    for index, term in enumerate(design.terms):
+        if not term.columns:
+            continue
+        of_trait = term.covariance.traits == trait
+        for column in np.unique(term.slot_columns[of_trait]):
+            groupings.append(Grouping(term, index, of_trait & (term.slot_columns == column)))
+    return groupings
+
+
 def _finest_factors(groupings: list[Grouping]) -> list[Grouping]:
     """Return those of the independent terms of one column that have the most levels."""
-    factors = [g for g in groupings if isinstance(g.term.structure, Independent) and len(g.term.columns) == 1]
+    factors = [
+        grouping for grouping in groupings if grouping.term.structure.is_independent and len(grouping.term.columns) == 1
+    ]
     if len(factors) < 2:
         return factors
     finest = max(factors, key=lambda grouping: grouping.levels)
@@ -185,6 +191,7 @@ def _sire_among(genetic: list[Grouping], finest: Grouping, permanent: list[Group
 
 
 def _role_beside(grouping: Grouping, main: Grouping, role: Role) -> Role:
+    """Return a genetic grouping's role, given that `main` has `role`."""
     if grouping is main or grouping.is_like(main):
         return role
     return "other" if grouping.is_male or grouping.term.is_overlaid else "dam"

@@ -5,6 +5,8 @@ matrix's Cholesky factor. At a singular matrix this is the same as staying among
 surface, on which the likelihood has the curvature that it has in θ and also that of the surface.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mme.arrays import Matrix, Vector
@@ -21,37 +23,38 @@ from mme.variance.stochastic import DEFAULT_PROBES, Probes
 _SINGULAR = 1e-12  # of a matrix's largest eigenvalue
 
 
+class _SingularMatrix(NamedTuple):
+    """A G₀ that is singular but not zero."""
+
+    inverse: Matrix  # a g-inverse
+    null: Matrix  # its null vectors, as columns
+    dual: Matrix  # with dual'·null = I
+
+
 def parameter_covariance(equations: Equations, estimate: Estimate) -> Matrix:
     """Return Var θ̂. The method's own information stands in where the observed one is not exact or is too costly."""
     parameters = equations.parameters
     if estimate.covariance is None:
         return np.zeros((len(parameters), len(parameters)))
     covariance = np.nan_to_num(estimate.covariance)
-    exact_traces = estimate.traces == "exact" and equations.direct is not None
+    has_exact_traces = estimate.traces == "exact" and equations.direct is not None
     singular = _singular_matrices(parameters, estimate.theta)
-    if estimate.method not in ITERATIVE or not (exact_traces or singular):
+    if estimate.method not in ITERATIVE or not (has_exact_traces or singular):
         return covariance
-
-    # The directions that restrictions and boundaries left free are those in which θ̂ varies. Each is one s.e. long.
-    scale = deviations(covariance)
-    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
-    varying = values > 1e-13
-    free = scale[:, None] * vectors[:, varying] * np.sqrt(values[varying])
-    held = np.array([not covariance[part].any() for part in parameters.slices])
 
     theta = equations.theta
     equations.set(lifted(parameters, theta))
-    marginal = equations  # whose traces count: ML's are those of the model without X
-    if estimate.method == "ml":
-        marginal = equations_like(equations, equations.design.without_fixed())
-        marginal.set(equations.theta)
+    marginal = _equations_for_traces(equations, estimate.method)
     forms = quadratic_forms(equations.design, equations.projected)[:, 0]
-    candidates = [np.eye(free.shape[1])]  # the method's own information
-    if exact_traces and exact.affordable(marginal, held):
+    is_held = np.array([not covariance[part].any() for part in parameters.slices])  # of each matrix
+    free = _free_directions(covariance)
+    candidates = [np.eye(free.shape[1])]  # the method's own information, in those directions
+    if has_exact_traces and exact.affordable(marginal, is_held):
         average = information(equations, equations.projected)[0]
-        expected, traces = exact.expected_information(marginal, held)
-        candidates.insert(0, free.T @ (average - expected / 2) @ free)
-    elif not singular:
+        expected, traces = exact.expected_information(marginal, is_held)
+        observed = free.T @ (average - expected / 2) @ free
+        candidates.insert(0, observed)
+    elif not singular:  # then the score plays no part
         traces = forms
     elif marginal.direct:
         traces = exact.traces(marginal)
@@ -64,12 +67,29 @@ def parameter_covariance(equations: Equations, estimate: Estimate) -> Matrix:
     return free @ np.linalg.solve(curvature, free.T)
 
 
+def _equations_for_traces(equations: Equations, method: str) -> Equations:
+    """Return the equations whose traces are in a method's score. ML's are those of the model without X."""
+    if method != "ml":
+        return equations
+    without_fixed = equations_like(equations, equations.design.without_fixed())
+    without_fixed.set(equations.theta)
+    return without_fixed
+
+
+def _free_directions(covariance: Matrix) -> Matrix:
+    """Return the directions that restrictions and boundaries left free: those in which θ̂ varies, one s.e. long."""
+    scale = deviations(covariance)
+    values, vectors = np.linalg.eigh(covariance / np.outer(scale, scale))
+    varying = values > 1e-13
+    return scale[:, None] * vectors[:, varying] * np.sqrt(values[varying])
+
+
 def _is_definite(matrix: Matrix) -> bool:
     return np.linalg.eigvalsh(matrix).min(initial=1) > 0
 
 
-def _singular_matrices(parameters: Parameters, theta: Vector) -> dict[int, tuple[Matrix, Matrix, Matrix]]:
-    """Return, by its place, each G₀ that is singular but not zero: a g-inverse, its null vectors and their duals."""
+def _singular_matrices(parameters: Parameters, theta: Vector) -> dict[int, _SingularMatrix]:
+    """Return, by its place, each G₀ that is singular but not zero."""
     scales = parameters.scales(parameters.trait_variances(theta)[0])
     singular = {}
     for index, (matrix, scale) in enumerate(zip(parameters.matrices(theta), scales, strict=True)):
@@ -78,20 +98,19 @@ def _singular_matrices(parameters: Parameters, theta: Vector) -> dict[int, tuple
         if positive.any() and not positive.all():
             scaled = vectors / scale[:, None]
             inverse = scaled[:, positive] / values[positive] @ scaled[:, positive].T
-            singular[index] = inverse, scaled[:, ~positive], vectors[:, ~positive] * scale[:, None]
+            singular[index] = _SingularMatrix(inverse, scaled[:, ~positive], vectors[:, ~positive] * scale[:, None])
     return singular
 
 
-def _surface_curvature(
-    parameters: Parameters, singular: dict[int, tuple[Matrix, Matrix, Matrix]], score: Vector
-) -> Matrix:
+def _surface_curvature(parameters: Parameters, singular: dict[int, _SingularMatrix], score: Vector) -> Matrix:
     """Return the information that comes of keeping each singular matrix at its rank. `score` is q - t.
 
     A change D of G₀ keeps the rank only if it brings DG₀⁻D into the null space, where the likelihood falls.
     """
     curvature = np.zeros((len(score), len(score)))
     for index, (inverse, null, dual) in singular.items():
-        block, part = parameters.blocks[index], parameters.slices[index]
+        block = parameters.blocks[index]
+        part = parameters.slices[index]
         slope = block.matrix(score[part] / (2 - parameters.is_variance[part]))  # a covariance stands twice in G₀
         values, vectors = np.linalg.eigh(-dual.T @ slope @ dual)
         fall = null @ (vectors * np.maximum(values, 0)) @ vectors.T @ null.T

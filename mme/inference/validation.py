@@ -7,30 +7,47 @@ import numpy as np
 
 from mme.arrays import Mask, Matrix, Vector
 from mme.model.design import Design, RandomTerm
-from mme.relationship.genomic.single_step import diagonal_of
 
 LR_COLUMNS = ("bias", "dispersion", "correlation", "accuracy")
 
 
 def correlation(a: Vector, b: Vector) -> float | None:
-    return float(np.corrcoef(a, b)[0, 1]) if len(a) > 2 and np.ptp(a) > 0 and np.ptp(b) > 0 else None
+    """Return Pearson's correlation, or None for under three pairs or values that do not vary."""
+    if len(a) > 2 and np.ptp(a) > 0 and np.ptp(b) > 0:
+        return float(np.corrcoef(a, b)[0, 1])
+    return None
 
 
 def lr_rows(
     design: Design, term: RandomTerm, covariance: Matrix, left_out: Mask, whole: Vector, partial: Vector
 ) -> Iterator[dict[str, Any]]:
-    """Yield the statistics of each slot, over the focal animals: those whose records were all left out."""
-    out, touched = left_out[design.record], term.incidence.pattern().T
-    focal = (touched @ out > 0) & (touched @ ~out == 0)
+    """Yield the statistics of each slot, over the focal animals: those whose records were all left out.
+
+    `whole` and `partial` are the term's breeding values from all the records, and from those not left out.
+    """
+    is_left_out = left_out[design.record]
+    records_of_effect = term.incidence.pattern().T
+    is_focal = (records_of_effect @ is_left_out > 0) & (records_of_effect @ ~is_left_out == 0)
     for slot, (trait, effect) in enumerate(term.covariance.slots):
-        own = focal[slot :: term.width]
-        w, p, count = whole[slot :: term.width][own], partial[slot :: term.width][own], int(own.sum())
-        row = {"term": term.name, "trait": trait, "effect": effect, "animals": count}
-        if (rho := correlation(w, p)) is not None:
-            cross, weights = np.cov(w, p, ddof=0), (own / count)[:, None]
-            # The genetic variance among these animals: their mean 1 + F less their mean relationship.
-            related = float(np.vdot(weights, term.structure.times(weights)))
-            variance = (diagonal_of(term.structure, False)[own].mean() - related) * covariance[slot, slot]
-            accuracy = np.sqrt(cross[0, 1] / variance) if cross[0, 1] >= 0 and variance > 0 else None
-            row |= dict(zip(LR_COLUMNS, (p.mean() - w.mean(), cross[0, 1] / cross[1, 1], rho, accuracy), strict=True))
+        of_slot = slice(slot, None, term.width)
+        focal_animals = is_focal[of_slot]
+        from_whole = whole[of_slot][focal_animals]
+        from_partial = partial[of_slot][focal_animals]
+        row = {"term": term.name, "trait": trait, "effect": effect, "animals": len(from_whole)}
+        rho = correlation(from_whole, from_partial)
+        if rho is not None:
+            moments = np.cov(from_whole, from_partial, ddof=0)
+            cross = moments[0, 1]
+            genetic_variance = _variance_among(term, focal_animals) * covariance[slot, slot]
+            row["bias"] = from_partial.mean() - from_whole.mean()
+            row["dispersion"] = cross / moments[1, 1]
+            row["correlation"] = rho
+            row["accuracy"] = np.sqrt(cross / genetic_variance) if cross >= 0 and genetic_variance > 0 else None
         yield row
+
+
+def _variance_among(term: RandomTerm, animals: Mask) -> float:
+    """Return the genetic variance among some animals at a G₀ of 1: their mean 1 + F less their mean relationship."""
+    weights = (animals / animals.sum())[:, None]
+    mean_relationship = float(np.vdot(weights, term.structure.times(weights)))
+    return term.structure.rough_diagonal[animals].mean() - mean_relationship

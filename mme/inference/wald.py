@@ -24,31 +24,36 @@ _Row = tuple[str, str | None, int, float | None, float | None]
 
 
 def hypothesis_test(tester: Tester, functions: Functions) -> pl.DataFrame:
-    """Test that all these functions are zero, trait by trait."""
-    for name in np.array(functions.names)[~functions.estimable(tester.equations.layout.basis.null)][:1]:
+    """Test that all these functions are zero: trait by trait, or all at once if any of them spans traits."""
+    is_estimable = functions.estimable(tester.equations.layout.basis.null)
+    if not is_estimable.all():
+        name = functions.first_name(~is_estimable)
         raise ModelError(
             f"'{name}' is not estimable, so it cannot be tested. Use differences between connected levels."
         )
+    traits = [None] if None in functions.traits else list(dict.fromkeys(functions.traits))
     rows: list[_Row] = []
-    for trait in [None] if None in functions.traits else dict.fromkeys(functions.traits):
-        own = functions.rows[np.array([trait in (None, other) for other in functions.traits])]
-        own = own[echelon(own)[1] >= 0]
-        statistic, freedom = tester.joint(own) if own.shape[0] else (None, None)
-        rows.append(("hypothesis", trait, own.shape[0], freedom, statistic))
+    for trait in traits:
+        tested = functions.rows[np.array([trait is None or other == trait for other in functions.traits])]
+        independent = tested[echelon(tested)[1] >= 0]
+        df = independent.shape[0]
+        statistic, denominator_df = tester.joint(independent) if df else (None, None)
+        rows.append(("hypothesis", trait, df, denominator_df, statistic))
     return _table(rows)
 
 
 def term_tests(tester: Tester) -> pl.DataFrame:
-    design, rows = with_explicit_groups(tester.equations.design), list[_Row]()
+    """Test each fixed term but a formula's intercept."""
+    design = with_explicit_groups(tester.equations.design)
+    rows: list[_Row] = []
     for trait, fixed in enumerate(design.fixed):
-        variables = {coder.name: set(coder.variables) for coder in fixed.coders}
+        variables = {coder.name: set(coder.variables) for coder in fixed.coders}  # of the terms from a formula
         terms = fixed.names["term"].unique(maintain_order=True).to_list()
-        for term in (term for term in terms if variables.get(term, True)):
-            others = [
-                other
-                for other in terms
-                if other != term and not variables.get(other, set()) > variables.get(term, {None})
-            ]
+        for term in terms:
+            if term in variables and not variables[term]:
+                continue
+            containing = {other for other in variables if term in variables and variables[other] > variables[term]}
+            others = [other for other in terms if other != term and other not in containing]
             rows.append((term, design.traits[trait], *_term_test(tester, design, trait, others, term)))
     return _table(rows)
 
@@ -56,7 +61,10 @@ def term_tests(tester: Tester) -> pl.DataFrame:
 def _term_test(
     tester: Tester, design: Design, trait: int, others: list[str], term: str
 ) -> tuple[int, float | None, float | None]:
-    """The term's effects, fitted last in a model with `others`, estimate its type II functions."""
+    """Return a term's degrees of freedom, those of the denominator, and its Wald statistic.
+
+    The term's effects, fitted last in a model with `others`, estimate its type II functions.
+    """
     full = tester.equations
 
     def submodel(terms: list[str]) -> Equations:
@@ -66,38 +74,52 @@ def _term_test(
         equations.set(full.theta)
         return equations
 
-    equations = submodel([*others, term])
-    own = equations.design.fixed_names.select((pl.col("term") == term) & (pl.col("trait") == full.design.traits[trait]))
-    columns = np.setdiff1d(np.flatnonzero(own.to_series()), equations.layout.basis.zeroed)
+    with_term = submodel([*others, term])
+    names = with_term.design.fixed_names
+    is_of_term = (names["term"] == term) & (names["trait"] == design.traits[trait])
+    columns = np.setdiff1d(np.flatnonzero(is_of_term), with_term.layout.basis.zeroed)
     if not len(columns):
         return 0, None, None
-    sample = columns[np.unique(np.linspace(0, len(columns) - 1, _MOST_FUNCTIONS).round().astype(int))]
-    statistic, freedom = Tester(equations, tester.spread).joint(sp.eye_array(len(own), format="csr")[sample])
+    evenly_spread = np.linspace(0, len(columns) - 1, _MOST_FUNCTIONS).round().astype(int)
+    sample = columns[np.unique(evenly_spread)]
+    functions = sp.eye_array(len(names), format="csr")[sample]
+    statistic, denominator_df = Tester(with_term, tester.theta_covariance).joint(functions)
     if len(sample) < len(columns):
-        statistic = submodel(others).sum_of_squares() - equations.sum_of_squares()
-    return len(columns), freedom, statistic
+        statistic = submodel(others).sum_of_squares() - with_term.sum_of_squares()
+    return len(columns), denominator_df, statistic
 
 
-def _with_terms(fixed: FixedEffects, terms: list[str], rows: int) -> FixedEffects:
+def _with_terms(fixed: FixedEffects, terms: list[str], observations: int) -> FixedEffects:
     """Return X with these terms alone, in this order."""
-    names = fixed.names["term"].to_numpy()
-    columns = np.concatenate([np.empty(0, int), *(np.flatnonzero(names == term) for term in terms)])
+    term_of_column = fixed.names["term"].to_numpy()
+    columns_by_term = [np.flatnonzero(term_of_column == term) for term in terms]
+    columns = np.concatenate([np.empty(0, int), *columns_by_term])
     if not fixed.coders:
-        return replace(fixed_from_matrix(sp.csc_array(fixed.matrix(rows))[:, columns]), names=fixed.names[columns])
-    owners = [coder.name for coder in fixed.coders for _ in range(coder.block_count)]
-    blocks = [block for term in terms for block, owner in zip(fixed.blocks, owners, strict=True) if owner == term]
+        x = sp.csc_array(fixed.matrix(observations))[:, columns]
+        return replace(fixed_from_matrix(x), names=fixed.names[columns])
+
+    term_of_block = [coder.name for coder in fixed.coders for _ in range(coder.block_count)]
+    blocks = []
+    for term in terms:
+        blocks += [block for block, owner in zip(fixed.blocks, term_of_block, strict=True) if owner == term]
     # Genetic groups follow the blocks in X, whatever their place in the order.
-    extra = columns >= (first := sum(block.size for block in fixed.blocks))
-    places = np.argsort(extra, kind="stable")
-    term_place = np.repeat(np.arange(len(terms)), [np.count_nonzero(names == term) for term in terms])
-    preference = np.lexsort((np.argsort(fixed.preference)[columns[places]], term_place[places]))
-    rest = fixed.rest[:, columns[extra] - first] if extra.any() else None
-    return FixedEffects(blocks, fixed.names[columns[places]], preference, rest=rest)
+    first_group_column = sum(block.size for block in fixed.blocks)
+    is_group = columns >= first_group_column
+    groups = fixed.rest[:, columns[is_group] - first_group_column] if is_group.any() else None
+    groups_last = np.argsort(is_group, kind="stable")
+    # Columns are preferred by the order of their terms, and within a term as in the full model.
+    term_places = np.repeat(np.arange(len(terms)), [len(term_columns) for term_columns in columns_by_term])
+    full_model_places = np.argsort(fixed.preference)[columns]
+    preference = np.lexsort((full_model_places[groups_last], term_places[groups_last]))
+    return FixedEffects(blocks, fixed.names[columns[groups_last]], preference, rest=groups)
 
 
 def _table(rows: list[_Row]) -> pl.DataFrame:
+    """Return the tests with F in place of the Wald statistic, and its p. At known variances that is from χ²."""
     table = pl.DataFrame(rows, _SCHEMA, orient="row")
-    count, freedom, wald = (table[name].cast(pl.Float64).to_numpy() for name in ("df", "denominator_df", "statistic"))
-    ratio = wald / np.maximum(count, 1)
-    p = np.where(np.isinf(freedom), scipy.special.chdtrc(count, wald), scipy.special.fdtrc(count, freedom, ratio))
-    return table.with_columns(statistic=ratio, p=p).fill_nan(None)
+    df = table["df"].cast(pl.Float64).to_numpy()
+    denominator_df = table["denominator_df"].to_numpy()
+    wald = table["statistic"].to_numpy()
+    f = wald / np.maximum(df, 1)
+    p = np.where(np.isinf(denominator_df), scipy.special.chdtrc(df, wald), scipy.special.fdtrc(df, denominator_df, f))
+    return table.with_columns(statistic=f, p=p).fill_nan(None)

@@ -11,16 +11,17 @@ from mme import __version__
 from mme.arrays import Matrix, Vector
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
-from mme.inference.checks import checks
-from mme.inference.combinations import Combination, Points, along_curve, combination_table, curve_table, read_indices
+from mme.inference import prediction
+from mme.inference.checks import SolutionChecks
+from mme.inference.combinations import Combination, combination_table, read_indices
 from mme.inference.constraints import confounding, constraints_for
 from mme.inference.contrasts import Tester
+from mme.inference.curves import Points, along_curve, curve_table
 from mme.inference.derived import Function, derived_with_basis
 from mme.inference.effects import fixed_errors, random_table, zeroed_solution
 from mme.inference.functions import Functions, read_functions
 from mme.inference.markers import marker_table
 from mme.inference.means import mean_functions
-from mme.inference.operator import ModelInverse
 from mme.inference.reliability import error_covariances, method_for
 from mme.inference.reparameterised import Source, records_of
 from mme.inference.satterthwaite import parameter_covariance
@@ -43,30 +44,36 @@ class Requests:
 
     records: pl.DataFrame | None
     constraints: Constraints
-    contrasts: Functions
-    functions: list[Function]
-    points: list[Points]
-    combinations: list[Combination]
+    contrasts: Functions  # with the marginal means
+    functions: list[Function]  # of the variance components
+    points: list[Points]  # of curves
+    combinations: list[Combination]  # indices, and breeding values along curves
 
     @classmethod
     def of(cls, layout: Layout, source: Source, options: Options) -> "Requests":
-        design, records = layout.design, records_of(source)
+        design = layout.design
+        records = records_of(source)
         constraints = constraints_for(layout, options.ginverse, options.constraint)
-        contrasts = [read_functions(design, options.contrast), mean_functions(design, records, texts(options.means))]
+        contrasts = read_functions(design, options.contrast)
+        means = mean_functions(design, records, texts(options.means))
+        contrasts_and_means = Functions.joined([contrasts, means], constraints.size)
         functions = [Function.read(design.parameters, text) for text in texts(options.function)]
         points = Points.read(options.curve, total=False) + Points.read(options.total, total=True)
         combinations = read_indices(design, options.index) + along_curve(design, points)
-        return cls(records, constraints, Functions.joined(contrasts, constraints.size), functions, points, combinations)
+        return cls(records, constraints, contrasts_and_means, functions, points, combinations)
 
 
 class Assembly:
     """The results at one set of variances. What does not depend on the response is found once, for any number."""
 
     def __init__(self, equations: Equations, estimate: Estimate, requests: Requests, options: Options) -> None:
-        self._equations, self._estimate, self._requests, self._options = equations, estimate, requests, options
+        self._equations = equations
+        self._estimate = estimate
+        self._requests = requests
+        self._options = options
         design = equations.design
-        self._theta, changed = admissible(design.parameters, estimate.theta)
-        for term in design.parameters.table().filter(changed)["term"].unique(maintain_order=True):
+        self._theta, was_cut = admissible(design.parameters, estimate.theta)
+        for term in design.parameters.table().filter(was_cut)["term"].unique(maintain_order=True):
             note(f"The estimate for {term} is negative or not a valid covariance. BLUE and BLUP use it cut at zero.")
         with stage("solve", "Solving the equations"):
             equations.set(self._theta)
@@ -75,23 +82,27 @@ class Assembly:
 
     @cached_property
     def _errors(self) -> list[Matrix] | None:
+        """The (levels, slots, slots) prediction error covariances of each term."""
         with stage("reliability", "Reliabilities" if self._reliability != "none" else None):
-            inverse = ModelInverse(self._equations, self._theta, self._requests.constraints, "bordered")
-            return error_covariances(inverse, self._reliability)
+            self._equations.set(self._theta)
+            return error_covariances(self._equations, self._requests.constraints, self._reliability)
 
     @cached_property
     def _blank_tables(self) -> dict[str, pl.DataFrame]:
-        equations, design = self._equations, self._equations.design
-        random = random_table(equations, self._errors, self._reliability == "exact")
-        se = fixed_errors(equations, self._requests.constraints, selected=self._reliability == "exact")
+        """The three tables that every fit has, without the BLUEs and BLUPs."""
+        design = self._equations.design
+        is_exact = self._reliability == "exact"
+        random = random_table(self._equations, self._errors, is_exact)
+        se = fixed_errors(self._equations, self._requests.constraints, selected=is_exact)
         fixed = design.fixed_names.with_columns(estimate=None, se=pl.Series(se, nan_to_null=True))
         return {"variances": variance_table(design, self._estimate), "fixed": fixed, "random": random}
 
     @cached_property
     def _confounded(self) -> list[dict[str, Any]]:
-        confounded, several = confounding(self._equations.layout), len(self._equations.design.traits) > 1
+        confounded = confounding(self._equations.layout)
+        several_traits = len(self._equations.design.traits) > 1
         for entry in confounded:
-            note(f"{describe_confounding(entry, several)} Only estimable functions of them have a meaning.")
+            note(f"{describe_confounding(entry, several_traits)} Only estimable functions of them have a meaning.")
         return confounded
 
     @cached_property
@@ -101,45 +112,69 @@ class Assembly:
 
     def of(self, equations: Equations) -> tuple[dict[str, Any], dict[str, pl.DataFrame]]:
         """Return the summary and the tables, for these equations or the same with another response."""
-        requests, estimate = self._requests, self._estimate
         with stage("solve"):
             loglik = equations.loglik()
         with stage("checks"):
-            beta = requests.constraints.transform(zeroed_solution(equations)[:, None])[:, 0] + 0.0  # -0.0 becomes 0.0
-            misfits = checks(equations, requests.constraints, self._options.ginverse, beta, self._inverse_misfit)
-            self._inverse_misfit = misfits["g_inverse"]
+            beta = self._requests.constraints.transform(zeroed_solution(equations)[:, None])[:, 0]
+            beta = beta + 0.0  # -0.0 becomes 0.0
+            misfits = self._misfits(equations, beta)
         with stage("results"):
             tables = self._tables(equations, beta)
-        if equations.direct and (misfit := misfits["right_hand_side"]) > _SUSPECT:
+        misfit = misfits["right_hand_side"]
+        if equations.direct and misfit > _SUSPECT:
             note(f"The solution regenerates the right-hand side only to {misfit:.0e}. Rescale the model.")
-        if len(requests.contrasts) or self._options.wald:
+        if len(self._requests.contrasts) or self._options.wald:
             with stage("contrasts", "Contrasts and tests"):
-                tester = Tester(equations, parameter_covariance(equations, estimate))
-                tables |= {"contrasts": tester.table(requests.contrasts)} if len(requests.contrasts) else {}
-                tables |= {"tests": term_tests(tester)} if self._options.wald else {}
-        return self._summary(loglik, misfits) | estimate.details, tables | estimate.tables
+                tables |= self._test_tables(equations)
+        summary = self._summary(loglik, misfits)
+        return summary | self._estimate.details, tables | self._estimate.tables
+
+    def _misfits(self, equations: Equations, beta: Vector) -> dict[str, float]:
+        checks = SolutionChecks(equations, self._requests.constraints)
+        right_hand_side = checks.right_hand_side_misfit(beta)
+        if self._inverse_misfit is None:  # it is the same for every response
+            self._inverse_misfit = checks.g_inverse_misfit(self._options.ginverse)
+        return {
+            "right_hand_side": right_hand_side,
+            "g_inverse": self._inverse_misfit,
+            "constraints": checks.constraint_misfit(beta),
+        }
+
+    def _test_tables(self, equations: Equations) -> dict[str, pl.DataFrame]:
+        tester = Tester(equations, parameter_covariance(equations, self._estimate))
+        tables = {}
+        if len(self._requests.contrasts):
+            tables["contrasts"] = tester.table(self._requests.contrasts)
+        if self._options.wald:
+            tables["tests"] = term_tests(tester)
+        return tables
 
     def _tables(self, equations: Equations, beta: Vector) -> dict[str, pl.DataFrame]:
-        design, requests, tables = equations.design, self._requests, dict(self._blank_tables)
-        values = equations.solution[equations.layout.fixed.stop :, 0]
-        values = values + (design.group_effects(beta[:, None])[:, 0] if design.has_fixed_groups else 0.0)
-        tables |= {name: tables[name].with_columns(estimate=own) for name, own in (("fixed", beta), ("random", values))}
-        if (markers := marker_table(equations)) is not None:
+        design = equations.design
+        requests = self._requests
+        tables = dict(self._blank_tables)
+        u = equations.solution[equations.layout.fixed.stop :, 0]
+        breeding_values = prediction.with_groups(design, beta, u)
+        tables["fixed"] = tables["fixed"].with_columns(estimate=beta)
+        tables["random"] = tables["random"].with_columns(estimate=breeding_values)
+        markers = marker_table(equations)
+        if markers is not None:
             tables["markers"] = markers
         if requests.combinations:
             tables["indices"] = combination_table(
-                design, requests.combinations, values, equations.covariances, self._errors, self._reliability
+                design, requests.combinations, breeding_values, equations.covariances, self._errors, self._reliability
             )
         if requests.points:
-            tables["curve"] = curve_table(
-                design, replace(self._estimate, theta=self._theta), requests.points, requests.records
-            )
+            admissible_estimate = replace(self._estimate, theta=self._theta)
+            tables["curve"] = curve_table(design, admissible_estimate, requests.points, requests.records)
         return tables
 
     def _summary(self, loglik: float | None, misfits: dict[str, float]) -> dict[str, Any]:
-        equations, estimate = self._equations, self._estimate
-        design, layout = equations.design, equations.layout
-        derived, basis = self._derived
+        """Return the content of summary.json. The run fills in the format version and the formulas."""
+        equations = self._equations
+        estimate = self._estimate
+        design = equations.design
+        derived, ratio_basis = self._derived
         return {
             "format_version": None,
             "mme_version": __version__,
@@ -153,11 +188,11 @@ class Assembly:
             "ginverse": self._options.ginverse,
             "converged": estimate.converged and equations.converged,
             "iterations": estimate.iterations,
-            "solver_iterations": equations.iterative and equations.iterative.iterations,
+            "solver_iterations": equations.iterative.iterations if equations.iterative else None,
             "records_used": design.records_used,
             "records_dropped": collectives.total(design.height) - design.records_used,
-            "equations": layout.equations,
-            "rank_x": layout.basis.rank,
+            "equations": equations.layout.equations,
+            "rank_x": equations.layout.basis.rank,
             "confounded": self._confounded,
             "terms": [
                 {
@@ -171,22 +206,26 @@ class Assembly:
             "parameters": design.parameters.names,
             "loglik": loglik,
             "derived": derived,
-            "ratio_basis": basis,
+            "ratio_basis": ratio_basis,
             "checks": misfits,
         }
 
 
 def variance_table(design: Design, estimate: Estimate) -> pl.DataFrame:
-    theta, blank = estimate.theta, np.full(len(estimate.theta), np.nan)
-    se, monte_carlo = (
-        blank if own is None else np.sqrt(np.maximum(np.diag(own), 0))
-        for own in (estimate.covariance, estimate.monte_carlo)
+    """Return the table of variance components. One that is given, or held fixed, has no standard errors."""
+    count = len(estimate.theta)
+    se = _standard_errors(estimate.covariance, count)
+    monte_carlo_se = _standard_errors(estimate.monte_carlo, count)
+    table = design.parameters.table().with_columns(
+        estimate=estimate.theta + 0.0,  # -0.0 becomes 0.0
+        se=np.where(se > 0, se, np.nan),
+        mc_se=np.where(se > 0, monte_carlo_se, np.nan),
+        boundary=np.zeros(count, bool) if estimate.boundary is None else estimate.boundary,
     )
-    varies = se > 0
-    numbers = {
-        "estimate": theta + 0.0,
-        "se": np.where(varies, se, np.nan),
-        "mc_se": np.where(varies, monte_carlo, np.nan),
-    }
-    boundary = np.zeros(len(theta), bool) if estimate.boundary is None else estimate.boundary
-    return design.parameters.table().with_columns(**numbers, boundary=boundary).fill_nan(None)
+    return table.fill_nan(None)
+
+
+def _standard_errors(covariance: Matrix | None, count: int) -> Vector:
+    if covariance is None:
+        return np.full(count, np.nan)
+    return np.sqrt(np.maximum(np.diag(covariance), 0))

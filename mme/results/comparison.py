@@ -2,9 +2,7 @@
 
 import textwrap
 from dataclasses import replace
-from typing import Any
 
-import numpy as np
 import polars as pl
 
 from mme.equations.iterative.solver import UNCONVERGED
@@ -20,37 +18,57 @@ from mme.variance.given_variances import given_values
 from mme.variance.methods import ITERATIVE, WITHOUT_VARIANCES, Task
 from mme.variance.restrictions import Restrictions
 
-_SCHEMA = {"method": pl.String, "parameter": pl.String, "estimate": pl.Float64, "se": pl.Float64, "mc_se": pl.Float64}
-_SCHEMA |= {"boundary": pl.Boolean, "reason": pl.String}
+_SCHEMA = {
+    "method": pl.String,
+    "parameter": pl.String,
+    "estimate": pl.Float64,
+    "se": pl.Float64,
+    "mc_se": pl.Float64,
+    "boundary": pl.Boolean,
+    "reason": pl.String,
+}
 
 
 def compare(layout: Layout, options: Options, equations: Equations) -> pl.DataFrame:
     """Return a row for each method and component, or one with the reason for a method that does not apply."""
-    design, parts, failures = layout.design, [pl.DataFrame(schema=_SCHEMA)], []
+    design = layout.design
     # A slip in an option is the user's to mend, not a reason against a method.
-    given_values(design.parameters, *options.given), Restrictions.read(design.parameters, options.restrict)
+    given_values(design.parameters, *options.given)
+    Restrictions.read(design.parameters, options.restrict)
+    parts = [pl.DataFrame(schema=_SCHEMA)]
+    failures = []
     for method in METHODS:
-        own = replace(options, method=method)
-        if method in (*WITHOUT_VARIANCES, *ITERATIVE) or (method == "baique" and options.prior_moments is not None):
-            own = replace(own, var=None, variances=None)
-        if method != "baique":
-            own = replace(own, prior_moments=None, prior_covariance=None)
+        method_options = _options_for(method, options)
         progress(f"Method {method}")
         try:
             with Journal(silent=True).open() as journal:
-                estimate = Task.of(layout, own).estimate(equations)
+                estimate = Task.of(layout, method_options).estimate(equations)
         except MMEError as error:
             failures.append(error)
             parts.append(pl.DataFrame({"method": method, "reason": str(error).partition(" These methods do")[0]}))
             continue
-        labels: dict[str, Any] = {"method": pl.lit(method), "parameter": pl.Series(design.parameters.names)}
         if UNCONVERGED in journal.notes:
             note(UNCONVERGED)
-        reason = pl.lit(_doubt(estimate, journal.notes), pl.String)
-        parts.append(variance_table(design, estimate).with_columns(**labels, reason=reason).select(*_SCHEMA))
+        table = variance_table(design, estimate).with_columns(
+            method=pl.lit(method),
+            parameter=pl.Series(design.parameters.names),
+            reason=pl.lit(_doubt(estimate, journal.notes), pl.String),
+        )
+        parts.append(table.select(*_SCHEMA))
     if len(failures) == len(METHODS):
         raise failures[0]
     return pl.concat(parts, how="diagonal")
+
+
+def _options_for(method: str, options: Options) -> Options:
+    """Return the options without the priors that are meant for other methods."""
+    options = replace(options, method=method)
+    has_other_prior = method == "baique" and options.prior_moments is not None
+    if method in WITHOUT_VARIANCES or method in ITERATIVE or has_other_prior:
+        options = replace(options, var=None, variances=None)
+    if method != "baique":
+        options = replace(options, prior_moments=None, prior_covariance=None)
+    return options
 
 
 def _doubt(estimate: Estimate, notes: list[str]) -> str | None:
@@ -63,21 +81,24 @@ def _doubt(estimate: Estimate, notes: list[str]) -> str | None:
 
 
 def describe(table: pl.DataFrame) -> str:
-    fitted, rows = table.filter(pl.col("parameter").is_not_null()), []
-    for (method,), own in fitted.group_by("method", maintain_order=True):
-        cells = [
-            number(estimate) + (f" ({number(se, 3)})" if se else "") + ("*" if boundary else " ")
-            for estimate, se, boundary in own.select("estimate", "se", "boundary").rows()
-        ]
+    """Return the table of `compare` as the command prints it: a line for each method, and then the reasons."""
+    fitted = table.filter(pl.col("parameter").is_not_null())
+    rows = []
+    for (method,), components in fitted.group_by("method", maintain_order=True):
+        cells = [_cell(*component) for component in components.select("estimate", "se", "boundary").rows()]
         rows.append((method, *cells))
-    lines = [
-        aligned(("Estimate (s.e.)", *(f"{name} " for name in fitted["parameter"].unique(maintain_order=True))), rows)
-    ]
-    lines += ["  * negative, or on the boundary"] * bool(np.any(fitted["boundary"].to_numpy()))
-    reasons = table.filter(pl.col("reason").is_not_null()).select("method", "reason").unique(maintain_order=True).rows()
-    lines += ["", "Not given, or not to be trusted"] * bool(reasons)
-    lines += [
-        textwrap.fill(reason, 110, initial_indent=f"  {method:<9}", subsequent_indent=" " * 11)
-        for method, reason in reasons
-    ]
+    names = [f"{name} " for name in fitted["parameter"].unique(maintain_order=True)]  # a space is above each mark
+    lines = [aligned(("Estimate (s.e.)", *names), rows)]
+    if fitted["boundary"].any():
+        lines.append("  * negative, or on the boundary")
+    reasons = table.filter(pl.col("reason").is_not_null()).select("method", "reason").unique(maintain_order=True)
+    if len(reasons):
+        lines += ["", "Not given, or not to be trusted"]
+    for method, reason in reasons.rows():
+        lines.append(textwrap.fill(reason, 110, initial_indent=f"  {method:<9}", subsequent_indent=" " * 11))
     return "\n".join(lines)
+
+
+def _cell(estimate: float, se: float | None, is_on_boundary: bool) -> str:
+    text = f"{number(estimate)} ({number(se, 3)})" if se else number(estimate)
+    return text + ("*" if is_on_boundary else " ")

@@ -5,7 +5,8 @@ from typing import Any
 
 import polars as pl
 
-from mme.arrays import Matrix, Sparse
+from mme.arrays import Matrix, Sparse, Vector
+from mme.inference.effects import term_index
 from mme.inference.reparameterised import Source
 
 
@@ -18,3 +19,18 @@ class Content:
     source: Source
     pandas: bool  # whether tables go out as pandas
     inputs: tuple[str, ...] = ()  # files that were read, which a save must not overwrite
+
+    @property
+    def has_several_traits(self) -> bool:
+        return len(self.summary["traits"]) > 1
+
+    def estimates(self, table: str) -> Vector:
+        """Return θ, β or the breeding values, from the table `variances`, `fixed` or `random`."""
+        return self.tables[table]["estimate"].to_numpy()
+
+    def random_effects(self, term: str | None) -> pl.DataFrame:
+        """Return the rows of one random term, or of all."""
+        if term is None:
+            return self.tables["random"]
+        names = [entry["name"] for entry in self.summary["terms"]]
+        return self.tables["random"].filter(term=names[term_index(names, term)])

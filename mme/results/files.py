@@ -99,7 +99,7 @@ def save(
             "beside": further_files,
             "bytes": {name: (scratch / name).stat().st_size for name in (*further_files, *table_files)},
         }
-        np.savez(scratch / ARRAYS, **arrays)
+        np.savez(scratch / ARRAYS, **arrays)  # type: ignore[arg-type]  # NumPy's stubs take any key for allow_pickle
         _write_json(scratch / "model.json", model)
         _write_json(scratch / "summary.json", content.summary)
 

@@ -3,102 +3,46 @@
 import copy
 import os
 from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property, wraps
+from functools import wraps
 from pathlib import Path
 from typing import Any, TypeVar, cast
 from weakref import WeakKeyDictionary
 
-import numpy as np
 import polars as pl
 import scipy.sparse as sp
 
 from mme.arrays import Mask, Matrix, Vector
-from mme.equations.layout import Layout
-from mme.equations.selection import SolverNeeds, Solvers
-from mme.equations.system import Equations
 from mme.errors import InputError, suggestion
 from mme.inference import prediction
-from mme.inference.combinations import Combination, Points, along_curve, combination_table, curve_table, read_indices
-from mme.inference.contrasts import Tester, quantile
+from mme.inference.combinations import Combination, combination_table, read_indices
+from mme.inference.curves import Points, along_curve, curve_table
 from mme.inference.derived import Function, derived
-from mme.inference.effects import term_index
 from mme.inference.functions import read_functions
 from mme.inference.markers import predicted
 from mme.inference.means import mean_functions
 from mme.inference.operator import ModelInverse
-from mme.inference.reliability import error_covariances
 from mme.inference.reparameterised import genomics_of, original, records_of
-from mme.inference.satterthwaite import parameter_covariance
 from mme.inference.wald import hypothesis_test, term_tests
 from mme.io.folders import claimed, write_text
 from mme.io.genotypes.files import read_genotypes
 from mme.io.tables import to_pandas
-from mme.linalg.ginverse import Constraints
-from mme.model.design import Design
 from mme.model.sources.formulas import FormulaSource
 from mme.options import texts
 from mme.results import files, pickling
 from mme.results.content import Content
-from mme.results.inverse import SharedInverse
+from mme.results.intervals import wald_intervals
+from mme.results.rebuilt import RebuiltModel
 from mme.results.report import page
 from mme.results.report.facts import Facts
 from mme.results.summary import Text, summarise
-from mme.runtime.journal import Journal
 from mme.runtime.session import answering, worded
-from mme.variance.estimate import Estimate, admissible
 
 MAX_DENSE = 20_000  # rows of vcov()
+_DERIVED_SCHEMA = {"name": pl.String, "term": pl.String, "trait": pl.String, "estimate": pl.Float64, "se": pl.Float64}
 _Method = TypeVar("_Method", bound=Callable[..., Any])
 
-
-class _Rebuilt:
-    """A fit's model, rebuilt from its data as far as a question needs."""
-
-    def __init__(self, content: Content) -> None:
-        self._content = content
-
-    @cached_property
-    def design(self) -> Design:
-        with Journal(silent=True).open():
-            design = self._content.source.design()
-        sizes = [len(design.parameters), len(design.fixed_names), sum(term.z.shape[1] for term in design.terms)]
-        if sizes != [len(self._content.tables[name]) for name in ("variances", "fixed", "random")]:
-            raise InputError("The saved tables do not belong to the saved data. Restore the folder, or fit again.")
-        return design
-
-    @cached_property
-    def estimate(self) -> Estimate:
-        summary, theta = self._content.summary, self._content.tables["variances"]["estimate"].to_numpy()
-        return Estimate(summary["method"], theta, self._content.covariance, traces=summary["traces"])
-
-    @cached_property
-    def usable(self) -> Estimate:
-        return replace(self.estimate, theta=admissible(self.design.parameters, self.estimate.theta)[0])
-
-    @cached_property
-    def layout(self) -> Layout:
-        return Layout(self.design)
-
-    @cached_property
-    def equations(self) -> Equations:
-        need = SolverNeeds("pcg" if self._content.summary["solver"] == "pcg" else "auto", inverse=False, many=True)
-        equations = Solvers(self.layout).choose(need)[0]
-        equations.set(self.usable.theta)
-        return equations
-
-    @cached_property
-    def tester(self) -> Tester:
-        return Tester(self.equations, parameter_covariance(self.equations, self.estimate))
-
-    def inverse(self, kind: str) -> ModelInverse:
-        basis, rows = self.layout.basis, self._content.constraints
-        constraints = Constraints(basis.null, basis.zeroed, rows, ["that was saved"] * rows.shape[0])
-        return SharedInverse(self, self.equations, self.usable.theta, constraints, kind)
-
-
 # Kept beside the fits, not in them, so that a fit stays plain data.
-_rebuilt: "WeakKeyDictionary[Fit, _Rebuilt]" = WeakKeyDictionary()
+_rebuilt_models: "WeakKeyDictionary[Fit, RebuiltModel]" = WeakKeyDictionary()
 
 
 def _computes(method: _Method) -> _Method:
@@ -106,14 +50,18 @@ def _computes(method: _Method) -> _Method:
 
     @wraps(method)
     def guarded(fit: "Fit", *arguments: Any, **options: Any) -> Any:
-        with answering(fit._model):
+        with answering(fit_model(fit)):
             return method(fit, *arguments, **options)
 
     return cast(_Method, guarded)
 
 
 class Fit:
-    """The immutable result of `fit` or `blup`. Tables come as pandas if pandas went in, else as Polars."""
+    """The immutable result of `fit` or `blup`, or of `load`.
+
+    It holds the estimates and the data, and no solver: a method that needs the equations rebuilds them on first use.
+    Tables come as pandas if pandas went in, else as Polars.
+    """
 
     _content: Content
 
@@ -134,7 +82,13 @@ class Fit:
 
     @_computes
     def summary(self) -> Text:
-        """Return the summary that the command prints."""
+        """Return the summary that the command prints.
+
+        Returns
+        -------
+        str
+            The model, the variances and their ratios, the fixed effects and an overview of the random ones.
+        """
         return summarise(self._content)
 
     @_computes
@@ -143,35 +97,64 @@ class Fit:
 
     @_computes
     def report(self, path: str | os.PathLike[str] | None = None, *, overwrite: bool = False) -> page.Report:
-        """Return the report as HTML, and write it to `path`: a file, or a folder for report.html."""
-        text = page.page(self._content)
+        """Return the report as one page of HTML, and optionally write it.
+
+        Parameters
+        ----------
+        path : str or path, optional
+            A file; or a folder, which gets report.html. A path without a suffix is taken for a folder.
+        overwrite : bool
+            Replace a file there that mme did not write.
+
+        Returns
+        -------
+        str
+            The page, which shows as one in a notebook.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written, is an input of the fit, or is your own and `overwrite` is not set.
+        """
+        html = page.page(self._content)
         if path is not None:
             target = Path(path).expanduser()
-            target = target / files.REPORT if target.is_dir() or not target.suffix else target
+            if target.is_dir() or not target.suffix:
+                target = target / files.REPORT
             # A run that is writing to the folder would be left with the report of an earlier one.
             with claimed(target.parent if target.name == files.REPORT else None):
-                write_text(target, text, self._content.inputs, overwrite)
-        return text
+                write_text(target, html, self._content.inputs, overwrite)
+        return html
 
     @_computes
     def plots(self) -> dict[str, Any]:
-        """Return the report's plots as Matplotlib figures, by name."""
+        """Return the report's plots.
+
+        Returns
+        -------
+        dict of str to matplotlib.figure.Figure
+            A name is the kind of plot, and after a colon any trait or effect, as in ``"trend: ped(id)"``.
+        """
         from mme.results.report.plots import figures
 
         return figures(Facts(self._content))
 
     @property
     def info(self) -> dict[str, Any]:
-        """The content of summary.json."""
+        """A copy of the content of summary.json."""
         return copy.deepcopy(self._content.summary)
 
     @property
     def converged(self) -> bool:
+        """Whether the variances and every solve converged. If not, do not rely on the numbers."""
         return self._content.summary["converged"]
 
     @property
     def loglik(self) -> float | None:
-        """The restricted log-likelihood, of which -2 times is lme4's REML criterion; for `ml`, the full one."""
+        """The restricted log-likelihood, of which -2 times is lme4's REML criterion; for `ml`, the full one.
+
+        It is None on the iterative solver, which has no determinant.
+        """
         return self._content.summary["loglik"]
 
     @property
@@ -180,209 +163,545 @@ class Fit:
         return dict(zip(self._content.summary["parameters"], self._estimates("variances").tolist(), strict=True))
 
     def varcorr(self) -> Any:
-        """Return the variance components, as in variances.csv."""
-        return self._out(self._content.tables["variances"])
+        """Return the variance components, as in variances.csv.
+
+        Returns
+        -------
+        DataFrame
+            A row for each variance and covariance: its `term`, `trait1`, `effect1`, `trait2` and `effect2`; its
+            `estimate`, `se` and Monte Carlo error `mc_se`; and whether it is on the `boundary`.
+        """
+        return self._for_user(self._content.tables["variances"])
 
     @_computes
     def derived(self, functions: Any = None) -> Any:
-        """Return heritabilities, repeatabilities, shares and correlations, or your own functions, with their s.e."""
+        """Return heritabilities, repeatabilities, shares and correlations, or your own functions of the variances.
+
+        Parameters
+        ----------
+        functions : str or list of str, optional
+            Such as ``"h2 = ped(id) / (ped(id) + residual)"``. By default, those of the run.
+
+        Returns
+        -------
+        DataFrame
+            The `name`, `term`, `trait` and `estimate` of each, and its `se` by the delta method.
+
+        Raises
+        ------
+        FormulaError
+            If a function cannot be read.
+        InputError
+            If it names a variance that the model lacks.
+        """
+        model = self._model
+        asked = [Function.read(model.design.parameters, text) for text in texts(functions)]
         rows = self._content.summary["derived"]
-        if own := [Function.read(self._model.design.parameters, text) for text in texts(functions)]:
-            rows = derived(self._model.design, self._model.estimate, own)[-len(own) :]
-        schema = {"name": pl.String, "term": pl.String, "trait": pl.String, "estimate": pl.Float64, "se": pl.Float64}
-        return self._out(pl.DataFrame(rows, schema))
+        if asked:
+            rows = derived(model.design, model.estimate, asked)[-len(asked) :]
+        return self._for_user(pl.DataFrame(rows, _DERIVED_SCHEMA))
 
     def fixef(self) -> Any:
-        """Return the BLUEs, as in fixed.csv."""
-        return self._out(self._content.tables["fixed"])
+        """Return the BLUEs, as in fixed.csv.
+
+        Returns
+        -------
+        DataFrame
+            The `term`, `level`, `trait`, `estimate` and `se` of each column of X. Where X is not of full rank they
+            depend on the g-inverse, and `contrast` and `means` give what does not.
+        """
+        return self._for_user(self._content.tables["fixed"])
 
     @_computes
     def ranef(self, term: str | None = None) -> Any:
-        """Return the BLUPs of one term or of all, as in random.csv."""
-        return self._out(self._random(term).cast(dict.fromkeys(("term", "level", "trait", "effect"), pl.String)))
+        """Return the BLUPs, as in random.csv. Breeding values include any genetic groups.
 
-    def _random(self, term: str | None) -> pl.DataFrame:
-        table, names = self._content.tables["random"], [own["name"] for own in self._content.summary["terms"]]
-        return table if term is None else table.filter(term=names[term_index(names, term)])
+        Parameters
+        ----------
+        term : str, optional
+            One random term, such as ``"ped(id)"``. By default all.
+
+        Returns
+        -------
+        DataFrame
+            The `term`, `level`, `trait` and `effect` of each, its `estimate`, its prediction error variance `pev`
+            and its `reliability`. The last two are empty if the run did not compute them.
+
+        Raises
+        ------
+        InputError
+            If the model has no such term.
+        """
+        table = self._content.random_effects(term)
+        return self._for_user(table.cast(dict.fromkeys(("term", "level", "trait", "effect"), pl.String)))
 
     @_computes
     def index(self, weights: Any, term: str | None = None) -> Any:
-        """Return a selection index over a term's traits, such as "2*milk + fat", with its reliability."""
-        return self._combined(read_indices(self._model.design, weights, term))
+        """Return a selection index over a term's traits or effects, with its reliability.
+
+        Parameters
+        ----------
+        weights : str, list of str, dict or array_like
+            Such as ``"2*milk + fat"``, ``"profit = 2*milk + fat"`` or ``{"milk": 2, "fat": 1}``; or a weight for each
+            of the term's traits and effects, in order. A list of texts gives several indices.
+        term : str, optional
+            The random term. By default the only one, or the only genetic one.
+
+        Returns
+        -------
+        DataFrame
+            The `term`, `level`, `trait`, `index`, `estimate`, `pev` and `reliability`, for each index and level.
+
+        Raises
+        ------
+        FormulaError
+            If a text cannot be read, or names a trait or effect that the term lacks.
+        InputError
+            If the weights are too many or too few or include a constant, or the term is unknown or must be named.
+        """
+        return self._combination_table(read_indices(self._model.design, weights, term))
 
     @_computes
     def curve(self, at: Any, *, total: bool = False) -> Any:
-        """Return the genetic variance and heritability at points such as "dim=5:305:50", or of their total."""
+        """Return the genetic variance and the heritability along a random regression.
+
+        Parameters
+        ----------
+        at : str, list of str or dict
+            The points, such as ``"dim=5,105,305"``, ``"dim=5:305"`` or ``"dim=5:305:50"``; or a dict of columns.
+        total : bool
+            Give those of the sum over the points, such as a 305-day yield.
+
+        Returns
+        -------
+        DataFrame
+            A row for each point and trait: `at`, `trait`, `term`, `variance`, `variance_se`, `phenotypic`,
+            `heritability` and `heritability_se`.
+
+        Raises
+        ------
+        InputError
+            If the points cannot be read or lack a covariate, or the model was made from matrices.
+        ModelError
+            If the model has no random regression.
+        """
         points = Points.read(at, total)
-        return self._out(curve_table(self._model.design, self._model.usable, points, records_of(self._content.source)))
+        model = self._model
+        records = records_of(self._content.source)
+        return self._for_user(curve_table(model.design, model.admissible_estimate, points, records))
 
     @_computes
     def curve_values(self, at: Any, *, total: bool = False) -> Any:
-        """Return the breeding values at such points, or their total, with reliabilities."""
-        return self._combined(along_curve(self._model.design, Points.read(at, total)))
+        """Return the breeding values along a random regression, with reliabilities.
+
+        Parameters
+        ----------
+        at : str, list of str or dict
+            The points, as for `curve`.
+        total : bool
+            Give each level's sum over the points.
+
+        Returns
+        -------
+        DataFrame
+            The columns of `index`, with the point's name under `index`.
+
+        Raises
+        ------
+        InputError
+            As for `curve`, or if the table would be too long.
+        ModelError
+            If the model has no random regression.
+        """
+        return self._combination_table(along_curve(self._model.design, Points.read(at, total)))
 
     def table(self, name: str) -> Any:
-        """Return one of the run's tables by its file's name, such as `anova`, `strata` or `indices`."""
+        """Return one of the run's tables.
+
+        Parameters
+        ----------
+        name : str
+            That of its file, without the suffix: such as ``"anova"``, ``"strata"`` or ``"indices"``.
+
+        Returns
+        -------
+        DataFrame
+            The table, as in that file.
+
+        Raises
+        ------
+        InputError
+            If the run made no such table.
+        """
         if name not in self._content.tables:
             raise InputError(f"This fit has no table '{name}'. {suggestion(name, self._content.tables)}")
-        return self.ranef() if name == "random" else self._out(self._content.tables[name])
+        return self.ranef() if name == "random" else self._for_user(self._content.tables[name])
 
     @_computes
     def vcov(self, of: str = "fixed") -> Matrix:
-        """Return the covariance matrix of the rows of `fixef()`, or with of="variances" of those of `varcorr()`."""
+        """Return the covariance matrix of the estimated fixed effects, or of the estimated variance components.
+
+        Parameters
+        ----------
+        of : {"fixed", "variances"}
+            Which of the two.
+
+        Returns
+        -------
+        numpy.ndarray
+            A square matrix over the rows of `fixef()`, or over those of `varcorr()`.
+
+        Raises
+        ------
+        InputError
+            If the variances were given and not estimated, or there are too many fixed effects for a dense matrix.
+        """
         if of == "variances" and self._content.covariance is not None:
             return self._content.covariance.copy()
         if of != "fixed":
             raise InputError("vcov() is of 'fixed', or of 'variances' where those were estimated.")
-        if (size := len(self._content.tables["fixed"])) > MAX_DENSE:
+        size = len(self._content.tables["fixed"])
+        if size > MAX_DENSE:
             raise InputError(f"vcov() would be dense over {size:,} effects. Use ginverse().block() for a part of it.")
         return self._model.inverse("bordered").sandwich(sp.eye_array(size))
 
     @_computes
     def confint(self, level: float = 0.95) -> Any:
-        """Return Wald intervals for the fixed effects and the variance components; a variance's on the log scale."""
-        z, tables = float(quantile(np.inf, level)), self._content.tables
-        estimate, margin = pl.col("estimate"), z * pl.col("se")
-        name = pl.concat_str("term", "[" + pl.col("level") + "]", ignore_nulls=True)
-        fixed = tables["fixed"].select(
-            kind=pl.lit("fixed"),
-            name=name,
-            trait="trait",
-            estimate=estimate,
-            lower=estimate - margin,
-            upper=estimate + margin,
-        )
-        logs = (pl.col("trait1") == pl.col("trait2")) & (pl.col("effect1") == pl.col("effect2")) & (estimate > 0)
-        limits = {
-            side: pl.when(logs).then(estimate * (sign * margin / estimate).exp()).otherwise(estimate + sign * margin)
-            for side, sign in (("lower", -1), ("upper", 1))
-        }
-        names, trait = (
-            pl.Series(self._content.summary["parameters"]),
-            pl.when(pl.col("trait1") == pl.col("trait2")).then("trait1"),
-        )
-        variances = tables["variances"].select(
-            kind=pl.lit("variance"), name=names, trait=trait, estimate=estimate, **limits
-        )
-        return self._out(pl.concat([fixed, variances]))
+        """Return Wald intervals for the fixed effects and the variance components; a variance's on the log scale.
+
+        Parameters
+        ----------
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            The `kind`, `name`, `trait`, `estimate`, `lower` and `upper` of each. What has no standard error has no
+            limits.
+
+        Raises
+        ------
+        InputError
+            If the level is not between 0 and 1.
+        """
+        return self._for_user(wald_intervals(self._content, level))
 
     @_computes
     def fitted(self) -> Vector:
-        """Return Xβ + Zu for each row of the records, NaN where it was dropped; a column for each of several traits."""
-        return _squeezed(prediction.by_row(self._model.design, self._fitted()))
+        """Return the fitted values Xβ + Zu.
+
+        Returns
+        -------
+        numpy.ndarray
+            A value for each row of the records, NaN where it was dropped; a column for each of several traits.
+        """
+        return self._by_row(self._fitted())
 
     @_computes
     def resid(self) -> Vector:
-        """Return the records less `fitted()`."""
-        return _squeezed(prediction.by_row(self._model.design, self._model.design.y - self._fitted()))
+        """Return the residuals: the records less their fitted values.
+
+        Returns
+        -------
+        numpy.ndarray
+            Of the shape of `fitted()`.
+        """
+        return self._by_row(self._model.design.y - self._fitted())
 
     @_computes
     def predict(self, new: Any = None, *, random: bool = True) -> Vector:
-        """Predict the rows of a table. A new random level adds 0; what is not estimable is NaN."""
-        source = original(self._content.source)
+        """Predict the rows of a table.
+
+        Parameters
+        ----------
+        new : DataFrame, dict or path, optional
+            A table with the model's factors and covariates. By default the records of the fit.
+        random : bool
+            Add the random effects to the fixed part. A new random level adds 0.
+
+        Returns
+        -------
+        numpy.ndarray
+            A value for each row; a column for each of several traits. It is NaN where a value is missing, a fixed
+            level is new or the fixed part is not estimable.
+
+        Raises
+        ------
+        InputError
+            If the table cannot be read or lacks a column, or the model is from matrices or BLUPF90 files.
+        """
+        beta = self._estimates("fixed")
         if new is None:
-            return _squeezed(prediction.by_row(self._model.design, self._fitted(random)))
+            return self._by_row(self._fitted() if random else self._model.design.fixed_times(beta))
+        source = original(self._content.source)
         if not isinstance(source, FormulaSource):
             raise InputError(
                 "A model made from matrices or BLUPF90 files cannot code a table. Multiply your own X and Z by the "
                 "estimates."
             )
-        table, u = source.new_table(new), self._deviations() if random else None
-        return _squeezed(prediction.predicted(self._model.layout, table, self._estimates("fixed"), u))
+        table = source.new_table(new)
+        breeding_values = self._estimates("random") if random else None
+        return _squeezed(prediction.predicted(self._model.layout, table, beta, breeding_values))
 
     def markers(self) -> Any:
-        """Return the marker effects of a genomic fit, as in markers.csv."""
-        return self._out(self._marker_effects())
+        """Return the marker effects of a genomic fit, as in markers.csv.
+
+        Returns
+        -------
+        DataFrame
+            The `term`, `trait` and `effect`; the `marker`, its counted `allele` and that allele's `frequency`; and the
+            `estimate` for one copy of it.
+
+        Raises
+        ------
+        InputError
+            If the model has no genomic term.
+        """
+        return self._for_user(self._marker_effects())
 
     @_computes
     def predict_genotypes(self, genotypes: Any, *, missing: Any = None) -> Any:
-        """Return the breeding values of newly genotyped animals, from the marker effects."""
-        return self._out(self._predicted(genotypes, missing))
+        """Return the breeding values of newly genotyped animals, from the marker effects.
 
-    def _predicted(self, genotypes: Any, missing: Any) -> pl.DataFrame:
-        effects, genomics = self._marker_effects(), genomics_of(self._content.source)
-        assert genomics
-        new = read_genotypes(genotypes, missing)
-        return predicted(genomics, effects, self._content.tables["random"], new)
+        Parameters
+        ----------
+        genotypes : path, DataFrame, (ids, array) or list of them
+            In any form that `fit` takes. Markers are matched by name, or without names by position.
+        missing : optional
+            Codes that stand for no call, as `fit` takes them.
+
+        Returns
+        -------
+        DataFrame
+            The `term`, `level`, `trait`, `effect` and `estimate`, on the base of the fit's breeding values, and the
+            animal's `call_rate` over the fit's markers. A missing call or marker adds 0.
+
+        Raises
+        ------
+        InputError
+            If the model has no genomic term; or the genotypes cannot be read, lack most of the fit's markers, or have
+            allele frequencies that run against the fit's.
+        """
+        return self._for_user(self._predicted(genotypes, missing))
+
+    @_computes
+    def estimable(self, functions: Any) -> Mask:
+        """Tell which functions of the fixed effects are estimable.
+
+        Parameters
+        ----------
+        functions : str, list of str or array_like
+            As for `contrast`.
+
+        Returns
+        -------
+        numpy.ndarray of bool
+            A value for each row that `contrast` would give.
+
+        Raises
+        ------
+        FormulaError
+            If a text cannot be read, or names an effect that the model lacks.
+        InputError
+            If a matrix does not have a row of finite numbers for each fixed effect.
+        """
+        return read_functions(self._model.design, functions).estimable(self._model.layout.basis.null)
+
+    @_computes
+    def contrast(self, functions: Any = None, *, level: float = 0.95) -> Any:
+        """Estimate and test functions of the fixed effects, as in contrasts.csv.
+
+        Parameters
+        ----------
+        functions : str, list of str or array_like, optional
+            Text such as ``"C(sex)[M] - C(sex)[F]"``, which applies to each trait that has its terms. Or a matrix K,
+            with a row for each row of `fixef()` and a column for each function. By default, those of the run.
+        level : float
+            The confidence level. To change it, give the functions too.
+
+        Returns
+        -------
+        DataFrame
+            The `contrast`, its `trait` and whether it is `estimable`. If so, its `estimate`, `se`, Satterthwaite's
+            `df`, the t `statistic`, `p`, and the limits `lower` and `upper`.
+
+        Raises
+        ------
+        FormulaError
+            If a text cannot be read, or names an effect that the model lacks.
+        InputError
+            If there are no functions, K has the wrong shape, or the level is not between 0 and 1.
+        """
+        if functions is None and "contrasts" in self._content.tables and level == 0.95:
+            return self._for_user(self._content.tables["contrasts"])
+        if functions is None:
+            raise InputError("contrast() needs a function of the fixed effects, such as 'C(sex)[M] - C(sex)[F]'.")
+        contrasts = read_functions(self._model.design, functions)
+        return self._for_user(self._model.tester.table(contrasts, level))
+
+    @_computes
+    def means(self, factor: Any, *, level: float = 0.95) -> Any:
+        """Return marginal means: averaged evenly over the other factors, with covariates at their means.
+
+        Parameters
+        ----------
+        factor : str or list of str
+            A fixed factor, or the cells of several, as in ``"a:b"``.
+        level : float
+            The confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each level and trait, in the columns of `contrast`.
+
+        Raises
+        ------
+        InputError
+            If the model has no such fixed factor, or the level is not between 0 and 1.
+        ModelError
+            If the means involve too many cells of an interaction.
+        """
+        means = mean_functions(self._model.design, records_of(self._content.source), texts(factor))
+        return self._for_user(self._model.tester.table(means, level))
+
+    @_computes
+    def wald(self, functions: Any = None) -> Any:
+        """Return an F test of each fixed term (type II), or a test that all the given functions are zero.
+
+        Parameters
+        ----------
+        functions : str, list of str or array_like, optional
+            As for `contrast`. They are tested trait by trait, or all at once if any of them spans traits.
+
+        Returns
+        -------
+        DataFrame
+            The `term`, `trait`, `df`, Satterthwaite's `denominator_df`, the F `statistic` and `p`.
+
+        Raises
+        ------
+        FormulaError, InputError
+            If the functions cannot be read, as for `contrast`.
+        ModelError
+            If one is not estimable.
+        """
+        model = self._model
+        if functions is not None:
+            return self._for_user(hypothesis_test(model.tester, read_functions(model.design, functions)))
+        if "tests" in self._content.tables:
+            return self._for_user(self._content.tables["tests"])
+        return self._for_user(term_tests(model.tester))
+
+    @_computes
+    def ginverse(self) -> ModelInverse:
+        """Return the g-inverse of the coefficient matrix that this fit's solution comes from.
+
+        Returns
+        -------
+        ModelInverse
+            A SciPy linear operator over the rows of `fixef()` and then those of `ranef()`, with `block`, `sandwich`
+            and `prediction_error`.
+        """
+        return self._model.inverse(self._content.summary["ginverse"])
+
+    @_computes
+    def save(self, folder: str | os.PathLike[str], format: str = "csv", *, overwrite: bool = False) -> None:
+        """Write the result files, whole or not at all. `load` opens them.
+
+        Parameters
+        ----------
+        folder : str or path
+            It is made if need be. An earlier fit in it is replaced.
+        format : {"csv", "parquet"}
+            That of the tables.
+        overwrite : bool
+            Replace files there that mme did not write.
+
+        Raises
+        ------
+        InputError
+            If the format is unknown, the folder cannot be written, or a file to be replaced is an input of the fit,
+            or is your own and `overwrite` is not set.
+        """
+        files.save(self._content, Path(folder).expanduser(), format, overwrite=overwrite)
+
+    @property
+    def _model(self) -> RebuiltModel:
+        return _rebuilt_models.setdefault(self, RebuiltModel(self._content))
+
+    def _estimates(self, table: str) -> Vector:
+        return self._content.estimates(table)
+
+    def _fitted(self) -> Vector:
+        """Return the fitted value of each observation."""
+        return prediction.fitted_from_reported(self._model.design, self._estimates("fixed"), self._estimates("random"))
+
+    def _by_row(self, observations: Vector) -> Vector:
+        return _squeezed(prediction.by_row(self._model.design, observations))
 
     def _marker_effects(self) -> pl.DataFrame:
         if "markers" not in self._content.tables:
             raise InputError("This fit has no marker effects. Fit a model with geno(id) or single_step(id).")
         return self._content.tables["markers"]
 
-    @_computes
-    def estimable(self, functions: Any) -> Mask:
-        """Tell which functions are estimable: text, a list of texts, or a matrix K with a column for each."""
-        return read_functions(self._model.design, functions).estimable(self._model.layout.basis.null)
+    def _predicted(self, genotypes: Any, missing: Any) -> pl.DataFrame:
+        """Return `predict_genotypes` as a Polars table."""
+        effects = self._marker_effects()
+        genomics = genomics_of(self._content.source)
+        assert genomics
+        return predicted(genomics, effects, self._content.tables["random"], read_genotypes(genotypes, missing))
 
-    @_computes
-    def contrast(self, functions: Any = None, *, level: float = 0.95) -> Any:
-        """Return functions of the fixed effects, as in contrasts.csv; by default those that the run was asked for."""
-        if functions is None and "contrasts" in self._content.tables and level == 0.95:
-            return self._out(self._content.tables["contrasts"])
-        if functions is None:
-            raise InputError("contrast() needs a function of the fixed effects, such as 'C(sex)[M] - C(sex)[F]'.")
-        functions = read_functions(self._model.design, functions)
-        return self._out(self._model.tester.table(functions, level))
-
-    @_computes
-    def means(self, factor: Any, *, level: float = 0.95) -> Any:
-        """Return the marginal means of a fixed factor, or of `a:b`, in the columns of `contrast()`."""
-        functions = mean_functions(self._model.design, records_of(self._content.source), texts(factor))
-        return self._out(self._model.tester.table(functions, level))
-
-    @_computes
-    def wald(self, functions: Any = None) -> Any:
-        """Return an F test of each fixed term (type II), or one test that all the given functions are zero."""
-        if functions is not None:
-            return self._out(hypothesis_test(self._model.tester, read_functions(self._model.design, functions)))
-        tests = self._content.tables.get("tests")
-        return self._out(term_tests(self._model.tester) if tests is None else tests)
-
-    @_computes
-    def ginverse(self) -> ModelInverse:
-        """Return this fit's g-inverse of the coefficient matrix, as an operator."""
-        return self._model.inverse(self._content.summary["ginverse"])
-
-    @_computes
-    def save(self, folder: str | os.PathLike[str], format: str = "csv", *, overwrite: bool = False) -> None:
-        """Write the result files, whole or not at all. Only with `overwrite` may they replace files of your own."""
-        files.save(self._content, Path(folder).expanduser(), format, overwrite=overwrite)
-
-    @property
-    def _model(self) -> _Rebuilt:
-        return _rebuilt.setdefault(self, _Rebuilt(self._content))
-
-    def _estimates(self, table: str) -> Vector:
-        return self._content.tables[table]["estimate"].to_numpy()
-
-    def _deviations(self) -> Vector:
-        return prediction.deviations(self._model.design, self._estimates("fixed"), self._estimates("random"))
-
-    def _combined(self, combinations: list[Combination]) -> Any:
+    def _combination_table(self, combinations: list[Combination]) -> Any:
         if not combinations:
             raise InputError(
                 "There is nothing to compute. Give weights, such as '2*milk + fat', or points, such as 'dim=5:305'."
             )
-        model, how = self._model, self._content.summary["reliability"]
-        errors = None if how == "none" else error_covariances(model.inverse("bordered"), how)
-        covariances = model.design.parameters.matrices(model.usable.theta)
-        return self._out(
-            combination_table(model.design, combinations, self._estimates("random"), covariances, errors, how)
-        )
+        model = self._model
+        errors = model.error_covariances()
+        covariances = model.design.parameters.matrices(model.admissible_estimate.theta)
+        method = self._content.summary["reliability"]
+        table = combination_table(model.design, combinations, self._estimates("random"), covariances, errors, method)
+        return self._for_user(table)
 
-    def _fitted(self, random: bool = True) -> Vector:
-        return prediction.fitted(self._model.design, self._estimates("fixed"), self._deviations() * random)
-
-    def _out(self, table: pl.DataFrame) -> Any:
+    def _for_user(self, table: pl.DataFrame) -> Any:
+        """Return a copy of a table, of the kind that the user gave."""
         return to_pandas(table) if self._content.pandas else table.clone()
 
 
 def load(folder: str | os.PathLike[str]) -> Fit:
-    """Open a fit that `save` or `--out` wrote."""
+    """Open a saved fit.
+
+    Parameters
+    ----------
+    folder : str or path
+        One that `Fit.save`, ``out=`` or ``--out`` wrote, with this release or an earlier one.
+
+    Returns
+    -------
+    Fit
+        The fit, with all its methods.
+
+    Raises
+    ------
+    InputError
+        If the folder holds no fit, is damaged, has had its numbers edited, or is of a newer format.
+    """
     with worded():
         return Fit(files.load(Path(folder).expanduser()))
 
 
-def _squeezed(values: Matrix) -> Vector:
-    return values[:, 0] if values.shape[1] == 1 else values
+def fit_content(fit: Fit) -> Content:
+    """Return a fit's own summary and tables, not copies. This is for the rest of mme, and not for users."""
+    return fit._content
+
+
+def fit_model(fit: Fit) -> RebuiltModel:
+    """Return a fit's design and equations, likewise."""
+    return fit._model
+
+
+def _squeezed(by_trait: Matrix) -> Vector:
+    """Return a single trait's column as a vector."""
+    return by_trait[:, 0] if by_trait.shape[1] == 1 else by_trait

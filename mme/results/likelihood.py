@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # scipy.special loads on first use
 
-from mme.arrays import Matrix, Vector
+from mme.arrays import Codes, Matrix, Vector
 from mme.equations.layout import Layout
 from mme.errors import ModelError
 from mme.linalg.ginverse import column_blocks
 from mme.model.design import Design
-from mme.results.fit import Fit
+from mme.relationship.structure import Structure
+from mme.results.fit import Fit, fit_model
 from mme.variance.forms import quadratic_forms
 from mme.variance.projections import Projection
 from mme.variance.restrictions import free_directions
@@ -22,14 +23,67 @@ _SAME = 1e-6  # a relative difference
 
 @dataclass(frozen=True)
 class LikelihoodRatio:
-    statistic: float  # twice the gain in log-likelihood
+    """The result of `likelihood_ratio`.
+
+    Attributes
+    ----------
+    statistic : float
+        Twice the gain in log-likelihood.
+    df : int
+        The number of parameters that the larger model adds.
+    p : float
+        The p-value from χ² with `df` degrees of freedom, as lme4's anova gives it.
+    p_boundary : float or None
+        Where one variance is added, whose null value 0 is on the boundary: the p-value from an equal mixture of χ²
+        with `df` and ``df - 1`` degrees of freedom (Stram and Lee 1994). Otherwise None.
+    """
+
+    statistic: float
     df: int
-    p: float  # from χ² with df degrees of freedom, as lme4's anova gives it
-    p_boundary: float | None  # where one variance is added, whose null value 0 is on the boundary (Stram and Lee 1994)
+    p: float
+    p_boundary: float | None
 
 
 def likelihood_ratio(first: Fit, second: Fit) -> LikelihoodRatio:
-    """Compare two nested fits of the same records, in either order."""
+    """Compare two nested fits of the same records by their likelihoods.
+
+    Parameters
+    ----------
+    first, second : Fit
+        Converged fits on the direct solver, in either order: both by REML with the same fixed effects, or both by ML.
+
+    Returns
+    -------
+    LikelihoodRatio
+        The `statistic`, its degrees of freedom `df`, and the p-values `p` and `p_boundary`.
+
+    Raises
+    ------
+    ModelError
+        If a fit has no maximised likelihood; if the two differ in their method, records or weights, or under REML in
+        their fixed effects; or if neither model is a special case of the other.
+    """
+    _check_methods(first, second)
+    small, large = sorted((first, second), key=_parameter_count)
+    small_design = fit_model(small).design
+    large_design = fit_model(large).design
+    _check_same_data(small_design, large_design, is_reml=small.info["method"] != "ml")
+
+    assert small.loglik is not None and large.loglik is not None
+    df = _parameter_count(large) - _parameter_count(small)
+    statistic = 2 * (large.loglik - small.loglik)
+    if not df or statistic < -0.01 or not _covariances_nested(small, large) or not _spans(large, small_design):
+        raise ModelError("Neither model is a special case of the other, so the ratio has no χ² distribution.")
+    statistic = max(statistic, 0.0)
+    p = _chi_square_tail(statistic, df)
+    p_boundary = None
+    if _adds_one_variance(small_design, large_design):
+        p_boundary = (p + _chi_square_tail(statistic, df - 1)) / 2
+    return LikelihoodRatio(statistic, df, p, p_boundary)
+
+
+def _check_methods(first: Fit, second: Fit) -> None:
+    """Refuse fits unless both have maximised the same kind of likelihood."""
     for fit in (first, second):
         method = fit.info["method"]
         if method not in _MAXIMISED or fit.loglik is None or not fit.converged:
@@ -39,30 +93,34 @@ def likelihood_ratio(first: Fit, second: Fit) -> LikelihoodRatio:
             )
     if (first.info["method"] == "ml") != (second.info["method"] == "ml"):
         raise ModelError("One fit is by ML and one by REML, and those likelihoods cannot be compared. Use one method.")
-    small, large = sorted((first, second), key=_parameter_count)
-    a, b = small._model.design, large._model.design
-    if a.traits != b.traits or not np.array_equal(np.sort(a.y), np.sort(b.y)):
+
+
+def _check_same_data(small: Design, large: Design, is_reml: bool) -> None:
+    """Refuse models whose likelihoods are of different data."""
+    if small.traits != large.traits or not np.array_equal(np.sort(small.y), np.sort(large.y)):
         raise ModelError("The fits are not of the same records. Drop the records that either model lacks a value for.")
-    if not np.isclose(a.residual.log_weights, b.residual.log_weights):
+    if not np.isclose(small.residual.log_weights, large.residual.log_weights):
         raise ModelError("The fits have different weights, so neither is a special case of the other. Use the same.")
-    if small.info["method"] != "ml" and not (_has_columns(a, b) and _has_columns(b, a)):
+    if is_reml and not (_has_columns(small, large) and _has_columns(large, small)):
         raise ModelError(
             "The fits have different fixed effects, so their REML likelihoods are of different data and cannot be "
             "compared. Test fixed effects with wald(), or fit both by ml."
         )
-    assert small.loglik is not None and large.loglik is not None
-    freedom, statistic = _parameter_count(large) - _parameter_count(small), 2 * (large.loglik - small.loglik)
-    if not freedom or statistic < -0.01 or not (_covariances_nested(small, large) and _spans(large, a)):
-        raise ModelError("Neither model is a special case of the other, so the ratio has no χ² distribution.")
-    statistic = max(statistic, 0.0)
-    p, fewer = scipy.special.chdtrc([freedom, max(freedom - 1, 1)], statistic)
-    added = sum(map(len, (t.covariance for t in b.terms))) - sum(map(len, (t.covariance for t in a.terms)))
-    mixture = (p + (fewer if freedom > 1 else statistic == 0)) / 2
-    one_added = added == 1 and _effects(a) <= _effects(b)
-    return LikelihoodRatio(statistic, freedom, float(p), float(mixture) if one_added else None)
+
+
+def _chi_square_tail(statistic: float, df: int) -> float:
+    """Return the chance of at least this value. With no degrees of freedom, χ² is always 0."""
+    return float(scipy.special.chdtrc(df, statistic)) if df else float(statistic == 0)
+
+
+def _adds_one_variance(small: Design, large: Design) -> bool:
+    """Tell whether the large model has all the small one's random effects, and one more."""
+    added = sum(term.width for term in large.terms) - sum(term.width for term in small.terms)
+    return added == 1 and _effects(small) <= _effects(large)
 
 
 def _parameter_count(fit: Fit) -> int:
+    """Return the number of free variance components and fixed effects."""
     return len(fit.variances) - len(fit.info["restrictions"]["c"]) + fit.info["rank_x"]
 
 
@@ -71,29 +129,43 @@ def _covariances_nested(small: Fit, large: Fit) -> bool:
 
     The two are compared by quadratic forms in random vectors.
     """
-    designs = small._model.design, large._model.design
-    count = len(designs[1].parameters) + _SPARE_PROBES
-    if _same_order(*designs):
-        codes = [np.arange(len(designs[0].y))] * 2
+    small_design = fit_model(small).design
+    large_design = fit_model(large).design
+    probe_count = len(large_design.parameters) + _SPARE_PROBES
+    # An observation has the same code in both models, and so gets the same random numbers.
+    small_codes: Codes
+    if _same_order(small_design, large_design):
+        small_codes = np.arange(len(small_design.y))
+        large_codes = small_codes
     else:  # observations are then known by their values, and few values tell too little alone
-        codes = [np.unique(d.y, return_inverse=True)[1] * len(d.traits) + d.trait for d in designs]
-        if len(np.unique(codes[0])) < count and not _effects(designs[0]) <= _effects(designs[1]):
+        small_codes = _codes_by_value(small_design)
+        large_codes = _codes_by_value(large_design)
+        if len(np.unique(small_codes)) < probe_count and not _effects(small_design) <= _effects(large_design):
             return False
-    rng, forms = np.random.default_rng(0), []
-    for part in column_blocks(count, len(codes[0])):
-        draws = rng.standard_normal((max(map(np.max, codes)) + 1, part.stop - part.start))
-        forms.append([quadratic_forms(design, draws[rows]).T for design, rows in zip(designs, codes, strict=True)])
-    small_forms, large_forms = (np.vstack(blocks) for blocks in zip(*forms, strict=True))
-    small_point, small_directions = _allowed(small, small_forms)
-    large_point, large_directions = _allowed(large, large_forms)
+
+    rng = np.random.default_rng(0)
+    code_count = max(small_codes.max(), large_codes.max()) + 1
+    small_forms = []
+    large_forms = []
+    for part in column_blocks(probe_count, len(small_codes)):
+        draws = rng.standard_normal((code_count, part.stop - part.start))
+        small_forms.append(quadratic_forms(small_design, draws[small_codes]).T)
+        large_forms.append(quadratic_forms(large_design, draws[large_codes]).T)
+    small_point, small_directions = _allowed(small, np.vstack(small_forms))
+    large_point, large_directions = _allowed(large, np.vstack(large_forms))
     wanted = np.column_stack([small_directions, (small_point - large_point) / np.linalg.norm(large_point)])
     outside = wanted - large_directions @ np.linalg.lstsq(large_directions, wanted)[0]
     return bool(np.linalg.norm(outside, axis=0).max() < _SAME)
 
 
+def _codes_by_value(design: Design) -> Codes:
+    """Return a code for each observation, which is the same for those of one value and trait."""
+    return np.unique(design.y, return_inverse=True)[1] * len(design.traits) + design.trait
+
+
 def _allowed(fit: Fit, forms: Matrix) -> tuple[Vector, Matrix]:
     """Return the forms of a fit's V, and the directions, of length about 1, in which its restrictions let them vary."""
-    theta = fit._model.estimate.theta
+    theta = fit_model(fit).estimate.theta
     restrictions = np.reshape(fit.info["restrictions"]["R"], (-1, len(theta)))
     lengths = np.linalg.norm(forms, axis=0)
     return forms @ theta, forms @ free_directions(restrictions, 1 / np.where(lengths > 0, lengths, 1))
@@ -105,23 +177,27 @@ def _same_order(a: Design, b: Design) -> bool:
 
 def _effects(design: Design) -> set[tuple[object, ...]]:
     """Return the random effects and residual classes by name. Those of matrices have no names that tell."""
-    classes = {(own.term,) for own in design.residual.covariances if own.term != "residual"}
-    return classes | {
-        (
-            type(term.structure) if term.genetic else term.name,
-            term.key(role),
-            trait,
-            "Intercept" if effect in term.columns else effect,
-        )
-        for term in design.terms
-        for role, (trait, effect) in zip(term.slot_columns, term.covariance.slots, strict=True)
-        if term.columns
+    effects: set[tuple[object, ...]] = {
+        (residual.term,) for residual in design.residual.covariances if residual.term != "residual"
     }
+    for term in design.terms:
+        if not term.columns:
+            continue
+        # A genetic effect is the same one whether its term is `ped(id)` or `ped(id, dam)`.
+        covariance = _relationship_kind(term.structure) if term.genetic else term.name
+        for role, (trait, effect) in zip(term.slot_columns, term.covariance.slots, strict=True):
+            effects.add((covariance, term.key(role), trait, "Intercept" if effect in term.columns else effect))
+    return effects
+
+
+def _relationship_kind(structure: Structure) -> tuple[bool, bool]:
+    """Return whether relationships come from a pedigree, and whether from markers."""
+    return structure.pedigree is not None, structure.markers is not None
 
 
 def _spans(large: Fit, small: Design) -> bool:
     """Tell whether one X contains another: by least squares if the rows are in one order, or else by its columns."""
-    layout = large._model.layout
+    layout = fit_model(large).layout
     if not _same_order(small, layout.design):
         return _has_columns(layout.design, small)
     x = Layout(small).fixed_matrix()
@@ -134,6 +210,7 @@ def _spans(large: Fit, small: Design) -> bool:
 
 def _has_columns(large: Design, small: Design) -> bool:
     """Look for X's columns by their names and their products with y, which the order of the rows does not change."""
-    wanted, present = (design.fixed_names.with_columns(sum=design.fixed_sums(design.y)) for design in (small, large))
+    wanted = small.fixed_names.with_columns(sum=small.fixed_sums(small.y))
+    present = large.fixed_names.with_columns(sum=large.fixed_sums(large.y))
     pairs = wanted.join(present, small.fixed_names.columns, nulls_equal=True)
     return len(pairs) == len(wanted) and np.allclose(pairs["sum"], pairs["sum_right"], 1e-9, 1e-9 * abs(small.y).max())

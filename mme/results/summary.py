@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from mme.arrays import Vector
 from mme.errors import counted, listing
 from mme.mpi import collectives
 from mme.results.content import Content
@@ -26,7 +27,10 @@ _TITLES = {
     "within": "Within-level estimate with known ratios",
     "ml": "Maximum likelihood",
 }
-_LEVELS_SHOWN, _ROWS_SHOWN, _BEST_SHOWN = 12, 40, 5
+_LEVELS_SHOWN = 12  # of a fixed term
+_ROWS_SHOWN = 40  # of a table
+_BEST_SHOWN = 5  # animals
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
 class Text(str):
@@ -42,46 +46,55 @@ def number(value: Any, digits: int = 6) -> str:
         return ""
     if not value or not 1e-4 <= abs(value) < 1e15:
         return f"{value:.{digits}g}"
-    return f"{value:.{max(digits - 1 - math.floor(math.log10(abs(value))), 0)}f}"
+    exponent = math.floor(math.log10(abs(value)))
+    decimals = max(digits - 1 - exponent, 0)
+    return f"{value:.{decimals}f}"
+
+
+def printable(value: Any) -> str:
+    """Return a value as text on one line, with spaces for any control characters."""
+    return "" if value is None else _CONTROL_CHARACTERS.sub(" ", str(value))
 
 
 def aligned(heading: Sequence[str], rows: Iterable[Sequence[Any]], left: int = 1) -> str:
-    """Return a table whose first `left` columns are text, without the columns that are empty."""
-    body = [[re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", "" if cell is None else str(cell)) for cell in row] for row in rows]
-    lines = [list(heading), *(["  " + row[0], *row[1:]] for row in body)]
-    widths = {
-        i: max(len(line[i]) for line in lines) for i in range(len(heading)) if not i or any(row[i] for row in body)
-    }
-    return "\n".join(
-        "  ".join(
-            (line[i].ljust if i < left or not heading[i] else line[i].rjust)(width) for i, width in widths.items()
-        ).rstrip()
-        for line in lines
-    )
+    """Return a table without its empty columns. The first `left` columns, and any without a heading, are text."""
+    body = [[printable(cell) for cell in row] for row in rows]
+    shown = [column for column in range(len(heading)) if column == 0 or any(row[column] for row in body)]
+    indented = [["  " + row[0], *row[1:]] for row in body]
+    table = [list(heading), *indented]
+    padded_columns = []
+    for column in shown:
+        width = max(len(row[column]) for row in table)
+        pad = str.ljust if column < left or not heading[column] else str.rjust
+        padded_columns.append([pad(row[column], width) for row in table])
+    return "\n".join("  ".join(cells).rstrip() for cells in zip(*padded_columns, strict=True))
 
 
 def summarise(content: Content) -> Text:
-    summary, tables = content.summary, content.tables
-    several = len(summary["traits"]) > 1
+    """Return the summary of a fit. Under MPI every rank must call this, since each has a part of the BLUPs."""
+    summary = content.summary
+    tables = content.tables
+    several_traits = content.has_several_traits
     sections = [
         "\n".join([*summary["formulas"], *heading(summary)]),
         _variances(summary, tables["variances"]),
         _method_table(summary, tables),
-        _ratios(summary, several),
-        _curve(tables.get("curve"), several),
+        _ratios(summary, several_traits),
+        _curve(tables.get("curve"), several_traits),
         _ratio_basis(summary),
-        _fixed(summary, tables["fixed"], several),
-        _tests(tables.get("tests"), several),
-        _contrasts(tables.get("contrasts"), several),
+        _fixed(summary, tables["fixed"], several_traits),
+        _tests(tables.get("tests"), several_traits),
+        _contrasts(tables.get("contrasts"), several_traits),
         *_random(summary, tables["random"]),
-        _indices(tables.get("indices"), several),
-        f"{counted(len(summary['warnings']), 'note')}: see the warnings, which summary.json keeps."
-        * bool(summary["warnings"]),
+        _indices(tables.get("indices"), several_traits),
     ]
-    return Text("\n\n".join(filter(None, sections)))
+    if summary["warnings"]:
+        sections.append(f"{counted(len(summary['warnings']), 'note')}: see the warnings, which summary.json keeps.")
+    return Text("\n\n".join(section for section in sections if section))
 
 
 def heading(summary: dict[str, Any]) -> list[str]:
+    """Return the lines on the method, on the size and the solver, and on any genotypes."""
     title = _TITLES[summary["method"]]
     if not summary["converged"]:
         title += ", NOT CONVERGED"
@@ -90,64 +103,123 @@ def heading(summary: dict[str, Any]) -> list[str]:
     if summary["loglik"] is not None:
         title += f"; log-likelihood {summary['loglik']:.4f}"
     records = counted(summary["records_used"], "record")
-    records += f" ({summary['records_dropped']:,} dropped)" * bool(summary["records_dropped"])
-    how = f"{summary['solver']} solver" + (f" ({summary['backend']})" if summary["backend"] else "")
-    if summary["traces"]:
-        how += f", {summary['traces']} traces" + (f" from {summary['probes']} probes" if "probes" in summary else "")
-    lines = [title, f"{records}, {counted(summary['equations'], 'equation')}; {how}"]
-    if own := summary.get("genotypes"):
-        kept = (f"{own[what]:,} of {own[f'{what}_read']:,} {what}" for what in ("animals", "markers"))
-        lines.append(
-            f"Genotypes of {' at '.join(kept)}" + (f"; APY with a core of {own['core']:,}" if own["core"] else "")
-        )
+    if summary["records_dropped"]:
+        records += f" ({summary['records_dropped']:,} dropped)"
+    lines = [title, f"{records}, {counted(summary['equations'], 'equation')}; {_solver(summary)}"]
+    if summary.get("genotypes"):
+        lines.append(_genotypes(summary["genotypes"]))
     return lines
 
 
-def _variances(summary: dict[str, Any], table: pl.DataFrame) -> str:
-    shares = [d for d in summary["derived"] if d["name"] == "proportion"]
-    share = (
-        {d["term"]: d["estimate"] for d in shares}
-        if len(table) == len(shares) + 1 and not (table["estimate"] < 0).any()
-        else {}
+def _solver(summary: dict[str, Any]) -> str:
+    text = f"{summary['solver']} solver"
+    if summary["backend"]:
+        text += f" ({summary['backend']})"
+    if summary["traces"]:
+        text += f", {summary['traces']} traces"
+        if "probes" in summary:
+            text += f" from {summary['probes']} probes"
+    return text
+
+
+def _genotypes(counts: dict[str, Any]) -> str:
+    text = (
+        f"Genotypes of {counts['animals']:,} of {counts['animals_read']:,} animals "
+        f"at {counts['markers']:,} of {counts['markers_read']:,} markers"
     )
-    share |= {"residual": 1 - sum(share.values())} if share else {}
+    if counts["core"]:
+        text += f"; APY with a core of {counts['core']:,}"
+    return text
+
+
+def is_variance(component: dict[str, Any]) -> bool:
+    """Tell a variance from a covariance, by its row in the table of components."""
+    return component["trait1"] == component["trait2"] and component["effect1"] == component["effect2"]
+
+
+def is_share(derived: dict[str, Any]) -> bool:
+    """Tell a term's share of the phenotypic variance from the other derived quantities."""
+    return derived["name"].startswith("proportion")
+
+
+def reliability_label(summary: dict[str, Any]) -> str:
+    """Return the heading of a column of reliabilities."""
+    return "reliability (approximate)" if summary["reliability"] == "approximate" else "reliability"
+
+
+def effect_name(term: str, level: str | None) -> str:
+    """Return the name of a fixed effect, as a contrast has it."""
+    return term if level is None else f"{term}[{level}]"
+
+
+def _variances(summary: dict[str, Any], table: pl.DataFrame) -> str:
+    shares = _shares(summary, table)
     rows = []
-    for name, row in zip(summary["parameters"], table.iter_rows(named=True), strict=True):
-        variance = (row["trait1"], row["effect1"]) == (row["trait2"], row["effect2"])
-        negative = row["estimate"] < 0 and variance
-        flag = "negative" if negative else "boundary" * row["boundary"]
-        part = f"{share[name]:.1%}" if name in share else ""
-        rows.append((name, number(row["estimate"]), number(row["se"], 4), number(row["mc_se"], 2), part, flag))
-    given = summary["method"] == "blup"
-    return aligned(("Variances", "given" if given else "estimate", "s.e.", "Monte Carlo s.e.", "share", ""), rows)
+    for name, component in zip(summary["parameters"], table.iter_rows(named=True), strict=True):
+        flag = ""
+        if component["estimate"] < 0 and is_variance(component):
+            flag = "negative"
+        elif component["boundary"]:
+            flag = "boundary"
+        share = f"{shares[name]:.1%}" if name in shares else ""
+        errors = number(component["se"], 4), number(component["mc_se"], 2)
+        rows.append((name, number(component["estimate"]), *errors, share, flag))
+    value_heading = "given" if summary["method"] == "blup" else "estimate"
+    return aligned(("Variances", value_heading, "s.e.", "Monte Carlo s.e.", "share", ""), rows)
+
+
+def _shares(summary: dict[str, Any], table: pl.DataFrame) -> dict[str, float]:
+    """Return each component's share of their sum, if they are one variance for each term and none is negative."""
+    proportions = [derived for derived in summary["derived"] if derived["name"] == "proportion"]
+    if not proportions or len(table) != len(proportions) + 1 or (table["estimate"] < 0).any():
+        return {}
+    shares = {proportion["term"]: proportion["estimate"] for proportion in proportions}
+    shares["residual"] = 1 - sum(shares.values())
+    return shares
 
 
 def _method_table(summary: dict[str, Any], tables: dict[str, pl.DataFrame]) -> str:
+    """Return the table that only some estimators have."""
     if "anova" in tables:
-        rows = [
-            (source, f"{df:,}", *(number(x) if x else "" for x in rest)) for source, df, *rest in tables["anova"].rows()
-        ]
-        return aligned(("Reductions", "df", "squares", *(f"× {name}" for name in summary["parameters"])), rows)
+        return _reductions(summary, tables["anova"])
     if "residual-model" in tables:
-        rows = [(f"b{i}", number(b), number(se, 4)) for i, b, se in tables["residual-model"].rows()]
+        rows = [(f"b{i}", number(estimate), number(se, 4)) for i, estimate, se in tables["residual-model"].rows()]
         return aligned(("Logarithm of the residual variance", "estimate", "s.e."), rows)
-    if "strata" not in tables:
-        return ""
-    rows = [
-        (f"groups of {size}" if size else "within groups", f"{dimension:,}", f"{df:,}", *map(number, rest))
-        for size, dimension, df, *rest in tables["strata"].head(_ROWS_SHOWN).rows()
-    ]
-    verdict = "equals anova" if summary["equals_anova"] else "differs from anova"
-    verdict += ", and is" + " not" * (not summary["uniformly_minimum_variance"]) + " of uniformly minimum variance"
-    return aligned(("Strata", "dimension", "df", "squares", "mean square"), rows) + f"\n  The estimate {verdict}."
+    if "strata" in tables:
+        return _strata(summary, tables["strata"])
+    return ""
 
 
-def _ratios(summary: dict[str, Any], several: bool) -> str:
-    rows = [
-        (d["name"], d["term"], d["trait"] if several else "", *(number(d[key], 4) for key in ("estimate", "se")))
-        for d in summary["derived"]
-        if not d["name"].startswith("proportion")
-    ]
+def _reductions(summary: dict[str, Any], table: pl.DataFrame) -> str:
+    rows = []
+    for source, df, *values in table.rows():
+        cells = [number(value) if value else "" for value in values]
+        rows.append((source, f"{df:,}", *cells))
+    coefficients = [f"× {name}" for name in summary["parameters"]]
+    return aligned(("Reductions", "df", "squares", *coefficients), rows)
+
+
+def _strata(summary: dict[str, Any], table: pl.DataFrame) -> str:
+    rows = []
+    for group_size, dimension, df, *squares in table.head(_ROWS_SHOWN).rows():
+        name = f"groups of {group_size}" if group_size else "within groups"
+        rows.append((name, f"{dimension:,}", f"{df:,}", *map(number, squares)))
+    agreement = "equals" if summary["equals_anova"] else "differs from"
+    is_or_not = "is" if summary["uniformly_minimum_variance"] else "is not"
+    verdict = f"The estimate {agreement} anova, and {is_or_not} of uniformly minimum variance."
+    return aligned(("Strata", "dimension", "df", "squares", "mean square"), rows) + f"\n  {verdict}"
+
+
+def _to_four_digits(values: Iterable[Any]) -> list[str]:
+    return [number(value, 4) for value in values]
+
+
+def _ratios(summary: dict[str, Any], several_traits: bool) -> str:
+    rows = []
+    for ratio in summary["derived"]:
+        if not is_share(ratio):
+            trait = ratio["trait"] if several_traits else ""
+            rows.append((ratio["name"], ratio["term"], trait, number(ratio["estimate"], 4), number(ratio["se"], 4)))
     return aligned(("Ratios", "", "", "estimate", "s.e."), rows) if rows else ""
 
 
@@ -156,100 +228,138 @@ def _ratio_basis(summary: dict[str, Any]) -> str:
     return "\n".join(textwrap.fill(sentence, 110) for sentence in sentences)
 
 
-def _curve(table: pl.DataFrame | None, several: bool) -> str:
+def _curve(table: pl.DataFrame | None, several_traits: bool) -> str:
     if table is None:
         return ""
     rows = [
-        (at, trait if several else "", *(number(x, 4) for x in rest))
-        for at, trait, _, *rest in table.head(_ROWS_SHOWN).rows()
+        (point, trait if several_traits else "", *_to_four_digits(values))
+        for point, trait, _, *values in table.head(_ROWS_SHOWN).rows()
     ]
     return aligned((f"Curve of {table['term'][0]}", "", "variance", "s.e.", "phenotypic", "ratio", "s.e."), rows)
 
 
-def _indices(table: pl.DataFrame | None, several: bool) -> str:
+def _indices(table: pl.DataFrame | None, several_traits: bool) -> str:
     if table is None:
         return ""
+    names_by_rank = collectives.gathered(table.select("index", "trait").unique(maintain_order=True))
     rows = []
-    for name, trait in (
-        collectives.gathered(table.select("index", "trait").unique(maintain_order=True))[0].head(_ROWS_SHOWN).rows()
-    ):
-        own = table.filter(pl.col("index") == name, pl.col("trait").eq_missing(trait))
-        values, known = own["estimate"].to_numpy(), own["reliability"].drop_nulls().to_numpy()
-        level, best, _ = highest(pl.concat(collectives.gathered(highest(own, 1))), 1).row(0)
-        spread, mean = (
-            np.sqrt(collectives.mean(np.square(values - collectives.mean(values)))),
-            collectives.total(len(known)) and collectives.mean(known),
+    for name, trait in names_by_rank[0].head(_ROWS_SHOWN).rows():
+        of_index = table.filter(pl.col("index") == name, pl.col("trait").eq_missing(trait))
+        best_level, best_value, _ = _highest_of_all_ranks(of_index, 1).row(0)
+        sd = _standard_deviation(of_index["estimate"].to_numpy())
+        reliability = _mean_reliability(of_index) or None
+        rows.append(
+            (name, trait if several_traits else "", best_level, *_to_four_digits((best_value, sd, reliability)))
         )
-        rows.append((name, trait if several else "", level, *(number(x, 4) for x in (best, spread, mean or None))))
     return aligned(("Indices", "", "highest", "its value", "s.d.", "mean reliability"), rows)
 
 
-def _fixed(summary: dict[str, Any], table: pl.DataFrame, several: bool) -> str:
+def _fixed(summary: dict[str, Any], table: pl.DataFrame, several_traits: bool) -> str:
     rows = []
-    for (trait, term), own in table.group_by("trait", "term", maintain_order=True):
-        if len(own) > _LEVELS_SHOWN:
-            low, high = (number(value, 4) for value in (own["estimate"].min(), own["estimate"].max()))
-            rows.append((term, trait if several else "", "", "", f"{len(own):,} levels, from {low} to {high}"))
-            continue
-        for level, estimate, se in own.select("level", "estimate", "se").iter_rows():
-            name, zeroed = term if level is None else f"{term}[{level}]", not estimate and not se
-            rows.append(
-                (name, trait if several else "", number(estimate), "" if zeroed else number(se, 4), "set to 0" * zeroed)
-            )
-    lines = [aligned(("Fixed effects", "", "estimate", "s.e.", ""), rows[:_ROWS_SHOWN])] if rows else []
-    lines += [f"  and {counted(len(rows) - _ROWS_SHOWN, 'more row')}"] * (len(rows) > _ROWS_SHOWN)
+    for (trait, term), effects in table.group_by("trait", "term", maintain_order=True):
+        rows += _fixed_term(term, trait if several_traits else "", effects)
+    lines = []
+    if rows:
+        lines.append(aligned(("Fixed effects", "", "estimate", "s.e.", ""), rows[:_ROWS_SHOWN]))
+    if len(rows) > _ROWS_SHOWN:
+        lines.append(f"  and {counted(len(rows) - _ROWS_SHOWN, 'more row')}")
     if summary["confounded"] or summary["ginverse"] != "zeroed":
         lines.append(f"  X has {len(table):,} columns and rank {summary['rank_x']:,}; {summary['ginverse']} g-inverse.")
-    return "\n".join(lines + [f"  {describe_confounding(entry, several)}" for entry in summary["confounded"]])
+    lines += [f"  {describe_confounding(entry, several_traits)}" for entry in summary["confounded"]]
+    return "\n".join(lines)
 
 
-def describe_confounding(entry: dict[str, Any], several: bool) -> str:
-    term, others = entry["term"] + f" of {entry['trait']}" * several, entry["confounded_with"]
-    others = [other for other in others if other != entry["term"]]
+def _fixed_term(term: str, trait: str, effects: pl.DataFrame) -> list[tuple[str, ...]]:
+    """Return a row for each level of a term, or one for them all if they are many."""
+    if len(effects) > _LEVELS_SHOWN:
+        low = number(effects["estimate"].min(), 4)
+        high = number(effects["estimate"].max(), 4)
+        return [(term, trait, "", "", f"{len(effects):,} levels, from {low} to {high}")]
+    rows: list[tuple[str, ...]] = []
+    for level, estimate, se in effects.select("level", "estimate", "se").iter_rows():
+        is_zeroed = not estimate and not se
+        se_and_remark = ("", "set to 0") if is_zeroed else (number(se, 4), "")
+        rows.append((effect_name(term, level), trait, number(estimate), *se_and_remark))
+    return rows
+
+
+def describe_confounding(entry: dict[str, Any], several_traits: bool) -> str:
+    """Return a sentence on an entry of the summary's `confounded`. It names the intercept only for want of others."""
+    term = f"{entry['term']} of {entry['trait']}" if several_traits else entry["term"]
+    others = [other for other in entry["confounded_with"] if other != entry["term"]]
     others = [other for other in others if other != "Intercept"] or others
     cause = f"is confounded with {listing(others)}" if others else "has columns that are zero or depend on each other"
     return f"{term} {cause}, and loses {counted(entry['columns'], 'degree')} of freedom."
 
 
-def _tests(table: pl.DataFrame | None, several: bool) -> str:
+def _tests(table: pl.DataFrame | None, several_traits: bool) -> str:
     if table is None:
         return ""
     rows = [
-        (term, trait if several else "", df, *(number(x, 4) for x in rest)) for term, trait, df, *rest in table.rows()
+        (term, trait if several_traits else "", df, *_to_four_digits(values))
+        for term, trait, df, *values in table.rows()
     ]
     return aligned(("Wald tests", "", "df", "denominator df", "F", "p"), rows)
 
 
-def _contrasts(table: pl.DataFrame | None, several: bool) -> str:
+def _contrasts(table: pl.DataFrame | None, several_traits: bool) -> str:
     if table is None:
         return ""
-    rows = [
-        (
-            name,
-            trait if several else "",
-            number(estimate),
-            *(number(x, 4) for x in rest),
-            "" if known else "not estimable",
-        )
-        for name, trait, known, estimate, *rest in table.head(_ROWS_SHOWN).rows()
-    ]
-    more = f"\n  and {counted(len(table) - _ROWS_SHOWN, 'more row')}" * (len(table) > _ROWS_SHOWN)
-    return aligned(("Contrasts", "", "estimate", "s.e.", "df", "t", "p", "2.5%", "97.5%", ""), rows) + more
+    rows = []
+    for name, trait, is_estimable, estimate, *values in table.head(_ROWS_SHOWN).rows():
+        remark = "" if is_estimable else "not estimable"
+        rows.append((name, trait if several_traits else "", number(estimate), *_to_four_digits(values), remark))
+    text = aligned(("Contrasts", "", "estimate", "s.e.", "df", "t", "p", "2.5%", "97.5%", ""), rows)
+    if len(table) > _ROWS_SHOWN:
+        text += f"\n  and {counted(len(table) - _ROWS_SHOWN, 'more row')}"
+    return text
 
 
 def _random(summary: dict[str, Any], table: pl.DataFrame) -> list[str]:
-    rows, best, approximate = [], "", " (approximate)" * (summary["reliability"] == "approximate")
-    for term, name, own in by_slot(summary, table):
-        values, known = own["estimate"].to_numpy(), own["reliability"].drop_nulls().to_numpy()
-        spread = np.sqrt(collectives.mean(np.square(values - collectives.mean(values)))), *collectives.extremes(values)
-        mean = f"{collectives.mean(known):.3f}" if collectives.total(len(known)) else ""
-        rows.append((name, f"{term['levels']:,}", *(number(value, 4) for value in spread), mean))
-        if term["genetic"] and not best and spread[2]:
-            top = highest(pl.concat(collectives.gathered(highest(own, _BEST_SHOWN))), _BEST_SHOWN).rows()
-            cells = [(level, number(estimate, 5), "" if r is None else f"{r:.3f}") for level, estimate, r in top]
-            best = aligned((f"Highest in {name}", "estimate", "reliability" + approximate), cells)
-    heading = ("Random effects", "levels", "s.d.", "lowest", "highest", "mean reliability" + approximate)
-    return [aligned(heading, rows), best] if rows else []
+    """Return an overview of the random effects, and the best animals in the first genetic effect that has any."""
+    rows = []
+    best_animals = ""
+    for term, name, effects in by_slot(summary, table):
+        estimates = effects["estimate"].to_numpy()
+        sd = _standard_deviation(estimates)
+        low, high = collectives.extremes(estimates)
+        reliability = _three_decimals(_mean_reliability(effects))
+        rows.append((name, f"{term['levels']:,}", *_to_four_digits((sd, low, high)), reliability))
+        if term["genetic"] and not best_animals and high != 0:
+            best_animals = _best_animals(summary, name, effects)
+    if not rows:
+        return []
+    headings = ("Random effects", "levels", "s.d.", "lowest", "highest", f"mean {reliability_label(summary)}")
+    return [aligned(headings, rows), best_animals]
+
+
+def _best_animals(summary: dict[str, Any], name: str, effects: pl.DataFrame) -> str:
+    rows = [
+        (level, number(estimate, 5), _three_decimals(reliability))
+        for level, estimate, reliability in _highest_of_all_ranks(effects, _BEST_SHOWN).rows()
+    ]
+    return aligned((f"Highest in {name}", "estimate", reliability_label(summary)), rows)
+
+
+def _three_decimals(reliability: float | None) -> str:
+    return "" if reliability is None else f"{reliability:.3f}"
+
+
+def _standard_deviation(values: Vector) -> float:
+    """Return that of the values of all MPI ranks."""
+    mean = collectives.mean(values)
+    return np.sqrt(collectives.mean(np.square(values - mean)))
+
+
+def _mean_reliability(effects: pl.DataFrame) -> float | None:
+    """Return that of the rows of all MPI ranks, or None if none has a reliability."""
+    reliabilities = effects["reliability"].drop_nulls().to_numpy()
+    return collectives.mean(reliabilities) if collectives.total(len(reliabilities)) else None
+
+
+def _highest_of_all_ranks(table: pl.DataFrame, count: int) -> pl.DataFrame:
+    candidates = pl.concat(collectives.gathered(highest(table, count)))
+    return highest(candidates, count)
 
 
 def by_slot(summary: dict[str, Any], table: pl.DataFrame) -> Iterator[tuple[dict[str, Any], str, pl.DataFrame]]:
@@ -257,14 +367,16 @@ def by_slot(summary: dict[str, Any], table: pl.DataFrame) -> Iterator[tuple[dict
     start = 0
     for term in summary["terms"]:
         slots = term["slots"]
-        length = int((table["term"] == term["name"]).sum()) if collectives.divided() else term["levels"] * len(slots)
-        block, start = table.slice(start, length), start + length
-        for i, slot in enumerate(slots):
-            yield (
-                term,
-                term["name"] + f" {slot}" * (len(slots) > 1),
-                block if len(slots) == 1 else block.gather_every(len(slots), i),
-            )
+        length = term["levels"] * len(slots)
+        if collectives.divided():  # this rank has only some of the levels
+            length = int((table["term"] == term["name"]).sum())
+        of_term = table.slice(start, length)
+        start += length
+        if len(slots) == 1:
+            yield term, term["name"], of_term
+            continue
+        for place, slot in enumerate(slots):
+            yield term, f"{term['name']} {slot}", of_term.gather_every(len(slots), place)
 
 
 def highest(table: pl.DataFrame, count: int) -> pl.DataFrame:

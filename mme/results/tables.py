@@ -40,13 +40,15 @@ def describe(name: str, table: pl.DataFrame) -> dict[str, Any]:
 
 
 def column_types(table: pl.DataFrame) -> dict[str, str]:
+    """Return the saved name of each column's type."""
     names: dict[Any, str] = {kind: name for name, kind in _TYPES.items() if name != "name"}
     return {column.name: "name" if isinstance(column.dtype, pl.Enum) else names[column.dtype] for column in table}
 
 
 def read_table(path: Path, saved: dict[str, Any], size: int | None) -> pl.DataFrame:
-    """`size` is the bytes that the file was saved with, where that is known."""
-    columns, content = saved["columns"], path.read_bytes()
+    """Read a table by its entry in model.json. `size` is the bytes that it was saved with, where that is known."""
+    columns = saved["columns"]
+    content = path.read_bytes()
     # A spreadsheet ends the last row; an editor may drop just that line end.
     ends_well = content[-2:].rstrip(b"\0").endswith((b"\n", b"\r")) or len(content) + 1 == size
     if path.suffix == ".csv" and not ends_well:
@@ -104,15 +106,25 @@ def _sum(column: pl.Series, ordered: bool) -> tuple[float, float]:
         if not np.isfinite(values.sum()):
             values = np.nan_to_num(values, posinf=0, neginf=0)
         if ordered:
-            whole = len(values) - len(values) % _PERIOD
-            weights = _weights(_PERIOD)
-            parts = np.append(
-                values[:whole].reshape(-1, _PERIOD) @ weights, values[whole:] @ weights[: len(values) - whole]
-            )
-            total, size, small = parts @ _weights(len(parts)), np.linalg.norm(values), _SMALL * len(values) ** 0.5
+            total = _weighted_sum(values)
+            size = np.linalg.norm(values)
+            size_if_small = _SMALL * len(values) ** 0.5
         else:
-            total, size, small = values.sum(), np.abs(values).sum(), _SMALL * len(values)
-    return float(total), float(_ROUNDING * size + 4 * _ROUNDING_OF_SMALL * min(size, small))
+            total = values.sum()
+            size = np.abs(values).sum()
+            size_if_small = _SMALL * len(values)
+    allowance = _ROUNDING * size + 4 * _ROUNDING_OF_SMALL * min(float(size), size_if_small)
+    return float(total), float(allowance)
+
+
+def _weighted_sum(values: Vector) -> float:
+    """Weight each value by its place in its period, and each period by its own place. That takes no long array."""
+    weights = _weights(_PERIOD)
+    rest = len(values) % _PERIOD
+    in_whole_periods = len(values) - rest
+    of_whole_periods = values[:in_whole_periods].reshape(-1, _PERIOD) @ weights
+    period_sums = np.append(of_whole_periods, values[in_whole_periods:] @ weights[:rest])
+    return float(period_sums @ _weights(len(period_sums)))
 
 
 def _weights(count: int) -> Vector:
@@ -125,9 +137,8 @@ def _label_checksum(name: str, table: pl.DataFrame) -> int | None:
     if name not in LABELS:
         return None
     sample = table.select(LABELS[name]).gather_every(len(table) // _SAMPLED_LABELS + 1)
-    return zlib.crc32(
-        "\n".join(column.cast(pl.String).fill_null("").str.join("\t").item() for column in sample).encode()
-    )
+    lines = [column.cast(pl.String).fill_null("").str.join("\t").item() for column in sample]
+    return zlib.crc32("\n".join(lines).encode())
 
 
 def labels_of(name: str, design: Design, marker_names: pl.Series | None) -> pl.DataFrame:
@@ -139,25 +150,41 @@ def labels_of(name: str, design: Design, marker_names: pl.Series | None) -> pl.D
         return slot_table.join(marker_names.to_frame("marker"), how="cross", maintain_order="left_right")
     if name == "random":
         return random_names(design)
-    return (design.fixed_names if name == "fixed" else design.parameters.table()).select(LABELS[name])
+    table = design.fixed_names if name == "fixed" else design.parameters.table()
+    return table.select(LABELS[name])
 
 
 def in_order(table: pl.DataFrame, labels: pl.DataFrame) -> pl.DataFrame | None:
     """Return a table with these rows, spelled as they are; or None if its rows are others."""
     if len(table) != len(labels):
         return None
-    wanted, present = (frame.select(pl.col(labels.columns).cast(pl.String).fill_null("")) for frame in (labels, table))
+    as_text = pl.col(labels.columns).cast(pl.String).fill_null("")
+    wanted = labels.select(as_text)
+    present = table.select(as_text)
     if wanted.equals(present):
         return table
-    for respell in (lambda column: column, _as_a_spreadsheet_has):
-        left, right = (pl.DataFrame([respell(column) for column in frame]) for frame in (wanted, present))
-        if right.is_duplicated().any():
-            return None
-        rows = left.join(right.with_row_index("row"), labels.columns, "left", maintain_order="left")["row"]
-        if not rows.has_nulls() and rows.n_unique() == len(rows):
-            kinds = {name: kind for name, kind in table.select(labels.columns).schema.items() if kind != pl.Enum}
-            return table[rows].with_columns(labels.cast(kinds))  # type: ignore[arg-type]
-    return None
+    rows = _matching_rows(wanted, present)
+    if rows is None:
+        rows = _matching_rows(_respelled(wanted), _respelled(present))
+    if rows is None:
+        return None
+    saved_types = table.schema
+    columns = [
+        column if saved_types[column.name] == pl.Enum else column.cast(saved_types[column.name]) for column in labels
+    ]
+    return table[rows].with_columns(columns)
+
+
+def _matching_rows(wanted: pl.DataFrame, present: pl.DataFrame) -> pl.Series | None:
+    """Return the place of each wanted row among those present, or None unless they match one to one."""
+    if present.is_duplicated().any():
+        return None
+    rows = wanted.join(present.with_row_index("row"), wanted.columns, "left", maintain_order="left")["row"]
+    return rows if not rows.has_nulls() and rows.n_unique() == len(rows) else None
+
+
+def _respelled(labels: pl.DataFrame) -> pl.DataFrame:
+    return pl.DataFrame([_as_a_spreadsheet_has(column) for column in labels])
 
 
 def _as_a_spreadsheet_has(labels: pl.Series) -> pl.Series:

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import polars as pl
@@ -16,13 +16,15 @@ from mme.model.design import Design
 from mme.model.sources.formulas import FormulaSource
 from mme.relationship.pedigree.lineage import generations
 from mme.results.content import Content
-from mme.results.summary import by_slot
+from mme.results.summary import by_slot, is_share, is_variance
 from mme.runtime.journal import Journal
 from mme.variance.estimate import admissible
 
 MOST_SHOWN = 8  # traits, and effects, that get plots
-_POINTS = 2_000
-_Z = 1.959963984540054
+_POINTS = 2_000  # of a plot of residuals
+_OUTLIERS = 5
+_TREND_POINTS = 500
+_Z = 1.959963984540054  # the normal quantile of a 95% interval
 
 
 @dataclass(frozen=True)
@@ -30,12 +32,24 @@ class Effect:
     """One trait or effect of a random term."""
 
     name: str
-    term: dict[str, Any]
-    rows: pl.DataFrame
+    term: dict[str, Any]  # its entry in the summary
+    rows: pl.DataFrame  # of the table of BLUPs
+
+
+class Interval(NamedTuple):
+    """A variance component or a ratio, with its 95% interval if it has a standard error."""
+
+    name: str
+    estimate: float
+    se: float | None
+    lower: float | None
+    upper: float | None
 
 
 @dataclass(frozen=True)
 class Residuals:
+    """One trait's records and residuals."""
+
     trait: str
     count: int
     moments: tuple[float, float, float, float]  # of the records: mean, s.d., lowest and highest
@@ -46,102 +60,136 @@ class Residuals:
 
 
 class Facts:
+    """The numbers behind a report's tables and plots, each found on first use."""
+
     def __init__(self, content: Content) -> None:
-        self.content, self.summary = content, content.summary
+        self.content = content
+        self.summary = content.summary
 
     @cached_property
     def effects(self) -> list[Effect]:
         """The genetic effects, or in a model without any, all the random ones."""
-        found = [Effect(name, term, rows) for term, name, rows in by_slot(self.summary, self.content.tables["random"])]
-        return [effect for effect in found if effect.term["genetic"]] or found
+        slots = by_slot(self.summary, self.content.tables["random"])
+        effects = [Effect(name, term, rows) for term, name, rows in slots]
+        return [effect for effect in effects if effect.term["genetic"]] or effects
 
     @cached_property
-    def variances(self) -> list[tuple[Any, ...]]:
-        """Name, estimate, standard error, the ends of the interval, Monte Carlo error and boundary flag."""
-        rows = []
-        for name, row in zip(
-            self.summary["parameters"], self.content.tables["variances"].rows(named=True), strict=True
-        ):
-            variance = (row["trait1"], row["effect1"]) == (row["trait2"], row["effect2"])
-            ends = interval(row["estimate"], row["se"], (0, np.inf) if variance else None)
-            rows.append((name, row["estimate"], row["se"], *ends, row["mc_se"], row["boundary"]))
-        return rows
+    def variances(self) -> list[Interval]:
+        """The variance components, in the order of their table."""
+        components = self.content.tables["variances"].rows(named=True)
+        intervals = []
+        for name, component in zip(self.summary["parameters"], components, strict=True):
+            limits = (0, np.inf) if is_variance(component) else None
+            intervals.append(_interval(name, component["estimate"], component["se"], limits))
+        return intervals
 
     @cached_property
-    def ratios(self) -> list[tuple[Any, ...]]:
-        """Name, estimate, standard error and the ends of the interval."""
-        several, rows = len(self.summary["traits"]) > 1, []
-        named = [own for own in self.summary["derived"] if not own["name"].startswith("proportion")]
-        for own in (own for own in named or self.summary["derived"] if own["estimate"] is not None):
-            limits = None if own["term"] is None else (-1, 1) if own["name"] == "correlation" else (0, 1)
-            label = ", ".join(filter(None, [own["name"], own["term"], own["trait"] if several else None]))
-            rows.append((label, own["estimate"], own["se"], *interval(own["estimate"], own["se"], limits)))
-        return rows
+    def ratios(self) -> list[Interval]:
+        """Heritabilities, correlations and the like; or if there are none, the terms' shares."""
+        ratios = [ratio for ratio in self.summary["derived"] if not is_share(ratio)] or self.summary["derived"]
+        intervals = []
+        for ratio in ratios:
+            if ratio["estimate"] is None:
+                continue
+            trait = ratio["trait"] if self.content.has_several_traits else None
+            name = ", ".join(label for label in (ratio["name"], ratio["term"], trait) if label)
+            intervals.append(_interval(name, ratio["estimate"], ratio["se"], _limits(ratio)))
+        return intervals
 
     @cached_property
     def _design(self) -> Design:
         source = self.content.source
-        with Journal(silent=True).open():  # fitted values need no inbreeding
-            return (replace(source, inbreeding=False) if isinstance(source, FormulaSource) else source).design()
+        if isinstance(source, FormulaSource):
+            source = replace(source, inbreeding=False)  # fitted values need none
+        with Journal(silent=True).open():
+            return source.design()
 
     @cached_property
     def residuals(self) -> list[Residuals]:
-        design, (theta, beta, u) = (
-            self._design,
-            (self.content.tables[name]["estimate"].to_numpy() for name in ("variances", "fixed", "random")),
-        )
-        fitted = prediction.fitted(design, beta, prediction.deviations(design, beta, u))
-        matrices = design.parameters.matrices(admissible(design.parameters, theta)[0])[len(design.terms) :]
-        scaled, found = (design.y - fitted) / np.sqrt(design.residual.covariance(matrices).diagonal()), []
-        for t, trait in enumerate(design.traits):
-            y, own, errors, rows = (values[design.rows_of(t)] for values in (design.y, fitted, scaled, design.record))
-            errors = errors / (errors.std() or 1)
-            ordered, sample = (
-                np.sort(errors),
-                np.random.default_rng(0).choice(len(y), min(len(y), _POINTS), replace=False),
-            )
-            tail = np.geomspace(1, (len(y) + 1) / 2, 100).astype(int) - 1  # the ends point by point, the middle thinly
-            places = np.union1d(tail, len(y) - 1 - tail)
-            far = np.flatnonzero(np.abs(errors) >= np.sort(np.abs(ordered[places]))[-5:][0])
-            far = far[np.argsort(-np.abs(errors[far]), kind="stable")[:5]]
-            outliers = [(int(rows[i]) + 1, y[i], own[i], errors[i]) for i in far]
-            quantiles = np.array([scipy.special.ndtri((places + 0.5) / len(y)), ordered[places]])
-            moments = (y.mean(), y.std(), y.min(), y.max())
-            found.append(Residuals(trait, len(y), moments, own[sample], errors[sample], quantiles, outliers))
-        return found
+        """Those of each trait."""
+        design = self._design
+        content = self.content
+        fitted = prediction.fitted_from_reported(design, content.estimates("fixed"), content.estimates("random"))
+        theta, _ = admissible(design.parameters, content.estimates("variances"))
+        residual_matrices = design.parameters.matrices(theta)[len(design.terms) :]
+        scaled = (design.y - fitted) / np.sqrt(design.residual.covariance(residual_matrices).diagonal())
+        by_trait = []
+        for index, trait in enumerate(design.traits):
+            rows = design.rows_of(index)
+            by_trait.append(_trait_residuals(trait, design.y[rows], fitted[rows], scaled[rows], design.record[rows]))
+        return by_trait
 
     def trend(self, effect: Effect) -> tuple[str, pl.DataFrame] | None:
         """Return what the animals are grouped by, and each group's mean and standard deviation."""
-        pedigree = getattr(original(self.content.source), "pedigree", None)
+        source = original(self.content.source)
+        pedigree = getattr(source, "pedigree", None)
         if pedigree is None or not effect.term["genetic"]:
             return None
         parentage = pedigree._parentage
-        dated = parentage.years is not None and parentage.years.any()
-        times: Codes = parentage.years if dated else generations(parentage.sire, parentage.dam) + 1
-        if effect.term["name"].startswith("geno("):
-            times, values = np.append(times, 0)[lookup(effect.rows["level"], parentage.ids)], effect.rows["estimate"]
+        has_years = parentage.years is not None and parentage.years.any()
+        # A time of 0 is unknown, so generations count from 1 until the end.
+        times: Codes = parentage.years if has_years else generations(parentage.sire, parentage.dam) + 1
+        if effect.term["name"].startswith("geno("):  # the levels are the genotyped animals
+            times = np.append(times, 0)[lookup(effect.rows["level"], parentage.ids)]
+            values = effect.rows["estimate"]
         else:  # the levels are any random groups, the pedigree's animals, and any others
-            groups = len(parentage.groups) * getattr(original(self.content.source), "random_groups", False)
-            values = effect.rows["estimate"].slice(groups, len(times))
-        table = pl.DataFrame({"time": times, "value": values}).filter(pl.col("time") > 0)
-        table = table.group_by("time").agg(mean=pl.mean("value"), sd=pl.std("value", 0)).sort("time")
-        table = table.with_columns(pl.col("time") - (not dated)).gather_every(len(table) // 500 + 1)
-        return ("year of birth" if dated else "generation", table) if len(table) > 1 else None
+            first_animal = len(parentage.groups) if getattr(source, "random_groups", False) else 0
+            values = effect.rows["estimate"].slice(first_animal, len(times))
+        animals = pl.DataFrame({"time": times, "value": values}).filter(pl.col("time") > 0)
+        trend = animals.group_by("time").agg(mean=pl.mean("value"), sd=pl.std("value", 0)).sort("time")
+        trend = trend.gather_every(len(trend) // _TREND_POINTS + 1)
+        if len(trend) < 2:
+            return None
+        if has_years:
+            return "year of birth", trend
+        return "generation", trend.with_columns(pl.col("time") - 1)
 
 
-def interval(
-    estimate: float, se: float | None, limits: tuple[float, float] | None
-) -> tuple[float | None, float | None]:
+def _trait_residuals(trait: str, y: Vector, fitted: Vector, scaled: Vector, rows: Codes) -> Residuals:
+    """Cut down one trait's observations. `rows` are their places in the user's table."""
+    count = len(y)
+    scaled = scaled / (scaled.std() or 1)
+    sample = np.random.default_rng(0).choice(count, min(count, _POINTS), replace=False)
+
+    lower_ranks = np.geomspace(1, (count + 1) / 2, 100).astype(int) - 1  # the ends point by point, the middle thinly
+    ranks = np.union1d(lower_ranks, count - 1 - lower_ranks)
+    observed_quantiles = np.sort(scaled)[ranks]
+    normal_quantiles = scipy.special.ndtri((ranks + 0.5) / count)
+
+    # The largest residuals are among those quantiles, which spares a second sort of them all.
+    threshold = np.sort(np.abs(observed_quantiles))[-_OUTLIERS:][0]
+    candidates = np.flatnonzero(np.abs(scaled) >= threshold)
+    largest = candidates[np.argsort(-np.abs(scaled[candidates]), kind="stable")[:_OUTLIERS]]
+    return Residuals(
+        trait,
+        count,
+        moments=(y.mean(), y.std(), y.min(), y.max()),
+        fitted=fitted[sample],
+        scaled=scaled[sample],
+        quantiles=np.array([normal_quantiles, observed_quantiles]),
+        outliers=[(int(rows[i]) + 1, y[i], fitted[i], scaled[i]) for i in largest],
+    )
+
+
+def _limits(ratio: dict[str, Any]) -> tuple[float, float] | None:
+    """Return the range of a derived quantity. A user's own function has no term, and no known range."""
+    if ratio["term"] is None:
+        return None
+    return (-1, 1) if ratio["name"] == "correlation" else (0, 1)
+
+
+def _interval(name: str, estimate: float, se: float | None, limits: tuple[float, float] | None) -> Interval:
     """Return a 95% Wald interval: on the log or logit scale, where the estimate is inside its limits."""
     if se is None:
-        return None, None
+        return Interval(name, estimate, None, None, None)
     steps = np.array([-_Z, _Z]) * se
     if limits is None or not limits[0] < estimate < limits[1]:
-        return tuple(estimate + steps)
-    if np.isinf(limits[1]):
-        return tuple(estimate * np.exp(np.clip(steps / estimate, -700, 700)))
-    width = limits[1] - limits[0]
-    share = (estimate - limits[0]) / width
-    return tuple(
-        limits[0] + width * scipy.special.expit(scipy.special.logit(share) + steps / width / (share * (1 - share)))
-    )
+        lower, upper = estimate + steps
+    elif np.isinf(limits[1]):
+        lower, upper = estimate * np.exp(np.clip(steps / estimate, -700, 700))
+    else:
+        width = limits[1] - limits[0]
+        share = (estimate - limits[0]) / width
+        logits = scipy.special.logit(share) + steps / width / (share * (1 - share))
+        lower, upper = limits[0] + width * scipy.special.expit(logits)
+    return Interval(name, estimate, se, lower, upper)

@@ -1,6 +1,5 @@
 """The report's page, and a fit's display in a notebook. Every name from the data goes through `_text`."""
 
-import re
 from collections.abc import Iterable, Iterator, Sequence
 from html import escape
 from typing import Any
@@ -11,9 +10,13 @@ from mme.errors import counted, listing
 from mme.io.authorship import REPORT_MARK
 from mme.results.content import Content
 from mme.results.report.facts import MOST_SHOWN, Facts
-from mme.results.summary import heading, highest, number
+from mme.results.summary import effect_name, heading, highest, number, printable, reliability_label
 
-_BEST, _MOST_ROWS, _LONGEST = 10, 120, 2_000
+_BEST = 10  # animals
+_MOST_ROWS = 120  # of a table
+_MOST_LEVELS = 12  # of a fixed factor that is shown
+_LONGEST = 2_000  # characters of a text
+_POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _STYLE = """
 body{font:15px/1.5 system-ui,sans-serif;color:#1c2530;background:#fff}
 body{max-width:1180px;margin:0 auto;padding:16px 20px 48px}
@@ -29,8 +32,12 @@ th,td{padding:3px 9px;text-align:right;border-bottom:1px solid #dde3e9;white-spa
 th{color:#55616e;font-weight:500}th:first-child,td:first-child{text-align:left;padding-left:0;white-space:normal}
 @media(max-width:480px){body{padding:8px 10px 32px}table{font-size:12px}th,td{padding:3px 4px}}
 """
-_KINDS = {"ped": "related by the pedigree", "geno": "related by their markers", "cov": "with a given covariance"}
-_KINDS["single_step"] = "related by the pedigree and the markers"
+_RELATIONSHIPS = {
+    "ped": "related by the pedigree",
+    "geno": "related by their markers",
+    "single_step": "related by the pedigree and the markers",
+    "cov": "with a given covariance",
+}
 
 
 class Report(str):
@@ -43,181 +50,239 @@ class Report(str):
         return f"<Report of {len(self) // 1000:,} kB>"
 
 
-def _text(value: Any) -> str:
-    text = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", "" if value is None else str(value))
-    return escape(text if len(text) <= _LONGEST else f"{text[:_LONGEST]}…")
-
-
-def _tag(name: str, value: Any, kind: str = "") -> str:
-    return f"<{name}{f' class={kind}' * bool(kind)}>{_text(value)}</{name}>"
-
-
-def _table(head: Sequence[str], rows: Iterable[Sequence[Any]], caption: str = "") -> str:
-    """Return a table without its empty columns."""
-    cells = [[number(cell, 4) if isinstance(cell, float) else cell for cell in row] for row in rows]
-    shown = [i for i in range(len(head)) if any(row[i] not in (None, "") for row in cells)]
-    lines = [
-        "".join(_tag("th", head[i]) for i in shown),
-        *("".join(_tag("td", row[i]) for i in shown) for row in cells[:_MOST_ROWS]),
+def page(content: Content) -> Report:
+    """Return the report: one page, with its plots in it, that loads nothing else."""
+    facts = Facts(content)
+    summary = content.summary
+    figures = _figures(facts)
+    is_genetic = any(term["genetic"] for term in summary["terms"])
+    sections = [
+        _section("Model and data", _model_and_data(facts)),
+        _section("Variance components", _variance_components(facts, figures)),
+        _section(
+            "Convergence", _tag("p", _convergence(summary)) + _grid(_of_kinds(figures, "convergence", "likelihood"))
+        ),
+        _section("Genetic trend", _genetic_trend(figures)),
+        _section("Breeding values and reliabilities" if is_genetic else "Random effects", _histograms(facts, figures)),
+        _section("Best animals" if is_genetic else "Highest levels", _best(facts, is_genetic)),
+        _section("Fixed effects", _fixed_effects(content)),
+        _section("Residuals", _residuals(facts, figures)),
+        _section("Warnings", _warnings(summary) or "<p>None.</p>"),
     ]
-    more = _tag("p", f"and {len(cells) - _MOST_ROWS:,} more rows", "aside") * (len(cells) > _MOST_ROWS)
-    body = _tag("caption", caption) * bool(caption) + "".join(f"<tr>{line}</tr>" for line in lines)
-    return f"<div class=scroll><table>{body}</table>{more}</div>" * bool(cells)
-
-
-def _grid(items: Iterable[str], kind: str = "") -> str:
-    return f'<div class="grid {kind}">{"".join(items)}</div>'
-
-
-def _components(facts: Facts) -> list[str]:
-    value, ends = "given" if facts.summary["method"] == "blup" else "estimate", ("2.5%", "97.5%")
-    rows = [(*row[:-1], "boundary" * row[-1]) for row in facts.variances]
-    return [
-        _table(("component", value, "s.e.", *ends, "Monte Carlo s.e.", ""), rows),
-        _table(("ratio", "estimate", "s.e.", *ends), facts.ratios),
-    ]
-
-
-def _fixed(facts: Facts) -> str:
-    table, several = facts.content.tables["fixed"], len(facts.summary["traits"]) > 1
-    rows = [
-        (term if level is None else f"{term}[{level}]", trait * several, estimate, se or None)
-        for term, level, trait, estimate, se in table.filter(pl.len().over("term", "trait") <= 12)
-        .head(10 * _MOST_ROWS)
-        .rows()
-    ]
-    return _table(("fixed effect", "trait", "estimate", "s.e."), rows)
-
-
-def _warnings(summary: dict[str, Any]) -> str:
-    return f"<ul>{''.join(_tag('li', own) for own in summary['warnings'])}</ul>" * bool(summary["warnings"])
-
-
-def _top(summary: dict[str, Any]) -> list[str]:
-    alert = _tag("p", "This run did not converge. Do not rely on its numbers.", "alert") * (not summary["converged"])
-    return [
-        *(_tag("code", formula) for formula in summary["formulas"]),
-        *(_tag("p", line) for line in heading(summary)),
-        alert,
-    ]
+    body = "\n".join(section for section in sections if section)
+    title = f"Evaluation of {listing(summary['traits'])}"
+    top = _tag("h1", title) + _top(summary)
+    if summary["warnings"]:
+        top += _aside(f"{counted(len(summary['warnings']), 'warning')}, at the end of this page.")
+    footer = _aside(f"Made by mme {summary['mme_version']}")
+    return Report(
+        f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">{REPORT_MARK}'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
+        f"{_tag('title', title)}<style>{_STYLE}</style></head>\n"
+        f"<body>{top}\n{body}\n{footer}</body></html>\n"
+    )
 
 
 def display(content: Content) -> str:
     """Return the summary as tables, in the notebook's own style."""
-    facts = Facts(content)
-    return "".join(
-        ["<div>", *_top(facts.summary), *_components(facts), _fixed(facts), _warnings(facts.summary), "</div>"]
-    )
+    summary = content.summary
+    parts = [_top(summary), *_component_tables(Facts(content)), _fixed_table(content), _warnings(summary)]
+    return f"<div>{''.join(parts)}</div>"
 
 
-def _in_words(facts: Facts) -> Iterator[str]:
-    summary, terms = facts.summary, facts.content.tables["fixed"].group_by("trait", "term", maintain_order=True).len()
+def _top(summary: dict[str, Any]) -> str:
+    parts = [_tag("code", formula) for formula in summary["formulas"]]
+    parts += [_tag("p", line) for line in heading(summary)]
+    if not summary["converged"]:
+        parts.append(_tag("p", "This run did not converge. Do not rely on its numbers.", "alert"))
+    return "".join(parts)
+
+
+def _model_and_data(facts: Facts) -> str:
+    sentences = list(_model_in_words(facts.content))
+    if max(len(facts.effects), len(facts.residuals)) > MOST_SHOWN:
+        sentences.append(f"Plots are of the first {MOST_SHOWN} traits and effects.")
+    paragraphs = "".join(_tag("p", sentence) for sentence in sentences)
+    rows = [(residuals.trait, f"{residuals.count:,}", *residuals.moments) for residuals in facts.residuals]
+    table = _table(("trait", "records", "mean", "s.d.", "lowest", "highest"), rows)
+    return _grid([f"<div>{paragraphs}</div>", table], "halves")
+
+
+def _model_in_words(content: Content) -> Iterator[str]:
+    summary = content.summary
+    level_counts = content.tables["fixed"].group_by("trait", "term", maintain_order=True).len()
     for trait in summary["traits"][:_MOST_ROWS]:
-        own = [term + f" ({count:,} levels)" * (count > 1) for _, term, count in terms.filter(trait=trait).rows()]
-        yield f"{trait} has the fixed effects {listing(own, 30)}." if own else f"{trait} has no fixed effects."
+        of_trait = level_counts.filter(trait=trait).rows()
+        terms = [f"{term} ({count:,} levels)" if count > 1 else term for _, term, count in of_trait]
+        yield f"{trait} has the fixed effects {listing(terms, 30)}." if terms else f"{trait} has no fixed effects."
     for term in summary["terms"]:
-        kind = _KINDS.get(
-            term["name"].partition("(")[0], "related animals" if term["genetic"] else "taken as independent"
-        )
-        what = "an additive genetic effect" if term["genetic"] else "a random effect"
-        slots = f", each with {listing(term['slots'], 12)}" * (len(term["slots"]) > 1)
-        levels = counted(term["levels"], "animal" if term["genetic"] else "level")
-        yield f"{term['name']} is {what} of {levels}, {kind}{slots}."
-    if dropped := summary["records_dropped"]:
-        yield f"{counted(dropped, 'record')} could not be used; the warnings say why."
-    how = {"exact": "Reliabilities are exact.", "approximate": "Reliabilities are approximate."}
-    yield how.get(summary["reliability"], "Reliabilities were not computed.")
+        yield _random_term_in_words(term)
+    if summary["records_dropped"]:
+        yield f"{counted(summary['records_dropped'], 'record')} could not be used; the warnings say why."
+    if summary["reliability"] in ("exact", "approximate"):
+        yield f"Reliabilities are {summary['reliability']}."
+    else:
+        yield "Reliabilities were not computed."
+
+
+def _random_term_in_words(term: dict[str, Any]) -> str:
+    if term["genetic"]:
+        what = f"an additive genetic effect of {counted(term['levels'], 'animal')}"
+        relationship = "related animals"
+    else:
+        what = f"a random effect of {counted(term['levels'], 'level')}"
+        relationship = "taken as independent"
+    function = term["name"].partition("(")[0]
+    relationship = _RELATIONSHIPS.get(function, relationship)
+    slots = f", each with {listing(term['slots'], 12)}" if len(term["slots"]) > 1 else ""
+    return f"{term['name']} is {what}, {relationship}{slots}."
+
+
+def _variance_components(facts: Facts, figures: dict[str, str]) -> str:
+    grid = _grid([*_component_tables(facts), *_of_kinds(figures, "variances", "ratios")], "halves")
+    ratio_basis = "".join(_aside(sentence) for sentence in facts.summary.get("ratio_basis", []))
+    on_intervals = ""
+    if facts.summary["method"] != "blup":
+        on_intervals = "Intervals are Wald's, on the log scale for variances and the logit scale for ratios."
+    return grid + ratio_basis + _aside(on_intervals)
+
+
+def _component_tables(facts: Facts) -> list[str]:
+    """Return the table of variance components, and that of their ratios."""
+    further_columns = facts.content.tables["variances"].select("mc_se", "boundary").rows()
+    rows = [
+        (*interval, monte_carlo_se, "boundary" if is_on_boundary else "")
+        for interval, (monte_carlo_se, is_on_boundary) in zip(facts.variances, further_columns, strict=True)
+    ]
+    value_heading = "given" if facts.summary["method"] == "blup" else "estimate"
+    return [
+        _table(("component", value_heading, "s.e.", "2.5%", "97.5%", "Monte Carlo s.e.", ""), rows),
+        _table(("ratio", "estimate", "s.e.", "2.5%", "97.5%"), facts.ratios),
+    ]
 
 
 def _convergence(summary: dict[str, Any]) -> str:
-    steps = f"{counted(summary['iterations'], 'iteration')}"
-    text = "The variances were given. " if summary["method"] == "blup" else "The estimate takes no iteration. "
-    if "history" in summary:
-        text = f"The variances converged in {steps}. " if summary["converged"] else f"The run stopped after {steps}. "
-    text += f"Conjugate gradients took {summary['solver_iterations'] or 0:,} steps in all. " * (
-        summary["solver"] == "pcg"
-    )
-    return (
-        text + f"The solutions regenerate the right-hand side to a relative {summary['checks']['right_hand_side']:.0e}."
-    )
+    iterations = counted(summary["iterations"], "iteration")
+    if "history" in summary and summary["converged"]:
+        sentences = [f"The variances converged in {iterations}."]
+    elif "history" in summary:
+        sentences = [f"The run stopped after {iterations}."]
+    elif summary["method"] == "blup":
+        sentences = ["The variances were given."]
+    else:
+        sentences = ["The estimate takes no iteration."]
+    if summary["solver"] == "pcg":
+        sentences.append(f"Conjugate gradients took {summary['solver_iterations'] or 0:,} steps in all.")
+    misfit = summary["checks"]["right_hand_side"]
+    sentences.append(f"The solutions regenerate the right-hand side to a relative {misfit:.0e}.")
+    return " ".join(sentences)
 
 
-def page(content: Content) -> Report:
-    from mme.results.report.plots import figures
+def _genetic_trend(figures: dict[str, str]) -> str:
+    trends = _of_kinds(figures, "trend")
+    if not trends:
+        return ""
+    return _grid(trends) + _aside("The mean of all animals, with a band of one standard deviation.")
 
-    facts, summary = Facts(content), content.summary
-    plots, genetic = figures(facts), any(term["genetic"] for term in summary["terms"])
 
-    def shown(*kinds: str) -> list[str]:
-        return [
-            f'<figure role=img aria-label="{_text(name)}">{plot._repr_svg_()}</figure>'  # type: ignore[attr-defined]
-            for name, plot in plots.items()
-            if name.partition(":")[0] in kinds
-        ]
+def _histograms(facts: Facts, figures: dict[str, str]) -> str:
+    return _grid(_of_kinds(figures, "values", "reliabilities")) if facts.effects else ""
 
-    marked = "reliability" + " (approximate)" * (summary["reliability"] == "approximate")
-    data = [(own.trait, f"{own.count:,}", *own.moments) for own in facts.residuals]
-    best = [
-        _table(("animal" if genetic else "level", "estimate", marked), highest(own.rows, _BEST).rows(), own.name)
-        for own in facts.effects[:MOST_SHOWN]
+
+def _best(facts: Facts, is_genetic: bool) -> str:
+    if not facts.effects:
+        return ""
+    headings = ("animal" if is_genetic else "level", "estimate", reliability_label(facts.summary))
+    tables = [
+        _table(headings, highest(effect.rows, _BEST).rows(), effect.name) for effect in facts.effects[:MOST_SHOWN]
     ]
-    outliers = [
-        _table(
-            ("row", "value", "fitted", "scaled residual"),
-            own.outliers,
-            f"Largest residuals of {own.trait}",
-        )
-        for own in facts.residuals[:MOST_SHOWN]
+    return _grid(tables) + _aside("By the highest estimate.")
+
+
+def _fixed_effects(content: Content) -> str:
+    table = _fixed_table(content)
+    if not table:
+        return ""
+    return table + _aside(f"Factors of over {_MOST_LEVELS} levels are in fixed.csv.")
+
+
+def _fixed_table(content: Content) -> str:
+    small_terms = content.tables["fixed"].filter(pl.len().over("term", "trait") <= _MOST_LEVELS)
+    rows = [
+        (effect_name(term, level), trait if content.has_several_traits else "", estimate, se or None)
+        for term, level, trait, estimate, se in small_terms.head(10 * _MOST_ROWS).rows()
     ]
-    cut = f"Plots are of the first {MOST_SHOWN} traits and effects." * (max(len(facts.effects), len(data)) > MOST_SHOWN)
-    intervals = "Intervals are Wald's, on the log scale for variances and the logit scale for ratios." * (
-        summary["method"] != "blup"
-    )
-    residuals = (
+    return _table(("fixed effect", "trait", "estimate", "s.e."), rows)
+
+
+def _residuals(facts: Facts, figures: dict[str, str]) -> str:
+    explanation = (
         "Records less their fixed and random effects, scaled by weight and class and to a standard deviation of 1; "
-        "at most "
-        "2,000 are drawn. Where levels have few records, shrinkage makes them rise with the fitted value."
+        "at most 2,000 are drawn. Where levels have few records, shrinkage makes them rise with the fitted value."
     )
-    sections = {
-        "Model and data": [
-            _grid(
-                [
-                    "<div>" + "".join(_tag("p", line) for line in (*_in_words(facts), cut) if line) + "</div>",
-                    _table(("trait", "records", "mean", "s.d.", "lowest", "highest"), data),
-                ],
-                "halves",
-            )
-        ],
-        "Variance components": [
-            _grid([*_components(facts), *shown("variances", "ratios")], "halves"),
-            *(_tag("p", sentence, "aside") for sentence in summary.get("ratio_basis", [])),
-            _tag("p", intervals, "aside"),
-        ],
-        "Convergence": [_tag("p", _convergence(summary)), _grid(shown("convergence", "likelihood"))],
-        "Genetic trend": (trends := shown("trend"))
-        and [_grid(trends), _tag("p", "The mean of all animals, with a band of one standard deviation.", "aside")],
-        "Breeding values and reliabilities" if genetic else "Random effects": best
-        and [_grid(shown("values", "reliabilities"))],
-        "Best animals" if genetic else "Highest levels": best
-        and [_grid(best), _tag("p", "By the highest estimate.", "aside")],
-        "Fixed effects": (fixed := _fixed(facts))
-        and [fixed, _tag("p", "Factors of over 12 levels are in fixed.csv.", "aside")],
-        "Residuals": [_grid(shown("residuals", "quantiles")), _tag("p", residuals, "aside"), _grid(outliers)],
-        "Warnings": [_warnings(summary) or "<p>None.</p>"],
+    headings = ("row", "value", "fitted", "scaled residual")
+    outliers = [
+        _table(headings, residuals.outliers, f"Largest residuals of {residuals.trait}")
+        for residuals in facts.residuals[:MOST_SHOWN]
+    ]
+    return _grid(_of_kinds(figures, "residuals", "quantiles")) + _aside(explanation) + _grid(outliers)
+
+
+def _warnings(summary: dict[str, Any]) -> str:
+    items = "".join(_tag("li", warning) for warning in summary["warnings"])
+    return f"<ul>{items}</ul>" if items else ""
+
+
+def _figures(facts: Facts) -> dict[str, str]:
+    """Return each plot as HTML, by its name."""
+    from mme.results.report.plots import figures  # Matplotlib is slow to load
+
+    return {
+        name: f'<figure role=img aria-label="{_text(name)}">{plot.svg()}</figure>'
+        for name, plot in figures(facts).items()
     }
-    title = f"Evaluation of {listing(summary['traits'])}"
-    count = _tag("p", f"{counted(len(summary['warnings']), 'warning')}, at the end of this page.", "aside") * bool(
-        summary["warnings"]
-    )
-    body = "\n".join(
-        f"<section>{_tag('h2', name)}{''.join(parts)}</section>" for name, parts in sections.items() if parts
-    )
-    policy = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
-    return Report(
-        f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">{REPORT_MARK}'
-        '<meta name="viewport" content="width=device-width, initial-scale=1">'
-        '<meta http-equiv="Content-Security-Policy" '
-        f'content="{policy}">{_tag("title", title)}<style>{_STYLE}</style></head>\n'
-        f"<body>{_tag('h1', title)}{''.join(_top(summary))}{count}\n{body}\n"
-        f"{_tag('p', 'Made by mme ' + summary['mme_version'], 'aside')}</body></html>\n"
-    )
+
+
+def _of_kinds(figures: dict[str, str], *kinds: str) -> list[str]:
+    return [figure for name, figure in figures.items() if name.partition(":")[0] in kinds]
+
+
+def _text(value: Any) -> str:
+    """Return a value as HTML that shows it as it is."""
+    text = printable(value)
+    return escape(text if len(text) <= _LONGEST else f"{text[:_LONGEST]}…")
+
+
+def _tag(name: str, value: Any, css_class: str = "") -> str:
+    opening = f"{name} class={css_class}" if css_class else name
+    return f"<{opening}>{_text(value)}</{name}>"
+
+
+def _aside(text: str) -> str:
+    return _tag("p", text, "aside")
+
+
+def _section(title: str, html: str) -> str:
+    return f"<section>{_tag('h2', title)}{html}</section>" if html else ""
+
+
+def _grid(items: Iterable[str], css_class: str = "") -> str:
+    return f'<div class="grid {css_class}">{"".join(items)}</div>'
+
+
+def _table(headings: Sequence[str], rows: Iterable[Sequence[Any]], caption: str = "") -> str:
+    """Return a table without its empty columns, or nothing if it has no rows."""
+    cells = [[number(cell, 4) if isinstance(cell, float) else cell for cell in row] for row in rows]
+    if not cells:
+        return ""
+    shown = [column for column in range(len(headings)) if any(row[column] not in (None, "") for row in cells)]
+
+    def table_row(tag: str, row: Sequence[Any]) -> str:
+        return "<tr>" + "".join(_tag(tag, row[column]) for column in shown) + "</tr>"
+
+    body = _tag("caption", caption) if caption else ""
+    body += table_row("th", headings)
+    body += "".join(table_row("td", row) for row in cells[:_MOST_ROWS])
+    more = _aside(f"and {len(cells) - _MOST_ROWS:,} more rows") if len(cells) > _MOST_ROWS else ""
+    return f"<div class=scroll><table>{body}</table>{more}</div>"

@@ -7,14 +7,18 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import polars as pl
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from mme.results.report.facts import MOST_SHOWN, Effect, Facts, Residuals
+from mme.results.report.facts import MOST_SHOWN, Effect, Facts, Interval, Residuals
+from mme.results.summary import reliability_label
 
-_INK, _PALE = "#1f5f8b", "#b9d3e6"
+_INK = "#1f5f8b"
+_PALE = "#b9d3e6"
+_GREEN = "#5c9a7a"
 _STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 10,
@@ -28,61 +32,66 @@ _STYLE: Any = {
     "svg.hashsalt": "mme",
     "svg.image_inline": True,
 }
-_MOST_ROWS = 24
+_MOST_ROWS = 24  # variances or ratios in one plot
 
 
 class Plot(Figure):
-    def _repr_svg_(self) -> str:
+    """A figure that shows as SVG in a notebook."""
+
+    def svg(self) -> str:
+        """Return the `svg` element, with no date in it, so that one fit always gives the same page."""
+        file = io.StringIO()
+        no_metadata = dict.fromkeys(("Date", "Creator", "Format", "Type"))
         with rc_context(_STYLE), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph|Matplotlib currently")  # the browser brings the fonts
-            self.savefig(
-                text := io.StringIO(),
-                format="svg",
-                dpi=160,
-                metadata=dict.fromkeys(("Date", "Creator", "Format", "Type")),
-            )
-        return text.getvalue()[text.getvalue().index("<svg") :]
+            self.savefig(file, format="svg", dpi=160, metadata=no_metadata)
+        document = file.getvalue()
+        return document[document.index("<svg") :]
+
+    def _repr_svg_(self) -> str:
+        return self.svg()
 
 
-def figures(facts: Facts) -> dict[str, Figure]:
+def figures(facts: Facts) -> dict[str, Plot]:
     """Return the plots by name: the kind, and after a colon the trait or effect."""
     with rc_context(_STYLE):
-        return {name: axes.figure for name, axes in _all(facts)}  # type: ignore[misc]
+        return {name: axes.figure for name, axes in _drawn(facts)}
 
 
-def _all(facts: Facts) -> Iterator[tuple[str, Axes]]:
-    for name, title, rows in (
-        ("variances", "Variance components", facts.variances),
-        ("ratios", "Ratios", facts.ratios),
-    ):
-        if rows:
-            yield name, _intervals(title, rows[:_MOST_ROWS])
-    if len(history := facts.summary.get("history", ())) > 1:
+def _drawn(facts: Facts) -> Iterator[tuple[str, Axes]]:
+    """Draw each plot that the fit has the numbers for, and yield it with its name."""
+    if facts.variances:
+        yield "variances", _intervals("Variance components", facts.variances[:_MOST_ROWS])
+    if facts.ratios:
+        yield "ratios", _intervals("Ratios", facts.ratios[:_MOST_ROWS])
+    history = facts.summary.get("history", ())
+    if len(history) > 1:
         yield "convergence", _convergence(history, facts.summary["parameters"])
-        if None not in (logliks := [entry["loglik"] for entry in history]):
-            axes = _axes("Log-likelihood", "iteration", "less the last", integers=True)
-            axes.plot(np.arange(1, len(logliks) + 1), np.subtract(logliks, logliks[-1]), "o-", color=_INK, ms=4)
-            yield "likelihood", axes
+        logliks = [iteration["loglik"] for iteration in history]
+        if None not in logliks:
+            yield "likelihood", _likelihood(logliks)
     for effect in facts.effects[:MOST_SHOWN]:
-        if trend := facts.trend(effect):
+        trend = facts.trend(effect)
+        if trend:
             yield f"trend: {effect.name}", _trend(effect, *trend)
-        yield (
-            f"values: {effect.name}",
-            _histogram(effect, "estimate", "breeding value" if effect.term["genetic"] else "BLUP"),
-        )
+        value_label = "breeding value" if effect.term["genetic"] else "BLUP"
+        yield f"values: {effect.name}", _histogram(effect, "estimate", value_label, _INK)
         if effect.rows["reliability"].count():
-            marked = "reliability" + " (approximate)" * (facts.summary["reliability"] == "approximate")
-            yield f"reliabilities: {effect.name}", _histogram(effect, "reliability", marked, (0, 1))
-    for own in facts.residuals[:MOST_SHOWN]:
-        yield from _residuals(own)
+            label = reliability_label(facts.summary)
+            yield f"reliabilities: {effect.name}", _histogram(effect, "reliability", label, _GREEN, span=(0, 1))
+    for residuals in facts.residuals[:MOST_SHOWN]:
+        yield f"residuals: {residuals.trait}", _residuals_against_fitted(residuals)
+        yield f"quantiles: {residuals.trait}", _normal_quantiles(residuals)
 
 
 def _short(text: str, length: int = 44) -> str:
+    """Return a name without its middle if it is long, and without characters that SVG cannot hold."""
     text = re.sub(r"[\x00-\x1f\x7f-\x9f\ufffe\uffff]", " ", text)
     return text if len(text) <= length else f"{text[: length // 2 - 1]}…{text[-length // 2 :]}"
 
 
 def _axes(title: str, x: str = "", y: str = "", integers: bool = False, height: float = 2.8) -> Axes:
+    """Return the axes of a new plot, with labels `x` and `y`. `integers` keeps the ticks of x whole."""
     figure = Plot((4.2, height))
     axes = figure.add_axes((0.17, 0.5 / height, 0.79, 1 - 0.82 / height))
     axes.set(title=_short(title), xlabel=x, ylabel=y)
@@ -91,69 +100,71 @@ def _axes(title: str, x: str = "", y: str = "", integers: bool = False, height: 
     return axes
 
 
-def _intervals(title: str, rows: list[tuple[Any, ...]]) -> Axes:
-    names, (estimates, _, low, high) = (
-        [_short(row[0], 30) for row in rows],
-        np.array([row[1:5] for row in rows], float).T,
-    )
-    axes, places = (
-        _axes(title, "with 95% intervals" * bool(np.isfinite(low).any()), height=1.1 + 0.24 * len(rows)),
-        np.arange(len(rows)),
-    )
-    box, left = axes.get_position(), 0.05 + 0.0155 * max(map(len, names))
+def _intervals(title: str, intervals: list[Interval]) -> Axes:
+    names = [_short(interval.name, 30) for interval in intervals]
+    estimates = np.array([interval.estimate for interval in intervals], float)
+    lower = np.array([interval.lower for interval in intervals], float)
+    upper = np.array([interval.upper for interval in intervals], float)
+    label = "with 95% intervals" if np.isfinite(lower).any() else ""
+    axes = _axes(title, label, height=1.1 + 0.24 * len(intervals))
+    box = axes.get_position()
+    left = 0.05 + 0.0155 * max(map(len, names))  # room for the names
     axes.set_position((left, box.y0, 0.96 - left, box.height))
+    places = np.arange(len(intervals))
     reach = 4 * np.abs(estimates).max()  # an interval on the log scale can be endless
-    axes.hlines(places, low.clip(-reach), high.clip(None, reach), color=_PALE, lw=5)
+    axes.hlines(places, lower.clip(-reach), upper.clip(None, reach), color=_PALE, lw=5)
     axes.plot(estimates, places, "o", color=_INK, ms=5)
     axes.axvline(0, color="0.7", lw=0.8)
     axes.set_yticks(places, names, fontsize=8)
-    axes.set_ylim(len(rows) - 0.5, -0.5)
+    axes.set_ylim(len(intervals) - 0.5, -0.5)
     return axes
 
 
 def _convergence(history: list[dict[str, Any]], names: list[str]) -> Axes:
-    axes, values = (
-        _axes("Variances", "iteration", integers=True),
-        np.array([entry["variances"] for entry in history], float),
-    )
-    lines = axes.plot(np.arange(1, len(values) + 1), values[:, :_MOST_ROWS], "o-", ms=3, lw=1.2)
+    axes = _axes("Variances", "iteration", integers=True)
+    variances = np.array([iteration["variances"] for iteration in history], float)
+    lines = axes.plot(np.arange(1, len(variances) + 1), variances[:, :_MOST_ROWS], "o-", ms=3, lw=1.2)
     if len(names) <= 6:
-        axes.set_ylim(top=values.max() + 0.15 * np.ptp(values) * (len(names) // 2 + 2) / 1.5 + 1e-300)
+        room_for_legend = 0.15 * np.ptp(variances) * (len(names) // 2 + 2) / 1.5
+        axes.set_ylim(top=variances.max() + room_for_legend + 1e-300)
         axes.legend(lines, [_short(name, 24) for name in names], fontsize=7, frameon=False, ncols=2, loc="upper right")
     return axes
 
 
-def _trend(effect: Effect, by: str, table: Any) -> Axes:
-    axes, (time, mean, sd) = _axes(effect.name, by, "breeding value", integers=True), table.to_numpy().T
+def _likelihood(logliks: list[float]) -> Axes:
+    axes = _axes("Log-likelihood", "iteration", "less the last", integers=True)
+    axes.plot(np.arange(1, len(logliks) + 1), np.subtract(logliks, logliks[-1]), "o-", color=_INK, ms=4)
+    return axes
+
+
+def _trend(effect: Effect, time_label: str, trend: pl.DataFrame) -> Axes:
+    axes = _axes(effect.name, time_label, "breeding value", integers=True)
+    time, mean, sd = trend.to_numpy().T
     axes.fill_between(time, mean - sd, mean + sd, color=_PALE, lw=0, alpha=0.6)
     axes.plot(time, mean, "o-", color=_INK, ms=3)
     axes.axhline(0, color="0.7", lw=0.8, zorder=0)
     return axes
 
 
-def _histogram(effect: Effect, column: str, label: str, span: tuple[float, float] | None = None) -> Axes:
+def _histogram(effect: Effect, column: str, label: str, colour: str, span: tuple[float, float] | None = None) -> Axes:
     values = effect.rows[column].drop_nulls().drop_nans().to_numpy()
-    counts, edges = np.histogram(values, int(np.clip(np.sqrt(len(values)), 10, 50)), span)
-    axes = _axes(effect.name, label, "% of " + ("animals" if effect.term["genetic"] else "levels"))
-    axes.stairs(100 * counts / max(len(values), 1), edges, fill=True, color=_INK if span is None else "#5c9a7a")
+    bins = int(np.clip(np.sqrt(len(values)), 10, 50))
+    counts, edges = np.histogram(values, bins, span)
+    axes = _axes(effect.name, label, "% of animals" if effect.term["genetic"] else "% of levels")
+    axes.stairs(100 * counts / max(len(values), 1), edges, fill=True, color=colour)
     return axes
 
 
-def _residuals(own: Residuals) -> Iterator[tuple[str, Axes]]:
-    axes = _axes(own.trait, "fitted value", "scaled residual")
-    axes.plot(
-        own.fitted,
-        own.scaled,
-        ".",
-        color=_INK,
-        ms=4,
-        mew=0,
-        alpha=0.45 if len(own.fitted) > 200 else 1,
-        rasterized=True,
-    )
+def _residuals_against_fitted(residuals: Residuals) -> Axes:
+    axes = _axes(residuals.trait, "fitted value", "scaled residual")
+    opacity = 0.45 if len(residuals.fitted) > 200 else 1
+    axes.plot(residuals.fitted, residuals.scaled, ".", color=_INK, ms=4, mew=0, alpha=opacity, rasterized=True)
     axes.axhline(0, color="0.4", lw=0.8)
-    yield f"residuals: {own.trait}", axes
-    axes = _axes(own.trait, "normal quantile", "scaled residual")
+    return axes
+
+
+def _normal_quantiles(residuals: Residuals) -> Axes:
+    axes = _axes(residuals.trait, "normal quantile", "scaled residual")
     axes.axline((0, 0), slope=1, color="0.4", lw=0.8)
-    axes.plot(*own.quantiles, ".", color=_INK, ms=4)
-    yield f"quantiles: {own.trait}", axes
+    axes.plot(*residuals.quantiles, ".", color=_INK, ms=4)
+    return axes

@@ -1,0 +1,85 @@
+"""A fit's model, rebuilt from its data as far as a question needs."""
+
+from dataclasses import replace
+from functools import cached_property
+
+from mme.arrays import Matrix
+from mme.equations.layout import Layout
+from mme.equations.selection import SolverNeeds, Solvers
+from mme.equations.system import Equations
+from mme.errors import InputError
+from mme.inference.contrasts import Tester
+from mme.inference.operator import ModelInverse
+from mme.inference.reliability import error_covariances
+from mme.inference.satterthwaite import parameter_covariance
+from mme.linalg.ginverse import Constraints
+from mme.model.design import Design
+from mme.results.content import Content
+from mme.results.inverse import SharedInverse
+from mme.runtime.journal import Journal
+from mme.variance.estimate import Estimate, admissible
+
+
+class RebuiltModel:
+    """Each part is made on first use, and then kept."""
+
+    def __init__(self, content: Content) -> None:
+        self._content = content
+
+    @cached_property
+    def design(self) -> Design:
+        with Journal(silent=True).open():  # its notes were given when the model was fitted
+            design = self._content.source.design()
+        row_counts = {
+            "variances": len(design.parameters),
+            "fixed": len(design.fixed_names),
+            "random": sum(term.z.shape[1] for term in design.terms),
+        }
+        if any(len(self._content.tables[name]) != count for name, count in row_counts.items()):
+            raise InputError("The saved tables do not belong to the saved data. Restore the folder, or fit again.")
+        return design
+
+    @cached_property
+    def estimate(self) -> Estimate:
+        """The variance components as they are reported, which may be negative."""
+        summary = self._content.summary
+        theta = self._content.estimates("variances")
+        return Estimate(summary["method"], theta, self._content.covariance, traces=summary["traces"])
+
+    @cached_property
+    def admissible_estimate(self) -> Estimate:
+        """The variance components as BLUE and BLUP used them: cut at zero."""
+        theta, _ = admissible(self.design.parameters, self.estimate.theta)
+        return replace(self.estimate, theta=theta)
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout(self.design)
+
+    @cached_property
+    def equations(self) -> Equations:
+        solver = "pcg" if self._content.summary["solver"] == "pcg" else "auto"
+        equations = Solvers(self.layout).choose(SolverNeeds(solver, inverse=False, many=True))[0]
+        equations.set(self.admissible_estimate.theta)
+        return equations
+
+    @cached_property
+    def tester(self) -> Tester:
+        return Tester(self.equations, parameter_covariance(self.equations, self.estimate))
+
+    def inverse(self, kind: str) -> ModelInverse:
+        """Return a g-inverse under the fit's constraints."""
+        return SharedInverse(self, self.equations, self.admissible_estimate.theta, self._constraints(), kind)
+
+    def error_covariances(self) -> list[Matrix] | None:
+        """Return each term's (levels, slots, slots) prediction error covariances, found as the run found them."""
+        method = self._content.summary["reliability"]
+        if method == "none":
+            return None
+        self.equations.set(self.admissible_estimate.theta)
+        return error_covariances(self.equations, self._constraints(), method)
+
+    def _constraints(self) -> Constraints:
+        basis = self.layout.basis
+        rows = self._content.constraints
+        return Constraints(basis.null, basis.zeroed, rows, ["that was saved"] * rows.shape[0])
