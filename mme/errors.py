@@ -35,7 +35,8 @@ class MMEWarning(UserWarning):
 def listing(items: Iterable[object], most: int = 6) -> str:
     """Return the first few items as text, with a count of the rest."""
     words = [str(item) for item in items]
-    return ", ".join(words[:most]) + (f" and {len(words) - most:,} more" if len(words) > most else "")
+    shown = ", ".join(words[:most])
+    return f"{shown} and {len(words) - most:,} more" if len(words) > most else shown
 
 
 def counted(count: int, noun: str) -> str:

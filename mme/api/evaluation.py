@@ -1,6 +1,5 @@
 """One run of a built model: choose the solver, estimate, assemble and save."""
 
-import os
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -17,6 +16,7 @@ from mme.inference.warm_start import warm_start
 from mme.io.folders import claimed
 from mme.mpi import collectives
 from mme.options import Options, input_files
+from mme.options.catalogue import RUN_OPTIONS
 from mme.results import files
 from mme.results.assembly import Assembly, Requests
 from mme.results.checkpoint import NAME as CHECKPOINT
@@ -37,7 +37,7 @@ class BuiltModel:
 
     source: Source
     solvers: Solvers
-    pandas: bool = False
+    pandas: bool = False  # whether tables are returned as pandas'
     inputs: tuple[str, ...] = ()  # the files that it was read from
     beside: Callable[[Content, Path], None] | None = None  # writes further files with the results
 
@@ -47,46 +47,56 @@ class BuiltModel:
 
 
 def evaluate(
-    built: BuiltModel, options: Options, estimating: bool, journal: Journal, found: Estimate | None = None
+    built: BuiltModel, options: Options, estimating: bool, journal: Journal, estimate: Estimate | None = None
 ) -> Fit:
-    """`found` is an estimate that was made elsewhere."""
+    """Run a model, and save the results if there is an `out`.
+
+    Unless it is `estimating`, the variances are those of an `estimate` that was made elsewhere, or else the options'.
+    """
     built = replace(built, inputs=(*built.inputs, *run_inputs(options)))
     names = files.result_files(options, genomic=bool(genomics_of(built.source)))
     if estimating and options.method in ITERATIVE:
         names.append(CHECKPOINT)
     with claimed_out(options, names, built.inputs) as out:
-        return _evaluate(built, options, estimating, journal, found, out)
+        return _evaluate(built, options, estimating, journal, estimate, out)
 
 
 def _evaluate(
-    built: BuiltModel, options: Options, estimating: bool, journal: Journal, found: Estimate | None, out: Path | None
+    built: BuiltModel, options: Options, estimating: bool, journal: Journal, estimate: Estimate | None, out: Path | None
 ) -> Fit:
-    layout = built.layout
-    parameters, task, checkpoint = layout.design.parameters, None, None
-    if estimating:
-        task = Task.of(layout, options)
-        checkpoint = Checkpoint(out, layout.design, task) if out and options.method in ITERATIVE else None
-    else:
-        estimate = found or Estimate(
-            "blup", completed(parameters, given_values(parameters, *options.given), None, "BLUP")
-        )
-    requests = Requests.of(layout, built.source, options)
-    equations, reason = built.solvers.choose(need_of(options, estimating))
+    # All that the user gave is read before the solver is set up, so that a fault in it is met at once.
+    task = Task.of(built.layout, options) if estimating else None
+    checkpoint = None
+    if task and out and options.method in ITERATIVE:
+        checkpoint = Checkpoint(out, built.layout.design, task)
+    if task is None and estimate is None:
+        estimate = _given_estimate(built, options)
+    requests = Requests.of(built.layout, built.source, options)
+
+    equations, reason = built.solvers.choose(solver_needs(options, estimating))
     if options.warm_start is not None:
         _start_warm(equations, options.warm_start)
     if task:
         estimate = _estimate(equations, task, checkpoint)
+    assert estimate is not None
     summary, tables = Assembly(equations, estimate, requests, options).of(equations)
     fit = finished(built, summary | {"solver_reason": reason}, tables, requests, journal, estimate, task)
+
     if out is not None:
         progress(f"Writing {out}")
-        files.save(fit._content, out, options.format, built.beside and partial(built.beside, fit._content))
+        write_beside = partial(built.beside, fit._content) if built.beside else None
+        files.save(fit._content, out, options.format, write_beside)
     if checkpoint and estimate.converged:
         checkpoint.remove()
     if options.report:
         progress("Writing the report")
         fit.report(out)
     return fit
+
+
+def _given_estimate(built: BuiltModel, options: Options) -> Estimate:
+    parameters = built.layout.design.parameters
+    return Estimate("blup", completed(parameters, given_values(parameters, *options.given), None, "BLUP"))
 
 
 def finished(
@@ -100,14 +110,10 @@ def finished(
 ) -> Fit:
     """Add the record of the run to its results."""
     if collectives.divided():
-        notes, peaks, sent = zip(
-            *collectives.gathered((journal.notes, peak_megabytes(), collectives.bytes_sent() / 1e6)), strict=True
-        )
-        for message in (message for own in notes for message in own):
-            note(message)
-        summary = summary | {"mpi": {"ranks": collectives.count(), "peak_memory_mb": peaks, "sent_mb": sent}}
+        summary = summary | {"mpi": _gather_ranks(journal)}
     if genomics := genomics_of(built.source):
-        summary, tables = summary | {"genotypes": genomics.summary}, tables | {"quality": genomics.dropped}
+        summary = summary | {"genotypes": genomics.summary}
+        tables = tables | {"quality": genomics.dropped}
     summary = summary | {
         "format_version": files.version_of(built.source),
         "formulas": built.source.formulas,
@@ -122,11 +128,25 @@ def finished(
     )
 
 
-def need_of(options: Options, estimating: bool) -> SolverNeeds:
-    insisting = ("reliability",) if options.solver == "pcg" else ("traces", "reliability")
-    exact = [f"--{name} exact" for name in insisting if getattr(options, name) == "exact"]
-    inverse = options.reliability in ("auto", "exact") or (estimating and options.traces != "stochastic")
-    return SolverNeeds(options.solver, estimating, inverse, next(iter(exact), None), options.tolerance)
+def _gather_ranks(journal: Journal) -> dict[str, Any]:
+    """Take in the notes of every MPI rank, and return the ranks' use of memory and of the network."""
+    reports = collectives.gathered((journal.notes, peak_megabytes(), collectives.bytes_sent() / 1e6))
+    notes_by_rank, peaks, sent = zip(*reports, strict=True)
+    for notes in notes_by_rank:
+        for message in notes:
+            note(message)
+    return {"ranks": collectives.count(), "peak_memory_mb": peaks, "sent_mb": sent}
+
+
+def solver_needs(options: Options, estimating: bool) -> SolverNeeds:
+    """Return what a run asks of its solver."""
+    insisting = None  # the option that only the direct solver can meet
+    if options.traces == "exact" and options.solver != "pcg":
+        insisting = "--traces exact"
+    elif options.reliability == "exact":
+        insisting = "--reliability exact"
+    wants_inverse = options.reliability in ("auto", "exact") or (estimating and options.traces != "stochastic")
+    return SolverNeeds(options.solver, estimating, wants_inverse, insisting, options.tolerance)
 
 
 def _start_warm(equations: Equations, earlier: Any) -> None:
@@ -134,8 +154,8 @@ def _start_warm(equations: Equations, earlier: Any) -> None:
         note(f"{'The direct solver needs' if equations.direct else 'geno() takes'} no warm start, so it is not used.")
         return
     with stage("warm start", "Reading the warm start"):
-        earlier = earlier if isinstance(earlier, Fit) else load(earlier)
-        equations.guess = warm_start(equations, earlier._content.tables["random"])
+        fit = earlier if isinstance(earlier, Fit) else load(earlier)
+        equations.guess = warm_start(equations, fit._content.tables["random"])
 
 
 def _estimate(equations: Equations, task: Task, checkpoint: Checkpoint | None) -> Estimate:
@@ -150,10 +170,7 @@ def _estimate(equations: Equations, task: Task, checkpoint: Checkpoint | None) -
 
 def run_inputs(options: Options) -> tuple[str, ...]:
     """Return the files that a run reads beside those of its model."""
-    responses = options.responses
-    named = responses if isinstance(responses, list | tuple) else [responses]
-    paths = [os.path.expanduser(name) for name in named if isinstance(name, str | os.PathLike)]
-    return (*input_files(vars(options)), *(os.path.abspath(path) for path in paths if os.path.isfile(path)))
+    return input_files({name: getattr(options, name) for name in RUN_OPTIONS})
 
 
 def claimed_out(

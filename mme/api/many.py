@@ -5,101 +5,158 @@ the factorisation, or a block of conjugate gradients, and their prediction error
 """
 
 import hashlib
-import re
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import polars as pl
 
-from mme.api.evaluation import BuiltModel, claimed_out, finished, need_of, run_inputs
+from mme.api.evaluation import BuiltModel, claimed_out, finished, run_inputs, solver_needs
 from mme.api.responses import Responses
-from mme.arrays import Matrix, Vector
+from mme.arrays import Vector
 from mme.equations.layout import Layout
 from mme.equations.selection import Solvers
+from mme.equations.system import Equations
 from mme.inference.reparameterised import original
 from mme.linalg.ginverse import column_blocks
 from mme.model.sources.matrices import MatrixSource
-from mme.model.sources.suspects import is_code_note, note_codes_as_values
+from mme.model.sources.suspects import note_codes_as_values
 from mme.options import Options
 from mme.results.assembly import Assembly, Requests
 from mme.results.collection import Collector, Fits
 from mme.results.fit import Fit
-from mme.runtime.journal import Journal, note, progress
+from mme.runtime.journal import Journal, Note, dropped_records, note, progress
 from mme.variance.estimate import Estimate
 from mme.variance.given_variances import completed
 from mme.variance.scenarios import scenarios
 
 _WORTH_A_FACTOR = 8  # responses
 _REPORT_SECONDS = 2.0
-_DROPPED = re.compile(r" dropped (from .* for missing values|where y is missing)")  # true of one response only
+_TRAIT_COLUMNS = ("trait", "trait1", "trait2")
 
 
 def evaluate_many(built: BuiltModel, responses: Responses | None, options: Options, journal: Journal) -> Fits:
+    """Solve for each response, or else for the model's own, at each set of variances."""
     built = replace(built, inputs=(*built.inputs, *run_inputs(options)))
     with claimed_out(options, [f"runs.{options.format}"], built.inputs) as out:
-        return _evaluate_many(built, responses, options, journal, out)
+        thetas = scenarios(built.layout.design.parameters, options)
+        names = responses.names if responses else [None]
+        collector = Collector(names, list(thetas), out, options, built.pandas, built.inputs)
+        counter = _Counter(journal, len(collector))
+        if responses:
+            results = _of_responses(built, responses, thetas, options, journal)
+        else:
+            results = _of_own_response(built, thetas, options, journal)
+        for response, scenario, fit in results:
+            collector.add(response, scenario, fit)
+            counter.show(collector.done)
+        return collector.fits()
 
 
-def _evaluate_many(
-    built: BuiltModel, responses: Responses | None, options: Options, journal: Journal, out: Path | None
-) -> Fits:
-    parameters = built.layout.design.parameters
-    sets = scenarios(parameters, options)
-    collector = Collector(
-        responses.names if responses else [None], list(sets), out, options, built.pandas, built.inputs
-    )
-    common = list(journal.notes)
-    patterns, suspects = [[0]], dict[int, list[str]]()
-    if responses:
-        traits = built.layout.design.traits
-        common = [message for message in common if not (_DROPPED.search(message) or is_code_note(message, traits))]
-        patterns, suspects = _surveyed(responses)
-    listener, shown = journal.listener, 0.0  # the first result shows its stages, the others only a count
+class _Counter:
+    """Progress: the first result shows its stages, and the others only a count, every few seconds."""
+
+    def __init__(self, journal: Journal, total: int) -> None:
+        self._journal = journal
+        self._listener = journal.listener
+        self._total = total
+        self._last_shown = 0.0
+
+    def show(self, done: int) -> None:
+        if time.monotonic() > self._last_shown + _REPORT_SECONDS:
+            self._journal.listener = self._listener
+            progress(f"Result {done:,} of {self._total:,}")
+            self._last_shown = time.monotonic()
+        self._journal.listener = None
+
+
+def _of_own_response(
+    built: BuiltModel, thetas: dict[str | None, Vector], options: Options, journal: Journal
+) -> Iterator[tuple[int, str | None, Fit]]:
+    model_notes = journal.notes
+    for scenario, theta in thetas.items():
+        journal.notes = list(model_notes)
+        run = _Run(built, _theta_of(built, built, theta), options, responses=1)
+        summary, tables = run.results(run.equations)
+        yield 0, scenario, finished(built, summary, tables, run.requests, journal, run.estimate)
+
+
+def _of_responses(
+    built: BuiltModel, responses: Responses, thetas: dict[str | None, Vector], options: Options, journal: Journal
+) -> Iterator[tuple[int, str | None, Fit]]:
+    shared_notes = _true_of_any_response(journal, built.layout.design.traits)
+    patterns, code_notes = _surveyed(responses)
     for chosen in patterns:
-        journal.notes = list(common)
-        own = _with_pattern(built, responses, chosen[0]) if responses else built
-        of_pattern = journal.notes
-        for scenario, theta in sets.items():
-            journal.notes = list(of_pattern)
-            # A residual class or a level's slope can go with its records.
-            by_name, kept = dict(zip(parameters.names, theta, strict=True)), own.layout.design.parameters
-            theta = completed(kept, np.array([by_name.get(name, np.nan) for name in kept.names]), None, "BLUP")
-            for response, fit in _solved(own, responses, chosen, theta, options, journal, suspects):
-                collector.add(response, scenario, fit)
-                journal.listener = listener if time.monotonic() > shown + _REPORT_SECONDS else None
-                progress(f"Result {collector.done:,} of {len(collector):,}")
-                journal.listener, shown = None, time.monotonic() if journal.listener else shown
-    return collector.fits()
+        journal.notes = list(shared_notes)
+        model = _with_pattern(built, responses, chosen[0])
+        pattern_notes = journal.notes
+        for scenario, theta in thetas.items():
+            journal.notes = list(pattern_notes)
+            run = _Run(model, _theta_of(model, built, theta), options, responses=len(chosen))
+            for response, fit in _solved(model, run, responses, chosen, journal, code_notes):
+                yield response, scenario, fit
+
+
+class _Run:
+    """What the responses of one pattern share at one set of variances."""
+
+    def __init__(self, built: BuiltModel, theta: Vector, options: Options, responses: int) -> None:
+        self.estimate = Estimate("blup", theta)
+        self.requests = Requests.of(built.layout, built.source, options)
+        needs = replace(solver_needs(options, estimating=False), many=responses >= _WORTH_A_FACTOR)
+        self.equations, self._reason = built.solvers.choose(needs)
+        self._assembly = Assembly(self.equations, self.estimate, self.requests, options)
+
+    def results(self, solved: Equations) -> tuple[dict[str, Any], dict[str, pl.DataFrame]]:
+        """Return the summary and the tables of one response's equations."""
+        summary, tables = self._assembly.of(solved)
+        return summary | {"solver_reason": self._reason}, tables
+
+
+def _theta_of(model: BuiltModel, whole: BuiltModel, theta: Vector) -> Vector:
+    """Return the whole model's θ for a model of some of its records, which may lack a residual class or a slope."""
+    by_name = dict(zip(whole.layout.design.parameters.names, theta, strict=True))
+    parameters = model.layout.design.parameters
+    return completed(parameters, np.array([by_name.get(name, np.nan) for name in parameters.names]), None, "BLUP")
+
+
+def _true_of_any_response(journal: Journal, traits: Sequence[str]) -> list[str]:
+    """Return a model's notes, less those on the missing and the suspect values of its own traits."""
+    columns = {trait.casefold() for trait in traits}
+    on_traits = journal.notes_of("dropped_records")
+    on_traits += [code for code in journal.notes_of("suspect_code") if code.fields["column"].casefold() in columns]
+    return [message for message in journal.notes if message not in on_traits]
 
 
 def _surveyed(responses: Responses) -> tuple[list[list[int]], dict[int, list[str]]]:
     """Return the responses by their pattern of missing values, and each one's notes on values that look like codes."""
-    groups: dict[bytes, list[int]] = {}
-    suspects: dict[int, list[str]] = {}
-    for chosen, values in responses.blocks(range(len(responses.names))):
-        for response, own in zip(chosen, values, strict=True):
-            groups.setdefault(hashlib.sha256(np.packbits(np.isnan(own))).digest(), []).append(response)
+    by_pattern: dict[bytes, list[int]] = {}
+    code_notes: dict[int, list[str]] = {}
+    for block, block_values in responses.blocks(range(len(responses.names))):
+        for response, values in zip(block, block_values, strict=True):
+            pattern = hashlib.sha256(np.packbits(np.isnan(values)).tobytes()).digest()
+            by_pattern.setdefault(pattern, []).append(response)
             with Journal(silent=True).open() as journal:
-                for of_trait in own.T:
+                for of_trait in values.T:
                     note_codes_as_values(responses.source, responses.names[response], of_trait, is_trait=True)
-            suspects[response] = journal.notes
+            code_notes[response] = journal.notes
             for message in journal.notes:
                 note(message)
-    return list(groups.values()), suspects
+    return list(by_pattern.values()), code_notes
 
 
-def _traits(built: BuiltModel, name: str) -> tuple[str, ...]:
+def _traits(built: BuiltModel, response: str) -> tuple[str, ...]:
+    """Return what a response's traits are called. A formula's single trait takes the response's name."""
     traits = built.layout.design.traits
-    return traits if len(traits) > 1 or isinstance(original(built.source), MatrixSource) else (name,)
+    return traits if len(traits) > 1 or isinstance(original(built.source), MatrixSource) else (response,)
 
 
-def _with_pattern(built: BuiltModel, responses: Responses, first: int) -> BuiltModel:
+def _with_pattern(built: BuiltModel, responses: Responses, response: int) -> BuiltModel:
     """Return the model of the records that a response has, which is the given one if they are the same."""
-    design = built.source.with_responses(_traits(built, responses.names[first]), responses.read([first])[0]).design()
+    traits = _traits(built, responses.names[response])
+    design = built.source.with_responses(traits, responses.read([response])[0]).design()
     before = built.layout.design
     same = np.array_equal(design.record, before.record) and np.array_equal(design.trait, before.trait)
     return built if same else replace(built, solvers=Solvers(Layout(design)))
@@ -107,55 +164,34 @@ def _with_pattern(built: BuiltModel, responses: Responses, first: int) -> BuiltM
 
 def _solved(
     built: BuiltModel,
-    responses: Responses | None,
+    run: _Run,
+    responses: Responses,
     chosen: list[int],
-    theta: Vector,
-    options: Options,
     journal: Journal,
-    suspects: dict[int, list[str]],
+    code_notes: dict[int, list[str]],
 ) -> Iterator[tuple[int, Fit]]:
-    design, estimate, requests = (
-        built.layout.design,
-        Estimate("blup", theta),
-        Requests.of(built.layout, built.source, options),
-    )
-    equations, reason = built.solvers.choose(replace(need_of(options, False), many=len(chosen) >= _WORTH_A_FACTOR))
-    assembly = Assembly(equations, estimate, requests, options)
-    if responses is None:
-        summary, tables = assembly.of(equations)
-        yield 0, finished(built, summary | {"solver_reason": reason}, tables, requests, journal, estimate)
-        return
-    first = _traits(built, responses.names[chosen[0]])[0]
-    for block, values in responses.blocks(chosen):
+    """Yield the fits of the responses of one pattern. The journal's notes were made for the first of them."""
+    design = built.layout.design
+    first_trait = _traits(built, responses.names[chosen[0]])[0]
+    for block, block_values in responses.blocks(chosen):
         for part in column_blocks(len(block), 4 * max(built.layout.size, len(design.y))):
-            observed: Matrix = values[part][:, design.record, design.trait].T
-            for response, own, solved in zip(
-                block[part], values[part], equations.with_responses(observed), strict=True
-            ):
+            observed = block_values[part][:, design.record, design.trait].T  # (observations, responses)
+            solutions = run.equations.with_responses(observed)
+            for response, values, solved in zip(block[part], block_values[part], solutions, strict=True):
                 traits = _traits(built, responses.names[response])
-                summary, tables = _renamed(*assembly.of(solved), design.traits[0], traits[0])
-                notes = [_of_trait(message, first, traits[0]) for message in journal.notes] + suspects[response]
-                model = replace(built, source=built.source.with_responses(traits, own))
-                yield (
-                    response,
-                    finished(
-                        model,
-                        summary | {"solver_reason": reason},
-                        tables,
-                        requests,
-                        replace(journal, notes=notes),
-                        estimate,
-                    ),
-                )
+                summary, tables = _renamed(*run.results(solved), design.traits[0], traits[0])
+                notes = [_for_trait(message, first_trait, traits[0]) for message in journal.notes]
+                fit_journal = replace(journal, notes=notes + code_notes[response])
+                model = replace(built, source=built.source.with_responses(traits, values))
+                yield response, finished(model, summary, tables, run.requests, fit_journal, run.estimate)
 
 
-def _of_trait(message: str, old: str, new: str) -> str:
-    head, found, tail = message.partition(f" dropped from {old} for missing values: ")
-    return (
-        f"{head} dropped from {new} for missing values: {tail.replace(f'{old} in ', f'{new} in ', 1)}"
-        if found
-        else message
-    )
+def _for_trait(message: str, old: str, new: str) -> str:
+    """Return a note on the records dropped from the trait `old` as it reads for `new`, which lacks the same records."""
+    if not (isinstance(message, Note) and message.kind == "dropped_records" and message.fields.get("trait") == old):
+        return message
+    lacking = {new if column == old else column: count for column, count in message.fields["lacking"].items()}
+    return dropped_records(new, message.fields["dropped"], message.fields["total"], lacking)
 
 
 def _renamed(
@@ -165,19 +201,17 @@ def _renamed(
     if old == new:
         return summary, tables
     summary = summary | {"traits": [new]}
-    summary["terms"] = [
-        term | {"slots": [new] if len(term["slots"]) == 1 else term["slots"]} for term in summary["terms"]
-    ]
+    summary["terms"] = [term | {"slots": [new]} if len(term["slots"]) == 1 else term for term in summary["terms"]]
     for key in ("derived", "confounded"):
-        summary[key] = [entry | {"trait": entry["trait"] and new} for entry in summary[key]]
+        summary[key] = [entry | {"trait": new} if entry["trait"] else entry for entry in summary[key]]
+    return summary, {name: _with_trait(table, new) for name, table in tables.items()}
 
-    def renamed(table: pl.DataFrame) -> pl.DataFrame:
-        return table.with_columns(
-            pl.when(pl.col(name).is_not_null())
-            .then(pl.lit(new, pl.Enum([new]) if kind == pl.Enum else kind))
-            .alias(name)
-            for name, kind in table.schema.items()
-            if name in ("trait", "trait1", "trait2")
-        )
 
-    return summary, {name: renamed(table) for name, table in tables.items()}
+def _with_trait(table: pl.DataFrame, trait: str) -> pl.DataFrame:
+    """Put this trait wherever a table names one."""
+    columns = []
+    for name, dtype in table.schema.items():
+        if name in _TRAIT_COLUMNS:
+            label = pl.lit(trait, pl.Enum([trait]) if dtype == pl.Enum else dtype)
+            columns.append(pl.when(pl.col(name).is_not_null()).then(label).alias(name))
+    return table.with_columns(columns)

@@ -1,12 +1,12 @@
-"""`Model`, and the functions that build one and run it once."""
+"""`Model`: a mixed model that is built once, and run any number of times."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, Self, Unpack
 
-from mme.api.evaluation import BuiltModel, claimed_out, evaluate, need_of
+from mme.api.evaluation import BuiltModel, claimed_out, evaluate, solver_needs
 from mme.api.many import evaluate_many
-from mme.api.responses import Responses, response_headings
+from mme.api.responses import Responses
 from mme.arrays import Mask
 from mme.equations.layout import Layout
 from mme.equations.selection import SolverNeeds, Solvers
@@ -15,24 +15,17 @@ from mme.inference.functions import read_functions
 from mme.inference.operator import ModelInverse
 from mme.inference.reparameterised import Reparameterised, Source
 from mme.io.folders import staged, write_table
-from mme.io.missing import missing_texts
-from mme.io.tables import headings_read, is_pandas, to_pandas
+from mme.io.tables import is_pandas, to_pandas
 from mme.model.design import Design
 from mme.model.sources.formulas import FormulaSource
 from mme.model.sources.matrices import MatrixSource
-from mme.options import (
-    BLUP_OPTIONS,
-    COMPARE_OPTIONS,
-    MANY_OPTIONS,
-    MODEL_OPTIONS,
-    SYSTEM_OPTIONS,
-    ModelOptions,
-    Options,
-    input_files,
-)
+from mme.options import MODEL_OPTIONS, ModelOptions, Options, input_files, keywords, run_options, without_none
+from mme.options.documentation import takes_options
+from mme.options.headings.estimation import Method
+from mme.options.headings.inference import Ginverse
+from mme.options.types import Numbers, Table, Texts, Variances
 from mme.results import comparison
 from mme.results.collection import Fits
-from mme.results.files import result_files
 from mme.results.fit import Fit
 from mme.results.inverse import SharedInverse
 from mme.runtime.journal import Journal
@@ -43,29 +36,53 @@ from mme.variance.minque import MinqueSystem, minque_system
 
 
 class Model:
-    """A mixed model, built and analysed once, to be fitted or solved any number of times. Threads take turns at it.
+    """A mixed model, built and analysed once, to be fitted or solved any number of times. Threads take turns at it."""
 
-    `formula` is text, or a list with one for each trait. `records` and `pedigree` are paths, or pandas, Polars or
-    Arrow tables. The options are those of the command: pedigree, groups, group_years, random_groups, inbreeding,
-    matrix, inverse, diagonal, weights, residual_by, missing, drop_incomplete, threads and quiet; and for genomic terms
-    genotypes, qc, call_rate, min_maf, max_conflicts, duplicates, blend, tuning and core.
-    """
+    _pandas: bool  # whether tables are returned as pandas'
+    _records: Table | None  # as they were given, with the columns that blup_many may name
+    _inputs: tuple[str, ...]  # the files that it was read from
 
-    def __init__(self, formula: str | Sequence[str], records: Any, **options: Any) -> None:
-        own, rest = split_options(options)
-        with working(Options.checked(rest, (*MODEL_OPTIONS, "threads", "quiet"))) as journal:
-            self._set_up(*FormulaSource.read(formula, records, ModelOptions(**own)), journal)
-        self._pandas, self._records = is_pandas(records), records
-        self._inputs = input_files({"records": records, **own})
+    @takes_options("Model")
+    def __init__(self, formula: Texts, records: Table, **options: Unpack[keywords.ModelKeywords]) -> None:
+        """Read the records and build the model.
+
+        Parameters
+        ----------
+        formula : str or list of str
+            The model in lme4's notation, or one for each trait.
+        records : path or table
+            A file of records, or a pandas, Polars or Arrow table.
+
+        Raises
+        ------
+        FormulaError
+            If a formula cannot be read.
+        InputError
+            If a file, a table or an option cannot be used.
+        ModelError
+            If the model cannot be built from these data.
+        """
+        of_model, of_run = split_options(options)
+        with working(Options.checked(of_run, (*MODEL_OPTIONS, *run_options("Model")))) as journal:
+            source, design = FormulaSource.read(formula, records, ModelOptions(**of_model))
+            self._set_up(source, design, journal)
+        self._pandas = is_pandas(records)
+        self._records = records
+        self._inputs = input_files({"records": records, **of_model})
 
     def _set_up(self, source: Source, design: Design, journal: Journal) -> None:
-        self._source, self._solvers, self._journal = source, Solvers(Layout(design)), journal
-        self._layout, self._pandas, self._inputs = self._solvers.layout, False, tuple[str, ...]()
+        self._source = source
+        self._solvers = Solvers(Layout(design))
+        self._layout = self._solvers.layout
+        self._journal = journal
+        self._pandas = False
         self._records = None
+        self._inputs = ()
 
     @classmethod
-    def _of(cls, source: Source, journal: Journal) -> "Model":
-        model = cls.__new__(cls)
+    def _of(cls, source: Source, journal: Journal) -> Self:
+        """Build from a source that is already read, for which the public constructor has no argument."""
+        model = object.__new__(cls)
         with working(Options(), journal):
             model._set_up(source, source.design(), journal)
         return model
@@ -73,17 +90,39 @@ class Model:
     @classmethod
     def from_matrices(
         cls,
-        y: Any,
-        X: Any,
-        Z: Any = None,
-        inverses: Any = None,
+        y: Numbers,
+        X: Numbers,
+        Z: Numbers | None = None,
+        inverses: Numbers | None = None,
         *,
         names: Sequence[str] | None = None,
-        weights: Any = None,
-    ) -> "Model":
-        """Build y = Xβ + Σ Zᵢuᵢ + e from NumPy or SciPy sparse arrays. `inverses` holds each term's K⁻¹, or None for I.
+        weights: Numbers | None = None,
+    ) -> Self:
+        """Build y = Xβ + Σ Zᵢuᵢ + e from NumPy or SciPy sparse arrays.
 
-        The terms are called Z1, Z2, … unless `names` are given, and the fixed effects X[1], X[2], ….
+        Parameters
+        ----------
+        y : array
+            The records. One that is NaN is dropped.
+        X : array
+            The incidence matrix of the fixed effects, which are called X[1], X[2], …. It may lack full rank.
+        Z : list of arrays, optional
+            The incidence matrix of each random term.
+        inverses : list, optional
+            Each term's K⁻¹, or None for I.
+        names : list of str, optional
+            The terms' names, in place of Z1, Z2, ….
+        weights : array, optional
+            A record's residual variance is divided by its weight.
+
+        Returns
+        -------
+        Model
+
+        Raises
+        ------
+        InputError
+            If an array does not hold numbers, or the shapes do not agree.
         """
         with worded():
             return cls._of(MatrixSource.checked(y, X, Z, inverses, names, weights), Journal())
@@ -102,69 +141,223 @@ class Model:
         """The rank of X."""
         return self._layout.basis.rank
 
-    def fit(self, method: str | None = None, **options: Any) -> Fit:
-        """Estimate the variances, then give BLUE and BLUP. The options are those of `mme fit`."""
+    @takes_options("fit", of_built_model=True)
+    def fit(self, method: Method | None = None, **options: Unpack[keywords.ModelFitKeywords]) -> Fit:
+        """Estimate the variances, then give BLUE and BLUP.
+
+        Parameters
+        ----------
+        method : str, default 'reml'
+            The estimator: one of those in the signature.
+
+        Returns
+        -------
+        Fit
+            It is returned even if the estimator did not converge: see `Fit.converged`.
+
+        Raises
+        ------
+        InputError
+            If an option cannot be used.
+        FormulaError
+            If a contrast, a constraint or a function cannot be read.
+        ModelError
+            If the variances cannot be estimated from these data, or by this method.
+        """
         return self._run(Options.checked({"method": method, **options}), estimating=True)
 
-    def blup(self, variances: Any = None, **options: Any) -> Fit:
-        """Give BLUE and BLUP at given variances: a dict by term, a variances.csv or its table, or an earlier fit."""
-        return self._run(Options.checked({"variances": variances, **options}, BLUP_OPTIONS), estimating=False)
+    @takes_options("blup", of_built_model=True)
+    def blup(self, variances: Variances | None = None, **options: Unpack[keywords.ModelBlupKeywords]) -> Fit:
+        """Give BLUE and BLUP at given variances.
 
-    def blup_many(self, Y: Any = None, variances: Any = None, **options: Any) -> Fits:
+        Parameters
+        ----------
+        variances : dict, list, path, table or Fit
+            A dict by term, whose values may be matrices; a list in the order of `parameters`; a variances.csv or its
+            table; or an earlier fit.
+
+        Returns
+        -------
+        Fit
+
+        Raises
+        ------
+        InputError
+            If a variance is lacking, or an option cannot be used.
+        FormulaError
+            If a contrast, a constraint or a function cannot be read.
+        ModelError
+            If the equations cannot be solved.
+        """
+        return self._run(Options.checked({"variances": variances, **options}, run_options("blup")), estimating=False)
+
+    @takes_options("blup_many", of_built_model=True)
+    def blup_many(
+        self,
+        Y: Texts | Table | Numbers | None = None,
+        variances: Variances | None = None,
+        **options: Unpack[keywords.ModelBlupManyKeywords],
+    ) -> Fits:
         """Give BLUE and BLUP for many responses, for many sets of variances, or for each pair of them.
 
-        `Y` is an array or a table with a row for each row of the records, or names of the records' columns, which may
-        hold `*`; None keeps the formula's response. `variances` is one set, or a list of sets. With `out`, each
-        result goes to a folder of its own as it is found, and none is held in memory.
+        Parameters
+        ----------
+        Y : array, table or names, optional
+            An array or a table with a row for each row of the records, or names of the records' columns, which may
+            hold `*`. None keeps the formula's response.
+        variances : dict, list, path, table or Fit
+            One set, as `blup` takes it, or a list of sets.
+
+        Returns
+        -------
+        Fits
+            With `out`, each result goes to a folder of its own as it is found, and none is held in memory.
+
+        Raises
+        ------
+        InputError
+            If Y does not match the records, a variance is lacking, or an option cannot be used.
+        ModelError
+            If the equations cannot be solved.
         """
-        checked = Options.checked({"responses": Y, "variances": variances} | _given(options), MANY_OPTIONS)
+        given = {"responses": Y, "variances": variances} | without_none(options)
+        checked = Options.checked(given, run_options("blup_many"))
         with in_turn(self), working(checked, self._next_journal()) as journal:
-            responses = (
-                None if checked.responses is None else Responses.of(checked.responses, self._built, self._records)
-            )
+            responses = None
+            if checked.responses is not None:
+                responses = Responses.of(checked.responses, self._built, self._records)
             return evaluate_many(self._built, responses, checked, journal)
 
-    def estimable(self, functions: Any) -> Mask:
-        """Tell which functions of β are estimable: text, a list of texts, or a matrix K with a column for each."""
+    def estimable(self, functions: Texts | Numbers) -> Mask:
+        """Tell which functions of β are estimable.
+
+        Parameters
+        ----------
+        functions : str, list of str or array
+            Texts such as 'C(sex)[M] - C(sex)[F]', or a matrix K with a column for each function.
+
+        Returns
+        -------
+        array of bool
+            An element for each function.
+
+        Raises
+        ------
+        MMEError
+            If a function cannot be read, or names an effect that the model lacks.
+        """
         with in_turn(self), worded():
             return read_functions(self._layout.design, functions).estimable(self._layout.basis.null)
 
-    def reparameterise(self, functions: Any) -> "Model":
-        """Return the model of full rank whose fixed effects are these independent estimable functions."""
+    def reparameterise(self, functions: Texts | Numbers) -> Self:
+        """Return the model of full rank whose fixed effects are these functions of β.
+
+        Parameters
+        ----------
+        functions : str, list of str or array
+            Independent estimable functions, as `estimable` takes them.
+
+        Returns
+        -------
+        Model
+
+        Raises
+        ------
+        MMEError
+            If the functions cannot be read, are not estimable, or are not independent.
+        """
         with in_turn(self), worded():
             source = Reparameterised.checked(self._source, self._layout, functions)
         model = self._of(source, Journal(notes=list(self._journal.notes)))
-        model._pandas, model._inputs, model._records = self._pandas, self._inputs, self._records
+        model._pandas = self._pandas
+        model._inputs = self._inputs
+        model._records = self._records
         return model
 
-    def ginverse(self, variances: Any, kind: str = "zeroed", M: Any = None) -> ModelInverse:
-        """Return a g-inverse of the coefficient matrix at given variances, as an operator."""
-        options, parameters = Options.checked({"ginverse": kind}), self._layout.design.parameters
+    def ginverse(
+        self, variances: Variances, kind: Ginverse = "zeroed", M: Texts | Numbers | None = None
+    ) -> ModelInverse:
+        """Return a g-inverse of the coefficient matrix at given variances.
+
+        Parameters
+        ----------
+        variances : dict, list, path, table or Fit
+            As `blup` takes them.
+        kind : {'zeroed', 'bordered', 'augmented'}, default 'zeroed'
+            Which of Henderson's g-inverses.
+        M : str, list of str or array, optional
+            The functions of β that are set to zero, as `estimable` takes them.
+
+        Returns
+        -------
+        ModelInverse
+            An operator, which multiplies by `@`.
+
+        Raises
+        ------
+        MMEError
+            If a variance is lacking, or the constraints do not suit X.
+        """
+        options = Options.checked({"ginverse": kind})
+        parameters = self._layout.design.parameters
         theta = completed(parameters, given_values(parameters, variances), None, "The g-inverse")
         with in_turn(self), working(options):
-            return SharedInverse(
-                self,
-                self._solvers.choose(SolverNeeds(inverse=False, many=True))[0],
-                theta,
-                constraints_for(self._layout, kind, M),
-                kind,
-            )
+            equations, _ = self._solvers.choose(SolverNeeds(inverse=False, many=True))
+            return SharedInverse(self, equations, theta, constraints_for(self._layout, kind, M), kind)
 
-    def minque_system(self, prior: Any, **options: Any) -> MinqueSystem:
-        """Return S and q at a prior, which is given as `blup` takes variances and may hold zeros."""
-        checked = Options.checked({"method": "minque", "variances": prior, **options}, only=SYSTEM_OPTIONS)
+    @takes_options("minque_system", of_built_model=True)
+    def minque_system(
+        self, prior: Variances, *, method: Method = "minque", **options: Unpack[keywords.ModelMinqueKeywords]
+    ) -> MinqueSystem:
+        """Return MINQUE's equations Sθ = q at a prior.
+
+        Parameters
+        ----------
+        prior : dict, list, path, table or Fit
+            Given as `blup` takes variances. It may hold zeros.
+        method : str, default 'minque'
+            The estimator whose rules the prior is checked by.
+
+        Returns
+        -------
+        MinqueSystem
+            S and q, to be solved with or without restrictions.
+
+        Raises
+        ------
+        InputError
+            If the prior or an option cannot be used.
+        ModelError
+            If the equations cannot be solved at this prior.
+        """
+        checked = Options.checked({"method": method, "variances": prior, **options}, run_options("minque_system"))
         with in_turn(self), working(checked):
-            task, equations = Task.of(self._layout, checked), self._solvers.choose(need_of(checked, True))[0]
-            return replace(
-                minque_system(equations, task.given, task.probes(equations, task.given)), _pandas=self._pandas
-            )
+            task = Task.of(self._layout, checked)
+            equations, _ = self._solvers.choose(solver_needs(checked, estimating=True))
+            system = minque_system(equations, task.given, task.probes(equations, task.given))
+            return replace(system, _pandas=self._pandas)
 
-    def compare(self, **options: Any) -> Any:
-        """Return a table of every estimator that applies, with the reason for each that does not."""
-        checked = Options.checked(options, only=COMPARE_OPTIONS)
+    @takes_options("compare", of_built_model=True)
+    def compare(self, **options: Unpack[keywords.ModelCompareKeywords]) -> Any:
+        """Estimate the variances by every estimator.
+
+        Returns
+        -------
+        table
+            The estimates of each estimator that applies, and the reason for each that does not. It is pandas' if the
+            records were, and otherwise Polars'.
+
+        Raises
+        ------
+        InputError
+            If an option cannot be used.
+        ModelError
+            If no estimator applies.
+        """
+        checked = Options.checked(options, run_options("compare"))
         names = [f"compare.{checked.format}"]
         with in_turn(self), working(checked), claimed_out(checked, names, self._inputs) as out:
-            equations = self._solvers.choose(need_of(checked, True))[0]
+            equations, _ = self._solvers.choose(solver_needs(checked, estimating=True))
             table = comparison.compare(self._layout, checked, equations)
             if out is not None:
                 with staged(out) as scratch:
@@ -176,10 +369,11 @@ class Model:
             return evaluate(self._built, options, estimating, journal)
 
     def _next_journal(self) -> Journal:
-        """Building the model is counted, in time and in progress, with the first run."""
-        built, self._journal = self._journal, Journal(notes=self._journal.notes)
-        journal = Journal(notes=list(built.notes), seconds=built.seconds)
-        journal.started -= sum(built.seconds.values())
+        """Return the journal for a run. Each has the model's notes, but only the first the time of building it."""
+        building = self._journal
+        self._journal = Journal(notes=building.notes)
+        journal = Journal(notes=list(building.notes), seconds=building.seconds)
+        journal.started -= sum(building.seconds.values())
         return journal
 
     @property
@@ -187,60 +381,8 @@ class Model:
         return BuiltModel(self._source, self._solvers, self._pandas, self._inputs)
 
 
-def _given(options: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in options.items() if value is not None}
-
-
-def split_options(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+def split_options(options: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
     """Return the options of the model, and those of the run."""
-    own = {name: value for name, value in options.items() if name in MODEL_OPTIONS and value is not None}
-    return own, {name: value for name, value in options.items() if name not in MODEL_OPTIONS}
-
-
-def _run_once(
-    method: Callable[..., Any], formula: Any, records: Any, options: dict[str, Any], only: Sequence[str] | None
-) -> Any:
-    """Check the run's options before the model is built, then build it and run."""
-    own, rest = split_options(options)
-    checked = Options.checked(rest, only)
-    if method is Model.compare:
-        names = [f"compare.{checked.format}"]
-    elif method is Model.blup_many:
-        names = [f"runs.{checked.format}"]
-    else:
-        names = result_files(checked)
-    with claimed_out(checked, names, input_files({"records": records, **own})):
-        own["missing"] = missing_texts(ModelOptions(**own).missing)  # checked for its type, and read once
-        with headings_read(response_headings(checked.responses, own["missing"])):
-            model = Model(formula, records, threads=checked.threads, quiet=checked.quiet, **own)
-        return method(model, **rest)
-
-
-def fit(formula: str | Sequence[str], records: Any, **options: Any) -> Fit:
-    """Estimate the variances, then give BLUE and BLUP. The options are those of `Model` and of `mme fit`.
-
-    >>> fit = mme.fit("milk ~ C(lact) + (1|id) + (1|ped(id))", records, pedigree=pedigree)
-    """
-    return _run_once(Model.fit, formula, records, options, None)
-
-
-def blup(formula: str | Sequence[str], records: Any, variances: Any = None, **options: Any) -> Fit:
-    """Give BLUE and BLUP at given variances. The options are those of `Model` and of `mme blup`.
-
-    >>> fit = mme.blup("y ~ C(hys) + (1|ped(id))", records, {"ped(id)": 30, "residual": 70}, pedigree=pedigree)
-    """
-    return _run_once(Model.blup, formula, records, {"variances": variances, **options}, BLUP_OPTIONS)
-
-
-def blup_many(formula: str | Sequence[str], records: Any, Y: Any = None, variances: Any = None, **options: Any) -> Fits:
-    """Give BLUE and BLUP for many responses or sets of variances: see `Model.blup_many`.
-
-    >>> fits = mme.blup_many("y1 ~ C(hys) + (1|ped(id))", records, ["y1", "y2"], variances, pedigree=pedigree)
-    """
-    given = {"responses": Y, "variances": variances} | _given(options)
-    return _run_once(Model.blup_many, formula, records, given, MANY_OPTIONS)
-
-
-def compare(formula: str | Sequence[str], records: Any, **options: Any) -> Any:
-    """Return a table of every estimator side by side. The options are those of `Model` and of `mme compare`."""
-    return _run_once(Model.compare, formula, records, options, COMPARE_OPTIONS)
+    of_model = without_none({name: value for name, value in options.items() if name in MODEL_OPTIONS})
+    of_run = {name: value for name, value in options.items() if name not in MODEL_OPTIONS}
+    return of_model, of_run

@@ -1,5 +1,6 @@
 """The `mme` command. Commands import the numerical libraries only when they run."""
 
+import gc
 import sys
 import warnings
 from collections.abc import Callable
@@ -9,7 +10,8 @@ import typer
 
 from mme import __version__
 from mme.cli import batch, bench, blupf90, compare, evaluate, info, mpi, pedigree, predict, report, simulate, validate
-from mme.cli.process import is_out_of_memory, leave, prepare_libraries, prepare_streams
+from mme.cli.help import HeadedCommand
+from mme.cli.process import is_out_of_memory, prepare_libraries, prepare_streams
 from mme.errors import MMEError, MMEWarning
 from mme.runtime.journal import tell
 from mme.runtime.memory import ran_out
@@ -52,38 +54,43 @@ def _app(arguments: list[str]) -> typer.Typer:
     """Build only the command that is called: all of them take a tenth of a second."""
     app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
     app.callback()(_top)
-    for command in [own for own in COMMANDS if [own.__name__] == arguments[:1]] or COMMANDS:
-        app.command()(command)
+    called = [command for command in COMMANDS if arguments and command.__name__ == arguments[0]]
+    for command in called or COMMANDS:
+        app.command(cls=HeadedCommand)(command)
     return app
 
 
-def _show_warning(message: Warning | str, category: type[Warning], *_: object) -> None:
+def _show_warning(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
     tell(f"{'Note' if category is MMEWarning else category.__name__}: {message}")
 
 
 def main(arguments: list[str] | None = None) -> None:
-    arguments, own_process = sys.argv[1:] if arguments is None else arguments, arguments is None
-    plain = [argument for argument in arguments if argument != "--debug"]
+    """Run a command, and exit with its status. Without `arguments` they are the process's, which is then mme's own."""
+    owns_process = arguments is None
+    if arguments is None:
+        arguments = sys.argv[1:]
+    debugging = "--debug" in arguments
+    arguments = [argument for argument in arguments if argument != "--debug"]
     prepare_streams()
     with warnings.catch_warnings():
         warnings.simplefilter("always", MMEWarning)
-        warnings.showwarning = _show_warning  # type: ignore[assignment]
+        warnings.showwarning = _show_warning
         try:
-            if own_process:
-                prepare_libraries(plain)
-            with mpi.joined(plain):
+            if owns_process:
+                prepare_libraries(arguments)
+            with mpi.joined(arguments):
                 try:
-                    _app(plain)(plain, prog_name="mme")
+                    _app(arguments)(arguments, prog_name="mme")
                 except SystemExit as stop:  # Typer always ends so, and all ranks must first agree that they are done
                     status = stop.code
-            if own_process and plain[:1] in (["fit"], ["blup"], ["report"]) and "mpi4py" not in sys.modules:
-                leave(status)
         except (SystemExit, KeyboardInterrupt):
             raise
         except BaseException as error:  # a panic in Polars is no Exception
-            if "--debug" in arguments:
+            if debugging:
                 raise
             status = _report(error)
+    if owns_process:
+        gc.freeze()  # on its way out, Python would search all the libraries' objects for garbage
     sys.exit(status)
 
 

@@ -8,7 +8,7 @@ from mme.cli import flags
 from mme.runtime.journal import tell
 
 
-@flags.takes("jobs", "scheduler", "overwrite", "threads", "quiet")
+@flags.takes("batch")
 def batch(
     file: Annotated[str, typer.Argument(metavar="JOBS.toml", help="[defaults] and a [[job]] for each run.")],
     out: Annotated[str, typer.Option(metavar="DIR", help="Each job writes to DIR/NAME, and a row to DIR/jobs.csv.")],
@@ -25,9 +25,11 @@ def batch(
 
     table = batches.batch(file, out, force=force, **options)
     rows = [(name, status, "" if seconds is None else f"{seconds:.1f}") for name, status, seconds, _ in table.rows()]
-    print(
-        aligned(("Jobs", "status", "seconds"), rows, 2) + f"\n\nResults are in {out}, and each job's notes in jobs.csv."
-    )
+    print(aligned(("Jobs", "status", "seconds"), rows, 2))
+    print(f"\nResults are in {out}, and each job's notes in jobs.csv.")
     for name, _, _, message in table.filter(status="failed").rows():
         tell(f"Error in job {name}: {message}")
-    raise typer.Exit(2 if "failed" in table["status"] else 3 if "unconverged" in table["status"] else 0)
+    if "failed" in table["status"]:
+        raise typer.Exit(2)
+    if "unconverged" in table["status"]:
+        raise typer.Exit(3)

@@ -6,10 +6,9 @@ import typer
 
 from mme.cli import flags
 from mme.cli.evaluate import finish
-from mme.options import BLUPF90_OPTIONS
 
 
-@flags.takes("defaults", *BLUPF90_OPTIONS)
+@flags.takes("blupf90")
 def blupf90(
     parameters: Annotated[str, typer.Argument(metavar="PARAMETERS", help="A parameter file of BLUPF90 or RENUMF90.")],
     fit: Annotated[bool, typer.Option("--fit", help="Estimate the variances by REML, from the file's.")] = False,

@@ -3,10 +3,9 @@
 from typing import Any
 
 from mme.cli import flags
-from mme.options import COMPARE_OPTIONS, MODEL_OPTIONS
 
 
-@flags.takes(*MODEL_OPTIONS, *COMPARE_OPTIONS)
+@flags.takes("compare")
 def compare(records: flags.Records, formula: flags.Formulas, **options: Any) -> None:
     """Every estimator of the variances, side by side.
 
@@ -16,5 +15,8 @@ def compare(records: flags.Records, formula: flags.Formulas, **options: Any) -> 
     from mme import api
     from mme.results.comparison import describe
 
-    table, out = api.compare(formula, records, **options), options["out"]
-    print("\n".join([*formula, "", describe(table)]) + (f"\n\nResults are in {out}." if out else ""))
+    table = api.compare(formula, records, **options)
+    print(*formula, sep="\n", end="\n\n")
+    print(describe(table))
+    if options["out"]:
+        print(f"\nResults are in {options['out']}.")

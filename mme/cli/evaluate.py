@@ -2,18 +2,21 @@
 
 import gc
 import os
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import typer
 
 from mme.cli import flags, mpi
-from mme.options import BLUP_OPTIONS, FIT_OPTIONS, MANY_OPTIONS, MODEL_OPTIONS
 from mme.runtime.journal import tell
+
+if TYPE_CHECKING:
+    from mme.results.collection import Fits
+    from mme.results.fit import Fit
 
 _LARGE_BYTES = 10**7
 
 
-@flags.takes(*MODEL_OPTIONS, *FIT_OPTIONS)
+@flags.takes("fit")
 def fit(records: flags.Records, formula: flags.Formulas, **options: Any) -> None:
     """Estimate the variances, then BLUE and BLUP.
 
@@ -24,7 +27,7 @@ def fit(records: flags.Records, formula: flags.Formulas, **options: Any) -> None
     _evaluate("fit", formula, records, options)
 
 
-@flags.takes(*MODEL_OPTIONS, *BLUP_OPTIONS, *MANY_OPTIONS)
+@flags.takes("blup", "blup_many")
 def blup(records: flags.Records, formula: flags.Formulas, **options: Any) -> None:
     """BLUE and BLUP at given variances.
 
@@ -32,7 +35,8 @@ def blup(records: flags.Records, formula: flags.Formulas, **options: Any) -> Non
     mme blup records.csv "milk ~ C(hys) + (1|ped(id))" --pedigree pedigree.csv \\
         --var "ped(id)=30" --var residual=70 --out run2
     """
-    _evaluate("blup_many" if options["responses"] or options["scenarios"] else "blup", formula, records, options)
+    wants_many = options["responses"] or options["scenarios"]
+    _evaluate("blup_many" if wants_many else "blup", formula, records, options)
 
 
 def prepare_for(path: str | os.PathLike[str]) -> None:
@@ -41,7 +45,7 @@ def prepare_for(path: str | os.PathLike[str]) -> None:
         os.environ.setdefault("POLARS_THP", "1")
 
 
-def _evaluate(command: str, formula: list[str], records: str, options: dict[str, Any]) -> None:
+def _evaluate(function: str, formula: list[str], records: str, options: dict[str, Any]) -> None:
     prepare_for(records)
     gc.disable()  # the libraries make a great many objects, none of them garbage
     from mme import api
@@ -52,10 +56,11 @@ def _evaluate(command: str, formula: list[str], records: str, options: dict[str,
 
     if collectives.divided():
         mpi.check_divisible(options)
-    finish(getattr(api, command)(formula, records, **options), options)
+    finish(getattr(api, function)(formula, records, **options), options)
 
 
-def finish(result: Any, options: dict[str, Any]) -> None:
+def finish(result: "Fit | Fits", options: dict[str, Any]) -> None:
+    """Print the summary of a run, and exit with status 3 if it did not converge."""
     print(result.summary())
     if options["out"]:
         print(f"\nResults are in {options['out']}.")

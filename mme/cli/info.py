@@ -18,21 +18,22 @@ def info() -> None:
     from mme.runtime.memory import available_bytes, size_text
     from mme.runtime.threads import thread_count
 
-    name = backends.backend().name
+    backend = backends.backend().name
+    if backend == "CHOLMOD":
+        backend += f", through scikit-sparse {version('scikit-sparse')}"
     libraries = ", ".join(f"{package} {version(package)}" for package in ("numpy", "scipy", "numba", "polars"))
-    rows = [
+    rows: list[tuple[str, object]] = [
         ("mme", __version__),
         ("Python", f"{platform.python_version()} on {platform.system()} {platform.machine()}"),
         ("libraries", libraries),
-        ("back end", f"{name}, through scikit-sparse {version('scikit-sparse')}" if name == "CHOLMOD" else name),
-        *(
-            ("BLAS", f"{blas['internal_api']} {blas['version']} {blas.get('architecture', '')}, {blas['filepath']}")
-            for blas in threadpool_info()
-            if blas["user_api"] == "blas"
-        ),
-        ("threads", thread_count()),
-        ("free memory", size_text(available_bytes())),
+        ("back end", backend),
     ]
+    for pool in threadpool_info():
+        if pool["user_api"] == "blas":
+            build = f"{pool['internal_api']} {pool['version']} {pool.get('architecture', '')}"
+            rows.append(("BLAS", f"{build}, {pool['filepath']}"))
+    rows.append(("threads", thread_count()))
+    rows.append(("free memory", size_text(available_bytes())))
     for label, value in rows:
         print(f"{label:<12}{value}")
     if backends.cholmod is None:

@@ -9,7 +9,7 @@ from mme.cli import flags
 _TABLES = ("pedigree", "ainverse", "years", "faults")
 
 
-@flags.takes("pedigree_columns", "groups", "group_years", "missing", "out", "overwrite", "format", "threads", "quiet")
+@flags.takes("pedigree")
 def pedigree(
     files: Annotated[
         list[str],
@@ -24,7 +24,7 @@ def pedigree(
         list[str] | None, typer.Option("--id", metavar="COLUMN", help="The animals' column in RECORDS. Repeats.")
     ] = None,
     strict: Annotated[bool, typer.Option("--strict", help="Refuse faults of date or sex too.")] = False,
-    **given: Any,
+    **options: Any,
 ) -> None:
     """List a pedigree's faults; sort and prune it; inbreeding and A-inverse.
 
@@ -37,38 +37,39 @@ def pedigree(
     from mme.io.pedigree.parentage import refusal
     from mme.io.pedigree.reading import recorded_animals
     from mme.io.tables import headings_read
-    from mme.options import Options, texts
+    from mme.options import Options, run_options, texts
     from mme.relationship.pedigree.pedigree import Pedigree
     from mme.results import pedigrees
     from mme.runtime.session import working
 
-    options = Options.checked({name: given[name] for name in ("format", "threads", "quiet")})
-    out, missing = given["out"] or None, given["missing"]
-    names = [f"{name}.{options.format}" for name in _TABLES]
+    checked = Options.checked({name: options[name] for name in run_options("pedigree")})
+    out = checked.out or None
+    missing = options["missing"]
+    names = [f"{name}.{checked.format}" for name in _TABLES]
     with (
-        working(options),
-        claimed(out, names, [*files, prune], given["overwrite"]) as folder,
+        working(checked),
+        claimed(out, names, [*files, prune], checked.overwrite) as folder,
         headings_read() as headings,
     ):
         whole = Pedigree.__new__(Pedigree)
         doubts = whole._read(
-            files, missing, given["groups"], given["group_years"], given["pedigree_columns"], audited=True
+            files, missing, options["groups"], options["group_years"], options["pedigree_columns"], audited=True
         )
         if doubts and strict:
             raise refusal(doubts)
-        kept = whole.prune(recorded_animals(prune, texts(columns), texts(missing))) if prune else whole
+        pruned = whole.prune(recorded_animals(prune, texts(columns), texts(missing))) if prune else whole
         check_named_columns(MissingCodes.read(missing), headings, has_pedigree=True)
-        years = kept.by_year()
-        parts = [pedigrees.describe(kept, years)]
+        years = pruned.by_year()
+        parts = [pedigrees.describe(pruned, years)]
         if prune:
-            parts.append(f"{len(whole) - len(kept):,} of {len(whole):,} animals were pruned.")
+            parts.append(f"{len(whole) - len(pruned):,} of {len(whole):,} animals were pruned.")
         if doubts:
             heading = f"{counted(len(doubts), 'fault')} of date or sex, which a fit passes over and --strict refuses:"
             parts.append("\n".join([heading, *(fault.message for fault in doubts)]))
         if folder:
-            tables = (kept.table(), pedigrees.inverse_table(kept), years, pedigrees.fault_table(doubts))
+            tables = (pruned.table(), pedigrees.inverse_table(pruned), years, pedigrees.fault_table(doubts))
             with staged(folder) as scratch:
                 for name, table in zip(_TABLES, tables, strict=True):
-                    write_table(table, scratch, name, options.format)
+                    write_table(table, scratch, name, checked.format)
             parts.append(f"Results are in {out}.")
     print("\n\n".join(parts))

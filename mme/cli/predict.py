@@ -1,23 +1,26 @@
 """`mme predict`."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from mme.cli import flags
 
+if TYPE_CHECKING:
+    import polars as pl
+
 _SHOWN = 10
 
 
-@flags.takes("missing", "out", "overwrite", "format", "threads", "quiet")
+@flags.takes("predict")
 def predict(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out of a genomic fit or blup.")],
     genotypes: Annotated[
         list[str],
         typer.Argument(metavar="GENOTYPES...", help="The new animals, in one file or several, as for --genotypes."),
     ],
-    **given: Any,
+    **options: Any,
 ) -> None:
     """Breeding values of newly genotyped animals, from a saved fit.
 
@@ -29,19 +32,28 @@ def predict(
     from mme.io.folders import staged, write_table
     from mme.options import Options, input_files
     from mme.results.fit import load
-    from mme.results.summary import aligned, number
     from mme.runtime.session import working
 
-    missing, options = given.pop("missing"), Options.checked(given)
-    names = [f"predicted.{options.format}"]
-    with working(options), claimed_out(options, names, input_files({"genotypes": genotypes})) as out:
+    missing = options.pop("missing")
+    checked = Options.checked(options)
+    names = [f"predicted.{checked.format}"]
+    with working(checked), claimed_out(checked, names, input_files({"genotypes": genotypes})) as out:
         table = load(folder)._predicted(genotypes, missing)
         if out:
             with staged(out) as scratch:
-                write_table(table, scratch, "predicted", options.format)
-    parts = [f"{counted(table['level'].n_unique(), 'animal')} predicted from the marker effects in {folder}"]
-    for (term, trait, effect), own in table.group_by("term", "trait", "effect", maintain_order=True):
-        best = own.sort("estimate", descending=True).head(_SHOWN).select("level", "estimate", "call_rate").rows()
-        title = f"Highest in {term} {trait}" + f" {effect}" * (effect != "Intercept")
-        parts.append(aligned((title, "estimate", "call rate"), [(a, number(b, 5), f"{c:.3f}") for a, b, c in best]))
-    print("\n\n".join([*parts, f"Results are in {out}." if out else "Add --out DIR to save every prediction."]))
+                write_table(table, scratch, "predicted", checked.format)
+    print(f"{counted(table['level'].n_unique(), 'animal')} predicted from the marker effects in {folder}\n")
+    for (term, trait, effect), predictions in table.group_by("term", "trait", "effect", maintain_order=True):
+        title = f"Highest in {term} {trait}"
+        if effect != "Intercept":
+            title += f" {effect}"
+        print(_highest(title, predictions), end="\n\n")
+    print(f"Results are in {out}." if out else "Add --out DIR to save every prediction.")
+
+
+def _highest(title: str, predictions: "pl.DataFrame") -> str:
+    from mme.results.summary import aligned, number
+
+    best = predictions.sort("estimate", descending=True).head(_SHOWN).select("level", "estimate", "call_rate")
+    rows = [(animal, number(estimate, 5), f"{call_rate:.3f}") for animal, estimate, call_rate in best.rows()]
+    return aligned((title, "estimate", "call rate"), rows)

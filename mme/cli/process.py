@@ -3,7 +3,6 @@
 import io
 import os
 import sys
-from contextlib import suppress
 from itertools import pairwise
 from typing import Any
 
@@ -36,14 +35,6 @@ def prepare_streams() -> None:
             setattr(sys, name, io.TextIOWrapper(outlet, encoding, "backslashreplace", line_buffering=True))
         elif hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
-
-
-def leave(status: Any) -> None:
-    """End without taking the libraries and arrays apart, which is a tenth of a small run. All files are closed."""
-    with suppress(OSError, ValueError):
-        sys.stdout.flush()
-        sys.stderr.flush()
-        os._exit(status or 0)
 
 
 def prepare_libraries(arguments: list[str]) -> None:

@@ -9,9 +9,9 @@ from mme.cli import flags
 from mme.cli.evaluate import prepare_for
 
 
-@flags.takes("overwrite", "threads")
+@flags.takes("report")
 def report(
-    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out of a fit or blup.")], **given: Any
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="The --out of a fit or blup.")], **options: Any
 ) -> None:
     """Write DIR/report.html: one page with the results and their plots.
 
@@ -24,7 +24,7 @@ def report(
     from mme.results.fit import load
     from mme.runtime.session import working
 
-    options = Options.checked(given)
-    with working(options):
-        load(folder).report(folder / REPORT, overwrite=options.overwrite)
+    checked = Options.checked(options)
+    with working(checked):
+        load(folder).report(folder / REPORT, overwrite=checked.overwrite)
     print(f"The report is in {folder / REPORT}.")

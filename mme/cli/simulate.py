@@ -6,9 +6,13 @@ from typing import Annotated, Any
 import typer
 
 from mme.cli import flags
+from mme.errors import InputError
+
+_TABLES = ("pedigree", "records", "truth")
+_PLINK_FILES = ("genotypes.bed", "genotypes.bim", "genotypes.fam")
 
 
-@flags.takes("format")
+@flags.takes("simulate")
 def simulate(
     animals: Annotated[int, typer.Argument(metavar="ANIMALS", help="How many, 200 or more.")],
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where pedigree.csv, records.csv and truth.csv go.")],
@@ -25,30 +29,42 @@ def simulate(
     \b
     mme simulate 100000 herd
     """
-    from mme.errors import InputError
     from mme.io.folders import claimed, staged, write_table
     from mme.io.genotypes.files import write_bed
     from mme.options import Options
     from mme.runtime.session import working
     from mme.simulation import herd
 
-    format, folder = Options.checked(options).format, folder.expanduser()
-    tables, plink = ("pedigree", "records", "truth"), [f"genotypes.{own}" for own in ("bed", "bim", "fam") if markers]
-    for path in (folder / name for name in (*(f"{table}.{format}" for table in tables), *plink)):
-        if path.exists() and not overwrite:
-            raise InputError(f"{path} exists, and may hold real data. Choose another folder, or add --overwrite.")
+    table_format = Options.checked(options).format
+    folder = folder.expanduser()
+    names = [f"{table}.{table_format}" for table in _TABLES]
+    if markers:
+        names += _PLINK_FILES
+    for name in names:
+        if (folder / name).exists() and not overwrite:
+            raise InputError(
+                f"{folder / name} exists, and may hold real data. Choose another folder, or add --overwrite."
+            )
     with claimed(folder, overwrite=overwrite), working(Options()):
-        made = herd.simulate(
+        population = herd.simulate(
             animals, seed=seed, traits=traits, lactations=lactations, markers=markers, genotyped=genotyped
         )
         with staged(folder) as scratch:
-            for name in tables:
-                write_table(getattr(made, name), scratch, name, format)
-            if made.genotypes:
-                write_bed(made.genotypes, scratch / "genotypes")
-    repeated, term = lactations > 1, "single_step(id)" if markers else "ped(id)"
-    formula = f"y1 ~ C(hys) + age{' + C(lact) + (1|id)' * repeated} + (1|{term})"
-    print(f"{animals:,} animals and {len(made.records):,} records are in {folder}.")
-    print(f"True variances: {term} 30, {'id 15, residual 55' if repeated else 'residual 70'}. Try:")
-    files = f"--pedigree {folder}/pedigree.{format}" + f" --genotypes {folder}/genotypes.bed" * bool(markers)
-    print(f'  mme fit {folder}/records.{format} "{formula}" {files}')
+            for table in _TABLES:
+                write_table(getattr(population, table), scratch, table, table_format)
+            if population.genotypes:
+                write_bed(population.genotypes, scratch / "genotypes")
+    print(f"{animals:,} animals and {len(population.records):,} records are in {folder}.")
+    _suggest_fit(folder, table_format, repeated=lactations > 1, genomic=bool(markers))
+
+
+def _suggest_fit(folder: Path, table_format: str, repeated: bool, genomic: bool) -> None:
+    """Print the true variances, and the command that estimates them."""
+    genetic_term = "single_step(id)" if genomic else "ped(id)"
+    repeated_terms = " + C(lact) + (1|id)" if repeated else ""
+    formula = f"y1 ~ C(hys) + age{repeated_terms} + (1|{genetic_term})"
+    files = f"--pedigree {folder}/pedigree.{table_format}"
+    if genomic:
+        files += f" --genotypes {folder}/genotypes.bed"
+    print(f"True variances: {genetic_term} 30, {'id 15, residual 55' if repeated else 'residual 70'}. Try:")
+    print(f'  mme fit {folder}/records.{table_format} "{formula}" {files}')

@@ -3,10 +3,12 @@
 from typing import Any
 
 from mme.cli import flags
-from mme.options import MODEL_OPTIONS, VALIDATE_OPTIONS
+
+_LABELS = ("term", "trait", "effect")  # shown only where they tell rows apart
+_STATISTICS = 8  # the last columns, which hold numbers
 
 
-@flags.takes(*MODEL_OPTIONS, *VALIDATE_OPTIONS, "forward", "cutoff", "folds", "fold_by", "jobs", "scheduler")
+@flags.takes("validate")
 def validate(records: flags.Records, formula: flags.Formulas, **options: Any) -> None:
     """Forward or k-fold validation: bias, dispersion and accuracy.
 
@@ -15,14 +17,23 @@ def validate(records: flags.Records, formula: flags.Formulas, **options: Any) ->
         --forward year --cutoff 2020
     """
     from mme.jobs import validation
-    from mme.results.summary import aligned, number
+    from mme.results.summary import aligned
 
-    table, out = validation.validate(formula, records, **options), options["out"]
-    shown = [name for name in table.columns if name not in ("term", "trait", "effect") or table[name].n_unique() > 1]
-    rows = [
-        [number(cell, 3) if isinstance(cell, float) else f"{cell:,}" if isinstance(cell, int) else cell for cell in row]
-        for row in table.select(shown).rows()
-    ]
-    text = aligned(["Left out", *(name.replace("_", " ") for name in shown[1:])], rows, len(shown) - 8)
-    ideal = "\n  Ideally the bias is 0 and the dispersion 1." * bool(table["bias"].count())
-    print("\n".join([*formula, "", text + ideal]) + (f"\n\nResults are in {out}." if out else ""))
+    table = validation.validate(formula, records, **options)
+    shown = [name for name in table.columns if name not in _LABELS or table[name].n_unique() > 1]
+    headings = ["Left out", *(name.replace("_", " ") for name in shown[1:])]
+    rows = [[_cell_text(cell) for cell in row] for row in table.select(shown).rows()]
+    print(*formula, sep="\n", end="\n\n")
+    print(aligned(headings, rows, len(shown) - _STATISTICS))
+    if table["bias"].count():
+        print("  Ideally the bias is 0 and the dispersion 1.")
+    if options["out"]:
+        print(f"\nResults are in {options['out']}.")
+
+
+def _cell_text(cell: str | float | None) -> str | None:
+    from mme.results.summary import number
+
+    if isinstance(cell, float):
+        return number(cell, 3)
+    return f"{cell:,}" if isinstance(cell, int) else cell

@@ -64,8 +64,7 @@ def note(message: str, kind: NoteKind = "general", **fields: Any) -> None:
 
     - "dropped_records": records of one response were left out for missing values. From formulas, make it with
       `note(dropped_records(...))`, which gives the words and the fields. From matrices it has no fields.
-    - "suspect_code": a value that looks like a code for missing is taken as measured. `column` is where it stands,
-      if `--missing COLUMN=CODE` is the remedy.
+    - "suspect_code": a value that looks like a code for missing is taken as measured. `column` is where it stands.
     - "unconverged": conjugate gradients did not converge. No fields.
 
     A `Note` that is given again, such as one from another journal, keeps its kind and fields.

@@ -14,6 +14,7 @@ from pathlib import Path
 from mme.errors import ModelError, counted
 
 _CGROUPS = Path("/sys/fs/cgroup")
+_STATUS = Path("/proc/self/status")
 # Address space that the libraries take however small the data. Where it is lacking they end the process unasked.
 _TO_LOAD = 6.2e8
 _TO_START = 4e8  # their threads, their buffers and numba's compiler
@@ -70,15 +71,17 @@ def ran_out() -> str:
 
 def _rooms() -> dict[str, float]:
     """Return the bytes that each limit leaves, by the words that name it."""
-    rooms, used = {"on this machine": _machine()}, _fields(Path("/proc/self/status"))
-    rooms["in this container"] = min(_container(), default=float("inf"))
+    status = _fields(_STATUS)
+    resident = status.get("VmRSS", 0)
+    rooms = {"on this machine": _machine(), "in this container": min(_container(), default=float("inf"))}
     with suppress(KeyError, ValueError):
         allowed = os.environ["MME_MEMORY_GB"]
-        rooms[f"under MME_MEMORY_GB={allowed}"] = float(allowed) * 1e9 - used.get("VmRSS", 0)
-    if (share := _share.get()) is not None:
-        rooms["in this job's share"] = share - used.get("VmRSS", 0)
+        rooms[f"under MME_MEMORY_GB={allowed}"] = float(allowed) * 1e9 - resident
+    share = _share.get()
+    if share is not None:
+        rooms["in this job's share"] = share - resident
     if limit := address_limit():
-        rooms[f"under ulimit -v {limit // 1024}"] = limit - used.get("VmSize", 0)
+        rooms[f"under ulimit -v {limit // 1024}"] = limit - status.get("VmSize", 0)
     return rooms
 
 
@@ -99,8 +102,11 @@ def check_room_to_start(threads: int, loaded: bool) -> None:
     if limit is None:
         return
     _share_one_arena()
-    used = _fields(Path("/proc/self/status")).get("VmSize", 0)
-    needed = used + (0 if loaded else _TO_LOAD) + _TO_START + (threads - 1) * _FOR_A_THREAD / (2 if loaded else 1)
+    needed = _fields(_STATUS).get("VmSize", 0) + _TO_START
+    if loaded:
+        needed += (threads - 1) * _FOR_A_THREAD / 2  # the rest was taken as they loaded
+    else:
+        needed += _TO_LOAD + (threads - 1) * _FOR_A_THREAD
     if needed > limit:
         remedy = "Raise the limit" + (", or give fewer --threads" if threads > 1 else "")
         raise ModelError(
@@ -122,44 +128,51 @@ def peak_megabytes() -> float | None:
         import resource
 
         return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6, 1)
-    peak = _fields(Path("/proc/self/status")).get("VmHWM")
+    peak = _fields(_STATUS).get("VmHWM")
     return peak and round(peak / 1e6, 1)
 
 
 @contextmanager
 def watched() -> Iterator[list[float | None]]:
-    """Yield a list that ends with the most megabytes that a block added, by a look every few milliseconds. Linux
-    only."""
+    """Yield a list that, after the block, holds the most megabytes that the block added.
+
+    It looks every few milliseconds, and only on Linux. Elsewhere the list gets None.
+    """
     gc.collect()
     with suppress(AttributeError, OSError, TypeError):
         ctypes.CDLL(None).malloc_trim(0)  # or memory that was freed earlier would be reused unseen
-    status, done = Path("/proc/self/status"), threading.Event()
-    seen, peak = [_fields(status).get("VmRSS", 0)], list[float | None]()
+    done = threading.Event()
+    resident = [_fields(_STATUS).get("VmRSS", 0)]
+    added: list[float | None] = []
 
     def watch() -> None:
         while not done.wait(0.005):
-            seen.append(_fields(status).get("VmRSS", 0))
+            resident.append(_fields(_STATUS).get("VmRSS", 0))
 
-    (thread := threading.Thread(target=watch)).start()
+    watcher = threading.Thread(target=watch)
+    watcher.start()
     try:
-        yield peak
+        yield added
     finally:
         done.set()
-        thread.join()
-        peak.append(round((max(seen) - seen[0]) / 1e6, 1) if seen[0] else None)
+        watcher.join()
+        added.append(round((max(resident) - resident[0]) / 1e6, 1) if resident[0] else None)
 
 
 def _fields(path: Path) -> dict[str, float]:
     """Read lines such as `MemAvailable: 123 kB` or `inactive_file 123`, as bytes."""
     fields = {}
     with suppress(OSError):
-        for name, *rest in filter(None, map(str.split, path.read_text().splitlines())):
-            if rest and rest[0].isdigit():
-                fields[name.rstrip(":")] = float(rest[0]) * (1024 if rest[-1] == "kB" else 1)
+        for line in path.read_text().splitlines():
+            words = line.split()
+            if len(words) > 1 and words[1].isdigit():
+                unit = 1024 if words[-1] == "kB" else 1
+                fields[words[0].rstrip(":")] = float(words[1]) * unit
     return fields
 
 
 def _machine() -> float:
+    """Return the machine's free memory; or, where that is not known, most of all that it has."""
     with suppress(KeyError):
         return _fields(Path("/proc/meminfo"))["MemAvailable"]
     with suppress(AttributeError, ValueError, OSError):
@@ -169,14 +182,16 @@ def _machine() -> float:
 
 def _container() -> list[float]:
     """Return the room under each limit from this process's control group up to the root, in version 2 or 1."""
-    rooms, own = [], ["/"]
+    memberships = ["/"]
     with suppress(OSError):
-        own += [line.split(":", 2)[-1] for line in Path("/proc/self/cgroup").read_text().splitlines()]
+        memberships += [line.split(":", 2)[-1] for line in Path("/proc/self/cgroup").read_text().splitlines()]
     versions = (
         (_CGROUPS, "memory.max", "memory.current", "inactive_file"),
         (_CGROUPS / "memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
     )
-    for group in {level for path in map(Path, own) for level in (path, *path.parents)}:
+    groups = {level for path in map(Path, memberships) for level in (path, *path.parents)}
+    rooms = []
+    for group in groups:
         for top, limit, usage, cached in versions:
             folder = top / str(group).lstrip("/")
             with suppress(OSError, ValueError):  # no such file, or "max"

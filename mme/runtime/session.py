@@ -83,12 +83,13 @@ def worded() -> Iterator[None]:
 
 @contextmanager
 def working(options: Options, journal: Journal | None = None) -> Iterator[Journal]:
+    """Run a block on the threads that `options` allow, with a journal open that speaks unless they are quiet."""
     start_libraries(options.threads)
     journal = journal or Journal()
     journal.silent = options.quiet or collectives.index() > 0
     journal.listener = None if journal.silent else _show_progress
-    told = nullcontext() if journal.silent else event.install_listener("numba:compile", _Compiling())
-    with worded(), journal.open(), threads(options.threads), told:
+    compiling_notice = nullcontext() if journal.silent else event.install_listener("numba:compile", _Compiling())
+    with worded(), journal.open(), threads(options.threads), compiling_notice:
         yield journal
 
 

@@ -1,5 +1,6 @@
 """The threads that kernels and libraries run on."""
 
+import math
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -19,8 +20,10 @@ _threads: ContextVar[int | None] = ContextVar("threads", default=None)
 
 def thread_count() -> int:
     """Return the threads in force: the user's limit, or the cores that this process may use. An MPI rank has one."""
+    if collectives.divided():
+        return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return 1 if collectives.divided() else _threads.get() or cores or 1
+    return _threads.get() or cores or 1
 
 
 @cache
@@ -74,8 +77,12 @@ def without_openmp() -> Iterator[None]:
     """
     libraries = _controller().lib_controllers
     needed = any(getattr(library, "threading_layer", "") in ("openmp", "gnu", "intel") for library in libraries)
-    runtimes = [library.dynlib for library in libraries if library.user_api == "openmp" and not needed]
-    before = {own: own.omp_get_max_active_levels() for own in runtimes if hasattr(own, "omp_get_max_active_levels")}
+    runtimes = [] if needed else [library.dynlib for library in libraries if library.user_api == "openmp"]
+    before = {
+        runtime: runtime.omp_get_max_active_levels()
+        for runtime in runtimes
+        if hasattr(runtime, "omp_get_max_active_levels")
+    }
     try:
         for runtime in before:
             runtime.omp_set_max_active_levels(0)
@@ -111,7 +118,8 @@ def in_parallel(work: Callable[[Any], Any], parts: Iterable[Any]) -> list[Any]:
     parts = list(parts)
     if len(parts) < 2 or thread_count() == 1:
         return [work(part) for part in parts]
-    waiting, results = enumerate(parts), [None] * len(parts)
+    waiting = enumerate(parts)  # the threads share it, and each takes the next part
+    results = [None] * len(parts)
 
     def drain() -> None:
         try:
@@ -120,20 +128,20 @@ def in_parallel(work: Callable[[Any], Any], parts: Iterable[Any]) -> list[Any]:
         finally:
             parts.clear()  # after a fault or Ctrl-C, no thread begins another
 
-    helpers = [_pool(os.getpid()).submit(drain) for _ in range(min(len(parts), thread_count()) - 1)]
+    others = [_pool(os.getpid()).submit(drain) for _ in range(min(len(parts), thread_count()) - 1)]
     try:
         drain()
     finally:
-        started = [helper for helper in helpers if not helper.cancel()]
+        started = [other for other in others if not other.cancel()]
         wait(started)
-    for helper in started:
-        helper.result()
+    for other in started:
+        other.result()
     return results
 
 
 def shares(count: int, least: int = 1) -> list[slice]:
     """Cut a range into a slice for each thread, of at least about `least`."""
-    step = max(-(-count // thread_count()), least)
+    step = max(math.ceil(count / thread_count()), least)
     return [slice(start, min(start + step, count)) for start in range(0, max(count, 1), step)]
 
 

@@ -1,0 +1,225 @@
+"""The keywords of each function's `**options`, for editors and type checkers.
+
+`python -m tests.options.write_keywords` writes this file from the declarations in `headings`. Edit those.
+"""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, TypedDict
+
+from mme.options.headings.estimation import Method
+from mme.options.headings.genomics import Duplicates
+from mme.options.headings.inference import Ginverse
+from mme.options.types import FilePath, Fit, Genotypes, Numbers, Pedigree, Table, Texts, Variances
+
+
+class ModelKeywords(TypedDict, total=False):
+    """The options of `mme.Model`."""
+
+    pedigree: Table | Sequence[Table] | Pedigree | None
+    pedigree_columns: Texts | None
+    groups: str | None
+    group_years: int | None
+    random_groups: bool
+    inbreeding: bool
+    genotypes: Table | Genotypes | Sequence[Any] | None
+    qc: bool
+    call_rate: float
+    min_maf: float
+    max_conflicts: float
+    duplicates: Duplicates
+    blend: float
+    tuning: bool
+    core: int | None
+    matrix: Texts | Mapping[str, Any] | None
+    inverse: Texts | Mapping[str, Any] | None
+    diagonal: Texts | None
+    weights: Texts | None
+    residual_by: str | None
+    missing: str | float | Sequence[str | float] | Mapping[str, Any] | None
+    drop_incomplete: bool
+    threads: int | None
+    quiet: bool
+
+
+class ModelFitKeywords(TypedDict, total=False):
+    """The options of `mme.Model.fit`."""
+
+    var: Texts | Mapping[str, Any] | None
+    variances: Variances | None
+    restrict: Texts | tuple[Numbers, Numbers] | None
+    prior_moments: Table | Numbers | None
+    prior_covariance: Table | Numbers | None
+    traces: Literal["auto", "exact", "stochastic"]
+    probes: int | None
+    seed: int
+    max_iterations: int
+    resume: bool
+    solver: Literal["auto", "direct", "pcg"]
+    tolerance: float | None
+    warm_start: FilePath | Fit | None
+    reliability: Literal["auto", "exact", "approximate", "none"]
+    ginverse: Ginverse
+    constraint: Texts | Numbers | None
+    contrast: Texts | Numbers | None
+    means: Texts | None
+    wald: bool
+    function: Texts | None
+    index: Texts | Numbers | Mapping[str, Any] | None
+    curve: Texts | Mapping[str, Any] | None
+    total: Texts | Mapping[str, Any] | None
+    out: FilePath | None
+    overwrite: bool
+    report: bool
+    format: Literal["csv", "parquet"]
+    threads: int | None
+    quiet: bool
+
+
+class ModelBlupKeywords(TypedDict, total=False):
+    """The options of `mme.Model.blup`."""
+
+    var: Texts | Mapping[str, Any] | None
+    solver: Literal["auto", "direct", "pcg"]
+    tolerance: float | None
+    warm_start: FilePath | Fit | None
+    reliability: Literal["auto", "exact", "approximate", "none"]
+    ginverse: Ginverse
+    constraint: Texts | Numbers | None
+    contrast: Texts | Numbers | None
+    means: Texts | None
+    wald: bool
+    function: Texts | None
+    index: Texts | Numbers | Mapping[str, Any] | None
+    curve: Texts | Mapping[str, Any] | None
+    total: Texts | Mapping[str, Any] | None
+    out: FilePath | None
+    overwrite: bool
+    report: bool
+    format: Literal["csv", "parquet"]
+    threads: int | None
+    quiet: bool
+
+
+class ModelBlupManyKeywords(TypedDict, total=False):
+    """The options of `mme.Model.blup_many`."""
+
+    var: Texts | Mapping[str, Any] | None
+    responses: Texts | Table | Numbers | None
+    scenarios: Table | Numbers | None
+    solver: Literal["auto", "direct", "pcg"]
+    tolerance: float | None
+    reliability: Literal["auto", "exact", "approximate", "none"]
+    ginverse: Ginverse
+    constraint: Texts | Numbers | None
+    contrast: Texts | Numbers | None
+    means: Texts | None
+    wald: bool
+    function: Texts | None
+    index: Texts | Numbers | Mapping[str, Any] | None
+    curve: Texts | Mapping[str, Any] | None
+    total: Texts | Mapping[str, Any] | None
+    out: FilePath | None
+    overwrite: bool
+    report: bool
+    format: Literal["csv", "parquet"]
+    threads: int | None
+    quiet: bool
+
+
+class ModelCompareKeywords(TypedDict, total=False):
+    """The options of `mme.Model.compare`."""
+
+    var: Texts | Mapping[str, Any] | None
+    variances: Variances | None
+    restrict: Texts | tuple[Numbers, Numbers] | None
+    prior_moments: Table | Numbers | None
+    prior_covariance: Table | Numbers | None
+    traces: Literal["auto", "exact", "stochastic"]
+    probes: int | None
+    seed: int
+    solver: Literal["auto", "direct", "pcg"]
+    tolerance: float | None
+    out: FilePath | None
+    overwrite: bool
+    format: Literal["csv", "parquet"]
+    threads: int | None
+    quiet: bool
+
+
+class ModelMinqueKeywords(TypedDict, total=False):
+    """The options of `mme.Model.minque_system`."""
+
+    variances: Variances | None
+    traces: Literal["auto", "exact", "stochastic"]
+    probes: int | None
+    seed: int
+    solver: Literal["auto", "direct", "pcg"]
+    tolerance: float | None
+    threads: int | None
+    quiet: bool
+
+
+class FitKeywords(ModelKeywords, ModelFitKeywords, total=False):
+    """The options of `mme.fit`."""
+
+    method: Method
+
+
+class BlupKeywords(ModelKeywords, ModelBlupKeywords, total=False):
+    """The options of `mme.blup`."""
+
+
+class BlupManyKeywords(ModelKeywords, ModelBlupManyKeywords, total=False):
+    """The options of `mme.blup_many`."""
+
+
+class CompareKeywords(ModelKeywords, ModelCompareKeywords, total=False):
+    """The options of `mme.compare`."""
+
+
+class ValidateKeywords(ModelKeywords, total=False):
+    """The options of `mme.validate`."""
+
+    var: Texts | Mapping[str, Any] | None
+    variances: Variances | None
+    method: Method
+    restrict: Texts | tuple[Numbers, Numbers] | None
+    traces: Literal["auto", "exact", "stochastic"]
+    probes: int | None
+    seed: int
+    solver: Literal["auto", "direct", "pcg"]
+    tolerance: float | None
+    out: FilePath | None
+    overwrite: bool
+    format: Literal["csv", "parquet"]
+
+
+class BenchKeywords(ModelKeywords, total=False):
+    """The options of `mme.bench`."""
+
+    var: Texts | Mapping[str, Any] | None
+    variances: Variances | None
+    out: FilePath | None
+    overwrite: bool
+    format: Literal["csv", "parquet"]
+
+
+class Blupf90Keywords(TypedDict, total=False):
+    """The options of `mme.blupf90`."""
+
+    var: Texts | Mapping[str, Any] | None
+    variances: Variances | None
+    traces: Literal["auto", "exact", "stochastic"]
+    probes: int | None
+    seed: int
+    max_iterations: int
+    resume: bool
+    solver: Literal["auto", "direct", "pcg"]
+    tolerance: float | None
+    reliability: Literal["auto", "exact", "approximate", "none"]
+    out: FilePath | None
+    overwrite: bool
+    report: bool
+    format: Literal["csv", "parquet"]
+    threads: int | None
+    quiet: bool
