@@ -61,7 +61,8 @@ def _logdet(pivots: Vector) -> float:
 class Cholmod04:
     """CHOLMOD through scikit-sparse 0.4."""
 
-    name, cost = "CHOLMOD", (1.0, 1.0)
+    name = "CHOLMOD"
+    cost = (1.0, 1.0)
 
     def __init__(self, lower: Sparse, supernodal: bool) -> None:
         mode = "supernodal" if supernodal else "simplicial"
@@ -93,7 +94,8 @@ class Cholmod04:
 class Cholmod05:
     """CHOLMOD through scikit-sparse 0.5."""
 
-    name, cost = "CHOLMOD", (1.0, 1.0)
+    name = "CHOLMOD"
+    cost = (1.0, 1.0)
 
     def __init__(self, lower: Sparse, supernodal: bool) -> None:
         mode = "supernodal" if supernodal else "simplicial"
@@ -131,7 +133,8 @@ class Cholmod05:
 class SuperLU:
     """SciPy's LU without row exchanges, which for a positive definite matrix is L D L'."""
 
-    name, cost = "SuperLU", (10.0, 5.0)
+    name = "SuperLU"
+    cost = (10.0, 5.0)
 
     def __init__(self, lower: Sparse, supernodal: bool) -> None:
         """SuperLU keeps no analysis between factorisations."""
@@ -146,7 +149,7 @@ class SuperLU:
         return np.argsort(factor.perm_c)
 
     def factor(self, lower: Sparse) -> float:
-        self._factor = None
+        self._factor = None  # frees the last one first
         full = sp.csc_array(lower + sp.tril(lower, -1).T)
         try:
             factor = splu(full, permc_spec="NATURAL", diag_pivot_thresh=0.0, options={"SymmetricMode": True})
@@ -154,7 +157,8 @@ class SuperLU:
             raise NotPositiveDefiniteError(_NOT_POSITIVE) from None
         if not np.array_equal(factor.perm_r, np.arange(full.shape[0])):
             raise NotPositiveDefiniteError(_NOT_POSITIVE)
-        self._factor, self._pivots = factor, factor.U.diagonal()
+        self._factor = factor
+        self._pivots = factor.U.diagonal()
         return _logdet(self._pivots)
 
     def solve(self, rhs: Matrix) -> Matrix:

@@ -23,12 +23,14 @@ _dsymm = _routine("blas", "dsymm", 12)
 _dtrsm = _routine("blas", "dtrsm", 11)
 _dpotri = _routine("lapack", "dpotri", 5)
 
+# Fortran takes every argument by address, these constants too.
 _LETTERS = np.frombuffer(b"LRNT", np.uint8)
 _SCALARS = np.array([1.0, -1.0, 0.0])
 
 
 @kernel
-def _at(array: Vector, offset: int) -> int:
+def _at(array: np.ndarray, offset: int) -> np.intp:
+    """Return the address of an element."""
     return np.intp(array.ctypes.data) + array.itemsize * offset
 
 
@@ -40,6 +42,7 @@ def invert_panel(front: Vector, panel: Vector, size: int, width: int, integers: 
     the lower triangle counts; `panel` is size × width and is overwritten; `integers` is room for four int32.
     """
     integers[0], integers[1], integers[2] = size, width, size - width
+    # The leading dimension, the widths of J and R, and LAPACK's status.
     ld, w, r, info = _at(integers, 0), _at(integers, 1), _at(integers, 2), _at(integers, 3)
     lower = left = _at(_LETTERS, 0)
     right, plain, transposed = lower + 1, lower + 2, lower + 3

@@ -4,8 +4,8 @@ import hashlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,41 +20,59 @@ from mme.runtime.jit import kernel
 from mme.runtime.threads import library_threads, thread_count, without_openmp
 
 _THREADED_FLOPS = 5e9  # below this BLAS gains little from threads, and loses much if a core is busy
-
-
 _THREADED_WIDTH = 1_000  # unless most of the work is one dense block
 _KEPT_ANALYSES = 8
-_analyses: ContextVar[dict[bytes, Any] | None] = ContextVar("analyses", default=None)
+
+
+@dataclass(frozen=True)
+class Analysis:
+    """The symbolic factorisation of a pattern."""
+
+    nonzeros: int  # of L
+    flops: float
+    widest: int  # the non-zeros of L's longest column
+    order: Codes  # of elimination
+    first_columns: Codes  # of each supernode, and then the end
+    parents: Codes  # of each supernode
+
+
+_shared_analyses: ContextVar[dict[bytes, Analysis] | None] = ContextVar("analyses", default=None)
 
 
 @contextmanager
-def sharing_analyses(store: dict[bytes, Any]) -> Iterator[None]:
+def sharing_analyses(store: dict[bytes, Analysis]) -> Iterator[None]:
     """Let matrices of one pattern, such as those of several traits on the same records, share their ordering."""
-    token = _analyses.set(store)
+    token = _shared_analyses.set(store)
     try:
         yield
     finally:
-        _analyses.reset(token)
+        _shared_analyses.reset(token)
 
 
-def _analysis(pattern: Sparse, of_nodes: Sparse, node: Codes | None, nearby: Codes | None) -> tuple[Any, ...]:
-    store, key = _analyses.get(), b""
-    if store is not None:
-        key = b"".join(hashlib.sha256(np.ascontiguousarray(own)).digest() for own in (pattern.indptr, pattern.indices))
-        if key in store:
-            store[key] = store.pop(key)
-            return store[key]
+def _shared_analysis(pattern: Sparse, of_nodes: Sparse, node: Codes | None, nearby: Codes | None) -> Analysis:
+    """Analyse a pattern, unless that was done lately and is shared."""
+    store = _shared_analyses.get()
+    if store is None:
+        return _analyse(pattern, of_nodes, node, nearby)
+    key = _digest(pattern.indptr) + _digest(pattern.indices)
+    analysis = store.pop(key, None) or _analyse(pattern, of_nodes, node, nearby)
+    store[key] = analysis  # the last used stands last
+    for oldest in list(store)[:-_KEPT_ANALYSES]:
+        del store[oldest]
+    return analysis
+
+
+def _digest(array: Codes) -> bytes:
+    return hashlib.sha256(np.ascontiguousarray(array).data).digest()
+
+
+def _analyse(pattern: Sparse, of_nodes: Sparse, node: Codes | None, nearby: Codes | None) -> Analysis:
     elimination = fill_reducing(of_nodes, nearby)
-    if node is not None:
-        elimination = Elimination.of(
-            pattern, group_by(inverse_permutation(elimination.order)[node], of_nodes.shape[0])[0]
-        )
-    found = (elimination.nonzeros, elimination.flops, int(elimination.counts.max(initial=0)), *elimination.supernodes())
-    if store is not None:
-        store[key] = found
-        for oldest in list(store)[:-_KEPT_ANALYSES]:
-            del store[oldest]
-    return found
+    if node is not None:  # each node's unknowns take its place in the order, side by side
+        order, _ = group_by(inverse_permutation(elimination.order)[node], of_nodes.shape[0])
+        elimination = Elimination.of(pattern, order)
+    widest = int(elimination.counts.max(initial=0))
+    return Analysis(elimination.nonzeros, elimination.flops, widest, *elimination.supernodes())
 
 
 class Cholesky:
@@ -71,14 +89,16 @@ class Cholesky:
             node = None
         elif node is not None:
             pattern = compact(pattern[node][:, node])
-        analysis = _analysis(pattern, of_nodes, node, nearby)
-        self.nonzeros, self.flops, self._widest, self.order, self._first, self._parent = analysis
-        self.place = inverse_permutation(self.order)
+        self._analysis = _shared_analysis(pattern, of_nodes, node, nearby)
+        self.nonzeros = self._analysis.nonzeros
+        self.flops = self._analysis.flops
+        self.order = self._analysis.order
+        self.place = inverse_permutation(self.order)  # of each unknown in that order
         self.lower = lower_triangle(pattern, self.order)
         if self.nonzeros > 2**30:  # leaves room for the zeros that CHOLMOD adds to its supernodes
-            self.lower.indptr, self.lower.indices = (
-                a.astype(np.int64) for a in (self.lower.indptr, self.lower.indices)
-            )
+            self.lower.indptr = self.lower.indptr.astype(np.int64)
+            self.lower.indices = self.lower.indices.astype(np.int64)
+        self._started_backend: Backend | None = None
 
     @classmethod
     def of(cls, matrix: Sparse) -> "Cholesky":
@@ -87,22 +107,28 @@ class Cholesky:
         cholesky.factor(cholesky.values_of(matrix))
         return cholesky
 
-    @cached_property
+    @property
     def _backend(self) -> Backend:
-        return backend()(self.lower, supernodal=self.flops > 40 * self.nonzeros)
+        """The library's factor, which takes its memory when it is first used."""
+        if self._started_backend is None:
+            self._started_backend = backend()(self.lower, supernodal=self.flops > 40 * self.nonzeros)
+        return self._started_backend
 
     @cached_property
     def _fronts(self) -> Fronts:
-        return Fronts(self.lower, self._first, self._parent)
+        return Fronts(self.lower, self._analysis.first_columns, self._analysis.parents)
 
     def cost(self, inverse: bool) -> tuple[float, float]:
         """Predict the seconds, and the bytes not yet held, of a factorisation and if wanted its selected inverse."""
         slower, larger = backend().cost
-        seconds = slower * (self.flops / 4e10 + self.nonzeros * 7e-8) + inverse * (
-            self.flops / 2e10 + self.nonzeros * 8e-8
-        )
-        factor = 0 if "_backend" in vars(self) else larger * 14 * self.nonzeros + 60 * self.lower.nnz
-        return seconds, factor + inverse * (24 * self.nonzeros + 24 * self._widest**2 + 40 * self.lower.nnz)
+        seconds = slower * (self.flops / 4e10 + self.nonzeros * 7e-8)
+        needed = 0.0
+        if self._started_backend is None:
+            needed += larger * 14 * self.nonzeros + 60 * self.lower.nnz
+        if inverse:
+            seconds += self.flops / 2e10 + self.nonzeros * 8e-8
+            needed += 24 * self.nonzeros + 24 * self._analysis.widest**2 + 40 * self.lower.nnz
+        return seconds, needed
 
     def locate(self, rows: Codes, columns: Codes) -> Codes:
         """Return the entries of `lower` that hold these elements of the matrix."""
@@ -115,9 +141,11 @@ class Cholesky:
         return np.bincount(self.locate(triangle.row, triangle.col), triangle.data, self.lower.nnz).astype(float)
 
     def factor(self, values: Vector) -> None:
-        self.lower.data, self.logdet = values, 0.0
+        """Factor the matrix with these values at the entries of `lower`, and set `logdet`."""
+        self.lower.data = values
+        self.logdet = 0.0
         if len(self.order):
-            threaded = self.flops > _THREADED_FLOPS or self._widest > _THREADED_WIDTH
+            threaded = self.flops > _THREADED_FLOPS or self._analysis.widest > _THREADED_WIDTH
             with library_threads(thread_count() if threaded else 1), without_openmp():
                 self.logdet = self._backend.factor(self.lower)
 
@@ -126,6 +154,7 @@ class Cholesky:
         return self._backend.pivots()[self.place]
 
     def solve(self, rhs: Matrix) -> Matrix:
+        """Return C⁻¹·rhs, both in the matrix's own order."""
         if not rhs.size:
             return np.empty(rhs.shape)
         return self._backend.solve(np.asfortranarray(rhs[self.order], float))[self.place]
@@ -135,6 +164,7 @@ class Cholesky:
         return self._backend.lower()
 
     def selected_inverse(self) -> Vector:
+        """Return C⁻¹ at the entries of `lower`."""
         return self._fronts.invert(self.triangle()) if len(self.order) else np.empty(0)
 
 
@@ -147,7 +177,7 @@ def find_entry(indptr: Codes, indices: Codes, i: int, j: int) -> int:
         half = length >> 1
         low += half * (indices[np.uint64(low + half)] <= row)
         length -= half
-    return low
+    return int(low)
 
 
 @kernel

@@ -10,6 +10,7 @@ from mme.errors import NotPositiveDefiniteError
 from mme.runtime.threads import all_threads
 
 _BLOCK_ELEMENTS = 1 << 22
+_TILE = 128  # rows that are transposed at a time
 _LEAST_PIVOT = 1e-10  # of its element of the diagonal
 _DEPENDENT = 1e-13  # likewise
 
@@ -21,15 +22,16 @@ def row_blocks(count: int, width: int, least: int = 4) -> Iterator[slice]:
 
 
 def column_squares(matrix: Matrix) -> Vector:
+    """Return each column's sum of squares."""
     return np.einsum("ij,ij->j", matrix, matrix, dtype=float)
 
 
 def mirrored(matrix: Matrix) -> Matrix:
     """Copy the lower triangle over the upper."""
-    for start in range(0, len(matrix), 128):
-        own = slice(start, start + 128)
-        matrix[own, own] = np.tril(matrix[own, own]) + np.tril(matrix[own, own], -1).T
-        matrix[own, own.stop :] = matrix[own.stop :, own].T
+    for start in range(0, len(matrix), _TILE):
+        band = slice(start, start + _TILE)
+        matrix[band, band] = np.tril(matrix[band, band]) + np.tril(matrix[band, band], -1).T
+        matrix[band, band.stop :] = matrix[band.stop :, band].T
     return matrix
 
 
@@ -50,6 +52,7 @@ def inverted_factor(factor: Matrix) -> Matrix:
 
 
 def factor_logdet(factor: Matrix) -> float:
+    """Return log|LL'|."""
     return 2 * float(np.log(np.diag(factor)).sum())
 
 
@@ -58,24 +61,27 @@ class PivotedFactor:
 
     def __init__(self, matrix: Matrix) -> None:
         diagonal = np.diag(matrix)
-        scale = np.where(diagonal > 0, 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1)), 0)
-        factor, order, rank = np.empty((0, 0)), np.empty(0, int), 0
+        # Scaled to a diagonal of 1, so that the rank does not depend on the units.
+        scale = np.zeros(len(diagonal))
+        scale[diagonal > 0] = 1 / np.sqrt(diagonal[diagonal > 0])
         if len(matrix):
             with all_threads():
-                factor, order, rank, _ = lapack.dpstrf(
-                    (matrix * scale * scale[:, None]).T, _DEPENDENT, lower=True, overwrite_a=True
-                )
-        self._kept = order[:rank] - 1
-        self._scale, self._factor = scale[self._kept, None], np.asfortranarray(factor[:rank, :rank])
+                scaled = (matrix * scale * scale[:, None]).T
+                factor, order, rank, _ = lapack.dpstrf(scaled, _DEPENDENT, lower=True, overwrite_a=True)
+        else:
+            factor, order, rank = np.empty((0, 0)), np.empty(0, int), 0
+        self._independent = order[:rank] - 1  # LAPACK counts from 1
+        self._scale = scale[self._independent, None]
+        self._factor = np.asfortranarray(factor[:rank, :rank])
 
     def solve(self, rhs: Matrix) -> Matrix:
         solutions = np.zeros(rhs.shape)
-        if len(self._kept):
-            scaled = self._scale * rhs[self._kept]
+        if len(self._independent):
+            scaled = self._scale * rhs[self._independent]
             if rhs.shape[1] == 1:  # several times as fast as the routine for matrices
                 half = blas.dtrsv(self._factor, scaled[:, 0], lower=True)
                 scaled = blas.dtrsv(self._factor, half, lower=True, trans=1)[:, None]
             else:
                 scaled = lapack.dpotrs(self._factor, scaled, lower=True)[0]
-            solutions[self._kept] = self._scale * scaled
+            solutions[self._independent] = self._scale * scaled
         return solutions

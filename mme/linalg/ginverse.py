@@ -40,56 +40,70 @@ class Constraints:
         self,
         null: Sparse,  # rows, with an identity matrix at the columns `zeroed`
         zeroed: Codes,
-        given: Sparse,  # rows
-        names: Sequence[str],
-        defaults: Sparse = None,
+        given: Sparse,  # rows: the user's functions
+        names: Sequence[str],  # of those, for messages
+        defaults: Sparse = None,  # rows
     ) -> None:
         candidates = compact(given if defaults is None else sp.vstack([given, defaults]))
         # Reversed, so that a constraint takes the place of the first zeroed column that it can.
-        seen = clean_product(candidates, null[::-1].T, _ESTIMABLE)
-        pivots = echelon(seen)[1]
-        for i in np.flatnonzero(pivots[: given.shape[0]] < 0)[:1]:
-            raise ModelError(_refusal(names[i], candidates[: i + 1], seen[[i]].nnz == 0, i >= len(zeroed), len(zeroed)))
-        freed = len(zeroed) - 1 - pivots[pivots >= 0]
-        still = np.setdiff1d(np.arange(len(zeroed)), freed)
-        self.size, self.rows, self.zeroed = null.shape[1], candidates[pivots >= 0], zeroed[still]
-        self._freed, self._still = null[freed], null[still]
-        self._factor = splu(sp.csc_array(self.rows @ self._freed.T)) if len(freed) else None
+        on_null_space = clean_product(candidates, null[::-1].T, _ESTIMABLE)
+        _, pivots = echelon(on_null_space)
+        is_useful = pivots >= 0
+        nullity = len(zeroed)
+        if not is_useful[: given.shape[0]].all():
+            first = int(np.argmin(is_useful))
+            is_estimable = on_null_space[[first]].nnz == 0
+            raise ModelError(_refusal(names[first], candidates[: first + 1], is_estimable, nullity))
+        # Each constraint frees one of the zeroed columns.
+        freed = nullity - 1 - pivots[is_useful]
+        still_zeroed = np.setdiff1d(np.arange(nullity), freed)
+        self.size = null.shape[1]
+        self.rows = candidates[is_useful]  # M', but for the zeroed columns
+        self.zeroed = zeroed[still_zeroed]
+        self._null_freed = null[freed]
+        self._null_zeroed = null[still_zeroed]
+        self._factor = splu(sp.csc_array(self.rows @ self._null_freed.T)) if len(freed) else None  # of M'N
 
     def matrix(self) -> Sparse:
         """Return the complete M, with a column for each constraint."""
         return sp.csc_array(sp.vstack([self.rows, sp.eye_array(self.size, format="csr")[self.zeroed]]).T)
 
-    def _b(self, values: Matrix) -> Matrix:
-        return self._freed.T @ (self._factor.solve(values) if self._factor else values)
+    def b_times(self, values: Matrix) -> Matrix:
+        """Return B·values, for values with a row for each of `rows`."""
+        return self._null_freed.T @ (self._factor.solve(values) if self._factor else values)
 
-    def _b_transposed(self, values: Matrix) -> Matrix:
-        return self._factor.solve(self._freed @ values, "T") if self._factor else values[:0]
+    _b = b_times
+
+    def _b_transposed_times(self, values: Matrix) -> Matrix:
+        return self._factor.solve(self._null_freed @ values, "T") if self._factor else values[:0]
 
     def transform(self, solutions: Matrix) -> Matrix:
         """Return T·solutions, for solutions that are 0 at the columns that stay zeroed."""
-        return solutions - self._b(self.rows @ solutions)
+        return solutions - self.b_times(self.rows @ solutions)
 
     def transform_transposed(self, values: Matrix) -> Matrix:
-        return values - self.rows.T @ self._b_transposed(values)
+        """Return T'·values, but for its rows at the columns that stay zeroed, which C⁻ ignores."""
+        return values - self.rows.T @ self._b_transposed_times(values)
 
     def augmentation(self, values: Matrix) -> Matrix:
         """Return BB'·values."""
-        return self._b(self._b_transposed(values)) + self.transform(
-            self._still.T @ (self._still @ self.transform_transposed(values))
-        )
+        of_functions = self.b_times(self._b_transposed_times(values))
+        of_zeroed = self.transform(self._null_zeroed.T @ (self._null_zeroed @ self.transform_transposed(values)))
+        return of_functions + of_zeroed
 
     def variances(self, zeroed_variances: Vector, solve: Callable[[Matrix], Matrix]) -> Vector:
-        """Return the diagonal of T C⁻ T', from that of C⁻ and one solve for each constraint."""
-        count, total = self.rows.shape[0], zeroed_variances.copy()
+        """Return the diagonal of T C⁻ T' = C⁻ - BM'C⁻ - C⁻MB' + BM'C⁻MB', with one solve for each constraint."""
+        count = self.rows.shape[0]
+        total = zeroed_variances.copy()
         for part in column_blocks(count, self.size):
-            solved = solve(self.rows[part].toarray().T)
-            own = self._b(np.eye(count, part.stop - part.start, -part.start))
-            total += (own * (self._b(self.rows @ solved) - 2 * solved)).sum(axis=1)
+            solved = solve(self.rows[part].toarray().T)  # these columns of C⁻M
+            b_columns = self.b_times(np.eye(count, part.stop - part.start, -part.start))
+            total += (b_columns * (self.b_times(self.rows @ solved) - 2 * solved)).sum(axis=1)
         return np.where(total < 1e-12 * zeroed_variances, 0, total)
 
 
-def _refusal(name: str, so_far: Sparse, is_estimable: bool, too_many: bool, nullity: int) -> str:
+def _refusal(name: str, so_far: Sparse, is_estimable: bool, nullity: int) -> str:
+    """Say why the last of the constraints `so_far` adds nothing to the others."""
     if not so_far[[-1]].nnz:
         return f"The constraint {name} is empty: its terms cancel. Remove it."
     if echelon(so_far)[1][-1] < 0:
@@ -99,17 +113,27 @@ def _refusal(name: str, so_far: Sparse, is_estimable: bool, too_many: bool, null
             f"The constraint {name} is estimable: the data fix its value, so it cannot be set to zero. "
             "Remove it, or test it as a contrast."
         )
-    if too_many:
+    if so_far.shape[0] > nullity:
         return f"The constraint {name} is one too many: the rank leaves room for {nullity:,}. Remove it."
     return f"The constraint {name}, together with the ones before it, sets an estimable function to zero. Remove it."
 
 
 class GInverse(LinearOperator):
-    """A g-inverse as an operator: `g @ v`, `g.block(rows, columns)`, `g.sandwich(K)` and `g.toarray()`."""
+    """A g-inverse G as a SciPy `LinearOperator`, which is never formed unless `toarray` is called.
+
+    `g @ v` multiplies by it, and `block` and `sandwich` give parts of it.
+
+    Attributes
+    ----------
+    kind : str
+        "zeroed", "bordered" or "augmented".
+    """
 
     def __init__(self, solve: Callable[[Matrix], Matrix], size: int, constraints: Constraints, kind: str) -> None:
         super().__init__(float, (size, size))
-        self.kind, self._solve, self._constraints = kind, solve, constraints
+        self.kind = kind
+        self._solve = solve  # the product with C⁻
+        self._constraints = constraints
 
     @property
     def constraints(self) -> Sparse:
@@ -118,41 +142,83 @@ class GInverse(LinearOperator):
 
     def _matmat(self, values: Any) -> Matrix:
         values = np.array(values.toarray() if sp.issparse(values) else values, float)
-        constraints, head = self._constraints, slice(self._constraints.size)
-        extra = constraints.augmentation(values[head]) if self.kind == "augmented" else 0
-        values[head] = constraints.transform_transposed(values[head])
+        constraints = self._constraints
+        fixed = slice(constraints.size)  # the constraints leave the random effects alone
+        augmentation = constraints.augmentation(values[fixed]) if self.kind == "augmented" else 0
+        values[fixed] = constraints.transform_transposed(values[fixed])
         product = self._solve(values)
-        product[head] = constraints.transform(product[head]) + extra
+        product[fixed] = constraints.transform(product[fixed]) + augmentation
         return product
 
     def _adjoint(self) -> "GInverse":
         return self
 
     def _between(self, left: Sparse, right: Sparse) -> Matrix:
+        """Return left·G·right'."""
         result = np.empty((left.shape[0], right.shape[0]))
         for part in column_blocks(right.shape[0], self.shape[0]):
             result[:, part] = left @ self._matmat(right[part].T)
         return result
 
     def block(self, rows: Any, columns: Any = None) -> Matrix:
-        """Return a dense block, by index; `columns` defaults to `rows`."""
-        identity = sp.eye_array(self.shape[0], format="csr")
+        """Return a block of G.
+
+        Parameters
+        ----------
+        rows : int, slice, or sequence of int or bool
+            The rows, counted from 0.
+        columns : int, slice, or sequence of int or bool, optional
+            The columns; by default the same as the rows.
+
+        Returns
+        -------
+        numpy.ndarray, (rows, columns)
+
+        Raises
+        ------
+        InputError
+            If an index is out of range.
+        """
+        left = self._unit_rows(rows)
+        right = left if columns is None else self._unit_rows(columns)
+        return self._between(left, right)
+
+    def _unit_rows(self, chosen: Any) -> Sparse:
+        """Return some rows of the identity matrix."""
+        size = self.shape[0]
         try:
-            chosen = [
-                identity[np.atleast_1d(np.arange(self.shape[0])[own])]
-                for own in (rows, rows if columns is None else columns)
-            ]
+            return sp.eye_array(size, format="csr")[np.atleast_1d(np.arange(size)[chosen])]
         except IndexError:
-            raise InputError(f"A block's rows and columns must be indices below {self.shape[0]:,}.") from None
-        return self._between(*chosen)
+            raise InputError(f"A block's rows and columns must be indices below {size:,}.") from None
 
     def sandwich(self, functions: Any) -> Matrix:
-        """Return K'GK, for K with a column for each function. A K over the fixed effects alone gives K'C₁₁K."""
+        """Return K'GK.
+
+        Parameters
+        ----------
+        functions : array or sparse array
+            K, with a column for each function. One with rows for the fixed effects alone gives K'C₁₁K.
+
+        Returns
+        -------
+        numpy.ndarray, (functions, functions)
+
+        Raises
+        ------
+        InputError
+            If K has another number of rows, or is not finite.
+        """
         rows = function_rows(functions, "K", self._constraints.size, self.shape[0])
         rows.resize(rows.shape[0], self.shape[0])
         return self._between(rows, rows)
 
     def toarray(self) -> Matrix:
+        """Return all of G, which takes a solve for each column.
+
+        Returns
+        -------
+        numpy.ndarray
+        """
         return self.block(slice(None))
 
 

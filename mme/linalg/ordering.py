@@ -26,7 +26,7 @@ def fill_reducing(pattern: Sparse, nearby: Codes | None = None) -> Elimination:
     is_hub = degree > HUB_DEGREE
     best = Elimination.of(pattern, _hubs_last(pattern, is_hub, nearby))
     # Crossed designs have no clear hubs. Where plain minimum degree is cheap beside the factorisation, try it too.
-    updated = degree[degree < 10 * np.sqrt(len(degree))]
+    updated = degree[degree < 10 * np.sqrt(len(degree))]  # AMD sets denser rows aside
     if is_hub.any() and best.flops > _FLOPS_PER_UPDATE * np.square(updated, dtype=float).sum():
         plain = Elimination.of(pattern, _minimum_degree(pattern, np.arange(len(degree), dtype=np.int32)))
         best = min(best, plain, key=lambda elimination: elimination.flops)
@@ -35,21 +35,27 @@ def fill_reducing(pattern: Sparse, nearby: Codes | None = None) -> Elimination:
 
 def _hubs_last(pattern: Sparse, is_hub: Mask, nearby: Codes | None) -> Codes:
     component, count = _components(pattern.indptr, pattern.indices, is_hub)
-    rest = _minimum_degree(pattern, group_by(component, count)[0] if nearby is None else nearby[~is_hub[nearby]])
+    if nearby is None:
+        others, _ = group_by(component, count)
+    else:
+        others = nearby[~is_hub[nearby]]
+    others = _minimum_degree(pattern, others)
     hubs = np.flatnonzero(is_hub)
     hubs = hubs[np.argsort(np.diff(pattern.indptr)[hubs], kind="stable")]
     if len(hubs) > HUB_DEGREE:
         # Eliminating a component joins all the hubs that it touches. Their order matters if that leaves them sparse.
-        rows = pattern[hubs]
-        membership = sp.csr_array((np.ones(len(rest), bool), (rest, component[rest])), (len(is_hub), count))
-        touches = rows.astype(bool) @ membership
-        if np.square(np.bincount(touches.indices), dtype=float).sum() < 2 * len(hubs) ** 2:
-            joined = sp.csr_array(touches @ touches.T + rows[:, hubs].astype(bool))
-            hubs = hubs[_minimum_degree(joined, np.arange(len(hubs), dtype=np.int32))]
-    return np.concatenate([rest, hubs])
+        hub_rows = pattern[hubs]
+        membership = sp.csr_array((np.ones(len(others), bool), (others, component[others])), (len(is_hub), count))
+        touches = hub_rows.astype(bool) @ membership  # (hubs, components)
+        pairs_joined = np.square(np.bincount(touches.indices), dtype=float).sum()
+        if pairs_joined < 2 * len(hubs) ** 2:
+            among_hubs = sp.csr_array(touches @ touches.T + hub_rows[:, hubs].astype(bool))
+            hubs = hubs[_minimum_degree(among_hubs, np.arange(len(hubs), dtype=np.int32))]
+    return np.concatenate([others, hubs])
 
 
 def _minimum_degree(pattern: Sparse, nodes: Codes) -> Codes:
+    """Return some nodes in the order of minimum degree among themselves."""
     if len(nodes) < 2:
         return nodes
     return nodes[backend().minimum_degree(lower_triangle(pattern, nodes))]
@@ -67,8 +73,13 @@ def lower_triangle(pattern: Sparse, order: Codes) -> Sparse:
 
 @kernel
 def _lower_triangle(indptr: Codes, indices: Codes, order: Codes, place: Codes) -> tuple[Codes, Codes]:
+    """Return the column starts and the rows of the triangle. `place` inverts `order`, with -1 for nodes left out.
+
+    Each row's earlier neighbours are listed first. Dealing them out row by row then leaves the columns sorted.
+    """
     n = len(order)
-    start, before = np.zeros(n + 1, np.int64), np.zeros(n + 1, np.int64)
+    start = np.zeros(n + 1, np.int64)  # of each column
+    before = np.zeros(n + 1, np.int64)  # where each row starts in `earlier`
     earlier = np.empty(len(indices) // 2 + 1, np.int32)
     for i in range(n):
         count = before[i]
@@ -81,7 +92,8 @@ def _lower_triangle(indptr: Codes, indices: Codes, order: Codes, place: Codes) -
         before[i + 1] = count
     for j in range(n):
         start[j + 1] += start[j] + 1
-    rows, free = np.empty(start[n], np.int32), start + 1
+    rows = np.empty(start[n], np.int32)
+    free = start + 1  # the diagonal comes first
     for i in range(n):
         rows[start[i]] = i
         for entry in range(before[i], before[i + 1]):
@@ -102,7 +114,8 @@ def _components(indptr: Codes, indices: Codes, is_hub: Mask) -> tuple[Codes, int
                 if j < i and not is_hub[j]:
                     a, b = find_root(link, i), find_root(link, j)
                     link[max(a, b)] = min(a, b)
-    label, count = np.full(n, -1, np.int32), 0
+    label = np.full(n, -1, np.int32)
+    count = 0
     for i in range(n):
         if link[i] != i:
             label[i] = label[link[i]]

@@ -15,9 +15,8 @@ def compact(matrix: Sparse) -> Sparse:
     """Return a matrix in CSR with 32-bit indices where they suffice, which is what the kernels are compiled for."""
     matrix = sp.csr_array(matrix)
     if max(matrix.nnz, *matrix.shape) < 2**31:
-        matrix.indices, matrix.indptr = (
-            array.astype(np.int32, copy=False) for array in (matrix.indices, matrix.indptr)
-        )
+        matrix.indices = matrix.indices.astype(np.int32, copy=False)
+        matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
     return matrix
 
 
@@ -28,6 +27,7 @@ def parts(matrix: Sparse) -> tuple[Codes, Codes, Vector]:
 
 
 def clean_product(left: Sparse, right: Sparse, cancelled: float = _CANCELLED) -> Sparse:
+    """Return left·right, without the elements that are less than `cancelled` of the sum of their terms' sizes."""
     indptr, indices, values = _clean_product(*parts(left), *parts(right), right.shape[1], cancelled)
     return compact(sp.csr_array((values, indices, indptr), (left.shape[0], right.shape[1])))
 
@@ -41,10 +41,19 @@ def echelon(rows: Sparse) -> tuple[Sparse, Codes]:
     return compact(sp.csr_array((values, indices, indptr), rows.shape)), pivots
 
 
-def reduced_echelon(rows: Sparse) -> tuple[Sparse, Codes]:
-    """Return independent rows as a basis with an identity matrix at their last columns, and those columns."""
-    rows, last = echelon(rows)
-    return echelon(rows[np.argsort(last)])
+def reduced_echelon(rows: Sparse, order: Codes | None = None) -> tuple[Sparse, Codes]:
+    """Return independent rows as a basis with an identity matrix at their last columns, and those columns.
+
+    With `order`, "last" goes by that order of the columns. For the null space of a matrix, the columns returned are
+    those that depend on earlier ones.
+    """
+    if order is None:
+        rows, last = echelon(rows)
+        return echelon(rows[np.argsort(last)])
+    permutation = sp.eye_array(len(order), format="csr")[:, order]
+    sparsest_first = np.argsort(np.diff(rows.indptr), kind="stable")  # which keeps the fill low
+    reduced, last = reduced_echelon(rows[sparsest_first] @ permutation)
+    return compact(reduced @ permutation.T), order[last]
 
 
 @kernel
@@ -58,9 +67,12 @@ def _clean_product(
     columns: int,
     cancelled: float,
 ) -> tuple[Codes, Codes, Vector]:
+    """Return AB in CSR, from A and B in CSR. Element (i, j) is kept if |Σₖ aᵢₖbₖⱼ| > cancelled · Σₖ |aᵢₖbₖⱼ|."""
     rows = len(a_indptr) - 1
     indptr, indices, values = np.zeros(rows + 1, np.int64), np.empty(0, np.int32), np.empty(0)
-    total, size, touched = np.zeros(columns), np.zeros(columns), np.empty(columns, np.int32)
+    total = np.zeros(columns)  # one row of AB
+    size = np.zeros(columns)  # the same of |A||B|
+    touched = np.empty(columns, np.int32)  # its columns
     for fill in (False, True):  # count, then fill
         end = 0
         for i in range(rows):
@@ -88,33 +100,45 @@ def _clean_product(
 
 @kernel
 def _echelon(indptr: Codes, indices: Codes, values: Vector, columns: int) -> tuple[Codes, Codes, Vector, Codes]:
+    """Return the reduced rows in CSR, each from its last column down, and those last columns: the pivots.
+
+    A row is held densely in `total`, with the sum of its terms' sizes in `size`. A heap gives its columns from the
+    last down. At a column that is an earlier row's pivot, that row is subtracted.
+    """
     rows = len(indptr) - 1
-    start, pivots, owner = np.zeros(rows + 1, np.int64), np.full(rows, -1, np.int32), np.full(columns, -1, np.int32)
+    start = np.zeros(rows + 1, np.int64)
+    pivots = np.full(rows, -1, np.int32)
+    owner = np.full(columns, -1, np.int32)  # the row whose pivot a column is
     total, size = np.zeros(columns), np.zeros(columns)
-    kept_indices, kept, heap = [0][:0], [0.0][:0], [0][:0]
+    # Empty lists, written so that numba knows their types.
+    reduced_indices = [0][:0]
+    reduced_values = [0.0][:0]
+    heap = [0][:0]
     for row in range(rows):
         for entry in range(indptr[row], indptr[row + 1]):
             if values[entry] != 0:
                 total[indices[entry]], size[indices[entry]] = values[entry], abs(values[entry])
-                heapq.heappush(heap, -np.int64(indices[entry]))
+                heapq.heappush(heap, int(-np.int64(indices[entry])))
         lead = 0.0
         while heap:
             j = -heapq.heappop(heap)
-            value, significant = total[j], abs(total[j]) > _CANCELLED * size[j]
+            value = total[j]
+            significant = abs(value) > _CANCELLED * size[j]
             total[j] = size[j] = 0.0
             if significant and owner[j] >= 0:
                 for entry in range(start[owner[j]] + 1, start[owner[j] + 1]):
-                    k, term = kept_indices[entry], value * kept[entry]
+                    k, term = reduced_indices[entry], value * reduced_values[entry]
                     if size[k] == 0:
                         heapq.heappush(heap, -k)
                     total[k] -= term
                     size[k] += abs(term)
             elif significant:
                 if lead == 0:
-                    lead, pivots[row] = value, j
-                kept_indices.append(j)
-                kept.append(value / lead)
-        start[row + 1] = len(kept)
+                    lead = value
+                    pivots[row] = j
+                reduced_indices.append(j)
+                reduced_values.append(value / lead)
+        start[row + 1] = len(reduced_values)
         if pivots[row] >= 0:
             owner[pivots[row]] = row
-    return start, np.array(kept_indices), np.array(kept), pivots
+    return start, np.array(reduced_indices), np.array(reduced_values), pivots

@@ -24,48 +24,50 @@ class Fronts:
     """The fronts of a factor: what the selected inverse needs of its pattern, found once."""
 
     def __init__(self, lower: Sparse, first: Codes, parent: Codes) -> None:
+        """`lower` is C's lower triangle in CSC. Each supernode has its `first` column and its `parent`."""
         self._pattern = (lower.indptr.astype(np.int64), lower.indices.astype(np.int32))
-        children, child_start = group_by(parent, len(parent))
-        start, rows, relative = _front_rows(*self._pattern, first, children, child_start)
+        self._children, self._child_start = group_by(parent, len(parent))
+        start, rows, relative = _front_rows(*self._pattern, first, self._children, self._child_start)
         self._tree = (first, parent, start, rows, relative)
-        self._children = (children, child_start)
-        self._size = np.diff(start)
-        self._own = self._size.astype(float) ** 2 * (np.diff(first) + 10) + 1e3
-        self._work, self._descendants, self._stack = _subtree_totals(parent, self._own, self._size)
-        self._roots = np.flatnonzero(parent < 0).astype(np.int32)
+        self._size = np.diff(start)  # the rows of each front
+        self._node_work = self._size.astype(float) ** 2 * (np.diff(first) + 10) + 1e3
+        self._subtree_work, self._descendants, self._stack_size = _subtree_totals(parent, self._node_work, self._size)
+        self._roots: Codes = np.flatnonzero(parent < 0).astype(np.int32)
 
     def invert(self, factor: Sparse) -> Vector:
         """Return C⁻¹ at the entries of C's lower triangle, from C's Cholesky factor in CSC."""
         inverse = np.empty(len(self._pattern[1]))
-        lower = (factor.indptr.astype(np.int64), factor.indices, factor.data)
-        children, child_start = self._children
+        arrays = (*self._tree, factor.indptr.astype(np.int64), factor.indices, factor.data, *self._pattern, inverse)
 
-        def descend(nodes: Codes, above: Vector, whole: bool) -> Vector:
-            stack = np.empty(self._stack[nodes].max() if whole else self._size[nodes[0]] ** 2)
-            last = self._descendants if whole else np.zeros_like(self._descendants)
-            _invert_subtrees(nodes, last, above, stack, *self._tree, *lower, *self._pattern, inverse)
-            return stack
+        def invert_subtrees(parent_front: Vector, tops: Codes) -> None:
+            stack = np.empty(self._stack_size[tops].max())
+            _invert_subtrees(tops, self._descendants, parent_front, stack, *arrays)
 
-        def descend_all(above: Vector, nodes: Codes) -> None:
-            descend(nodes, above, True)
+        def invert_node(parent_front: Vector, node: int) -> Vector:
+            front = np.empty(self._size[node] ** 2)
+            _invert_subtrees(np.array([node]), np.zeros_like(self._descendants), parent_front, front, *arrays)
+            return front
 
         # Large supernodes near the roots use BLAS's threads; the subtrees below them get a thread each.
-        threads, total = thread_count(), self._work[self._roots].sum()
-        limit = max(total / (4 * threads), _THREADED_WORK)
-        pending = [(self._roots, np.empty(0))]
+        threads = thread_count()
+        most_for_one_thread = max(self._subtree_work[self._roots].sum() / (4 * threads), _THREADED_WORK)
+        pending: list[tuple[Codes, Vector]] = [(self._roots, np.empty(0))]
         while pending:
-            nodes, above = pending.pop()
-            large = self._work[nodes] > limit
-            light = nodes[~large]
-            share = np.cumsum(self._work[light]) // max(self._work[light].sum() / (4 * threads), _THREADED_WORK)
-            parts = [part for part in np.split(light, np.flatnonzero(np.diff(share)) + 1) if len(part)]
+            siblings, parent_front = pending.pop()
+            is_heavy = self._subtree_work[siblings] > most_for_one_thread
             with library_threads(1):
-                in_parallel(partial(descend_all, above), parts)
-            for node in nodes[large]:
-                with library_threads(threads if self._own[node] > _THREADED_BLAS else 1):
-                    front = descend(np.array([node]), above, False)
-                pending.append((children[child_start[node] : child_start[node + 1]], front))
+                in_parallel(partial(invert_subtrees, parent_front), self._batches(siblings[~is_heavy], threads))
+            for node in siblings[is_heavy]:
+                with library_threads(threads if self._node_work[node] > _THREADED_BLAS else 1):
+                    front = invert_node(parent_front, node)
+                pending.append((self._children[self._child_start[node] : self._child_start[node + 1]], front))
         return inverse
+
+    def _batches(self, tops: Codes, threads: int) -> list[Codes]:
+        """Cut subtrees into runs of about equal work, up to four for each thread."""
+        work = self._subtree_work[tops]
+        batch = np.cumsum(work) // max(work.sum() / (4 * threads), _THREADED_WORK)
+        return [run for run in np.split(tops, np.flatnonzero(np.diff(batch)) + 1) if len(run)]
 
 
 @kernel
@@ -73,10 +75,12 @@ def _front_rows(
     indptr: Codes, indices: Codes, first: Codes, children: Codes, child_start: Codes
 ) -> tuple[Codes, Codes, Codes]:
     """Return where each front's rows start, the sorted rows, and each row's place in the parent's front."""
-    nodes, n = len(first) - 1, len(indptr) - 1
+    nodes = len(first) - 1
+    n = len(indptr) - 1
     start = np.zeros(nodes + 1, np.int64)
     rows, relative = np.empty(8 * n, np.int32), np.empty(8 * n, np.int32)
-    seen, place = np.full(n, -1, np.int32), np.empty(n, np.int32)
+    seen = np.full(n, -1, np.int32)  # the last front that took each row
+    place = np.empty(n, np.int32)  # of each row in the present front
     for node in range(nodes):
         end = start[node]
         if end + n > len(rows):
@@ -121,9 +125,11 @@ def _sort(values: Codes, start: int, stop: int) -> None:
 
 
 @kernel
-def _subtree_totals(parent: Codes, own_work: Vector, size: Codes) -> tuple[Vector, Codes, Codes]:
+def _subtree_totals(parent: Codes, node_work: Vector, size: Codes) -> tuple[Vector, Codes, Codes]:
     """Return each subtree's work, its number of descendants, and the room that its deepest path of fronts takes."""
-    work, descendants, stack = own_work.copy(), np.zeros(len(parent), np.int64), np.zeros(len(parent), np.int64)
+    work = node_work.copy()
+    descendants = np.zeros(len(parent), np.int64)
+    stack = np.zeros(len(parent), np.int64)
     for node in range(len(parent)):
         stack[node] += size[node] ** 2
         up = parent[node]
@@ -152,12 +158,20 @@ def _invert_subtrees(
     indices: Codes,
     inverse: Vector,
 ) -> None:
-    """Fill `inverse` for the subtrees at `tops`, whose common parent's front is `above`."""
-    place, integers = np.zeros(len(indptr), np.int32), np.empty(4, np.int32)
-    offset, panel = np.empty(len(parent), np.int64), np.empty(0)
+    """Fill `inverse` for the subtrees at `tops`, whose common parent's front is `above`.
+
+    The fronts on the path from a top lie one after the other in `stack`. `first` to `relative` describe the tree, as
+    in `Fronts`; the `l_` arrays are L in CSC; `indptr` and `indices` are C's lower triangle, over which `inverse` runs.
+    """
+    place = np.zeros(len(indptr), np.int32)  # of each row in the present front
+    integers = np.empty(4, np.int32)  # for BLAS's arguments
+    offset = np.empty(len(parent), np.int64)  # of each front in `stack`
+    panel = np.empty(0)  # the supernode's columns of L, densely
     for top in tops:
         for node in range(top, top - descendants[top] - 1, -1):
-            size, width, up = start[node + 1] - start[node], first[node + 1] - first[node], parent[node]
+            size = start[node + 1] - start[node]
+            width = first[node + 1] - first[node]
+            up = parent[node]
             outer = start[up + 1] - start[up] if up >= 0 else 0
             offset[node] = 0 if node == top else offset[up] + outer * outer
             front = stack[offset[node] :]
@@ -183,6 +197,7 @@ def _invert_subtrees(
 
 @kernel
 def _copy_front(source: Vector, outer: int, relative: Codes, front: Vector, width: int) -> None:
+    """Copy the lower triangle of Z_RR from the parent's outer × outer front. `relative` is each row's place there."""
     # Unsigned indices spare numba's test for negative ones, which would stop the loops from being vectorised.
     size = np.uint64(len(relative))
     for j in range(np.uint64(width), size):
@@ -195,18 +210,20 @@ def _copy_front(source: Vector, outer: int, relative: Codes, front: Vector, widt
 def _invert_columns(front: Vector, panel: Vector, size: int, width: int) -> None:
     """Do what `invert_panel` does, a column at a time: z = -Z l / d and z_jj = (1/d - l'z) / d, with d = L_jj."""
     for j in range(width - 1, -1, -1):
-        own, scale = j * size, 1.0 / panel[j * size + j]
-        for i in range(own + j + 1, own + size):
+        column_j = j * size  # where it starts, in both arrays
+        scale = 1.0 / panel[j * size + j]
+        for i in range(column_j + j + 1, column_j + size):
             front[i] = 0.0
         corner = 0.0
         for k in range(j + 1, size):
-            weight, total = panel[own + k], 0.0
-            z, column, factor = np.uint64(own), np.uint64(k * size), np.uint64(own)
+            weight = panel[column_j + k]
+            total = 0.0
+            at_j, at_k = np.uint64(column_j), np.uint64(k * size)
             for i in range(np.uint64(k + 1), np.uint64(size)):
-                element = front[column + i]
-                front[z + i] += element * weight
-                total += element * panel[factor + i]
-            total += front[own + k] + front[k * size + k] * weight
-            front[own + k] = -total * scale
+                element = front[at_k + i]
+                front[at_j + i] += element * weight
+                total += element * panel[at_j + i]
+            total += front[column_j + k] + front[k * size + k] * weight
+            front[column_j + k] = -total * scale
             corner += weight * total
-        front[own + j] = (1.0 + corner) * scale * scale
+        front[column_j + j] = (1.0 + corner) * scale * scale

@@ -39,14 +39,14 @@ class Elimination:
         """
         top = _amalgamate(self.parent, self.counts)
         is_top = top == np.arange(len(top))
-        node = (np.cumsum(is_top, dtype=np.int32) - 1)[top]
-        above = self.parent[is_top]
-        parent = np.where(above < 0, -1, node[above]).astype(np.int32)
+        supernode = (np.cumsum(is_top, dtype=np.int32) - 1)[top]  # of each column
+        column_above = self.parent[is_top]
+        parent = np.where(column_above < 0, -1, supernode[column_above]).astype(np.int32)
         sequence = postorder(parent)
-        renumbered = inverse_permutation(sequence)
-        columns, first = group_by(renumbered[node], len(parent))
+        place = inverse_permutation(sequence)
+        columns, first = group_by(place[supernode], len(parent))
         parent = parent[sequence]
-        return self.order[columns], first, np.where(parent < 0, -1, renumbered[parent]).astype(np.int32)
+        return self.order[columns], first, np.where(parent < 0, -1, place[parent]).astype(np.int32)
 
 
 def inverse_permutation(order: Codes) -> Codes:
@@ -64,7 +64,8 @@ def group_by(codes: Codes, groups: int) -> tuple[Codes, Codes]:
             start[code + 1] += 1
     for group in range(groups):
         start[group + 1] += start[group]
-    members, free = large(start[groups], np.int32), start.copy()
+    members = large(start[groups], np.int32)
+    free = start.copy()
     for i in range(len(codes)):
         if codes[i] >= 0:
             members[free[codes[i]]] = i
@@ -89,14 +90,18 @@ def postorder(parent: Codes) -> Codes:
     for j in range(n):
         if parent[j] >= 0:
             size[parent[j]] += size[j]
-    sequence, end, roots_end = np.empty(n, np.int32), np.empty(n, np.int32), n
+    sequence = np.empty(n, np.int32)
+    end = np.empty(n, np.int32)  # of the room that is left for each node's children
+    roots_end = n
     for j in range(n - 1, -1, -1):
         if parent[j] < 0:
-            stop, roots_end = roots_end, roots_end - size[j]
+            stop = roots_end
+            roots_end -= size[j]
         else:
             stop = end[parent[j]]
             end[parent[j]] -= size[j]
-        sequence[stop - 1], end[j] = j, stop - 1
+        sequence[stop - 1] = j
+        end[j] = stop - 1
     return sequence
 
 
@@ -104,12 +109,14 @@ def postorder(parent: Codes) -> Codes:
 def _tree(indptr: Codes, indices: Codes, order: Codes, place: Codes) -> Codes:
     """Return the elimination tree (Liu's algorithm)."""
     n = len(order)
-    parent, shortcut = np.full(n, -1, np.int32), np.full(n, -1, np.int32)
+    parent = np.full(n, -1, np.int32)
+    shortcut = np.full(n, -1, np.int32)  # the highest ancestor found so far
     for i in range(n):
         for entry in range(indptr[order[i]], indptr[order[i] + 1]):
             j = place[indices[entry]]
             while 0 <= j < i:
-                above, shortcut[j] = shortcut[j], i
+                above = shortcut[j]
+                shortcut[j] = i
                 if above < 0:
                     parent[j] = i
                 j = above
@@ -124,7 +131,9 @@ def _counts(indptr: Codes, indices: Codes, order: Codes, place: Codes, parent: C
     the common ancestor of each pair of successive ones and above i: sums over subtrees then count the rows.
     """
     n = len(order)
-    counts, latest, link = np.zeros(n, np.int64), np.full(n, -1, np.int32), np.arange(n).astype(np.int32)
+    counts = np.zeros(n, np.int64)
+    latest = np.full(n, -1, np.int32)  # each row's neighbour that was last met
+    link = np.arange(n).astype(np.int32)  # for `find_root`
     for j in sequence:
         if latest[j] < 0:
             counts[j] += 1
@@ -132,9 +141,10 @@ def _counts(indptr: Codes, indices: Codes, order: Codes, place: Codes, parent: C
             i = place[indices[entry]]
             if i > j:
                 counts[j] += 1
-                common, latest[i] = latest[i], j
-                if common >= 0:
-                    counts[find_root(link, common)] -= 1
+                previous = latest[i]
+                latest[i] = j
+                if previous >= 0:
+                    counts[find_root(link, previous)] -= 1
         if parent[j] >= 0:
             link[j] = parent[j]
             counts[parent[j]] += counts[j] - 1
@@ -148,12 +158,15 @@ def _amalgamate(parent: Codes, counts: Codes) -> Codes:
     A child joins its parent when multiplying the zeros that this adds takes less time than copying its front.
     """
     n = len(parent)
-    width, top = np.ones(n, np.int64), np.arange(n).astype(np.int32)
+    width = np.ones(n, np.int64)
+    top = np.arange(n).astype(np.int32)
     for j in range(n):
         up = parent[j]
         if up >= 0:
-            own, joined = float(counts[j] - 1) ** 2, float(counts[up] + width[up] - 1) ** 2
-            if counts[j] - 1 == counts[up] or width[j] * (joined - own) < 6.0 * own + 100.0:
+            # The elements of the front below the child's columns, if it stays apart and if it joins.
+            apart = float(counts[j] - 1) ** 2
+            joined = float(counts[up] + width[up] - 1) ** 2
+            if counts[j] - 1 == counts[up] or width[j] * (joined - apart) < 6.0 * apart + 100.0:
                 width[up] += width[j]
                 top[j] = up
     for j in range(n - 1, -1, -1):

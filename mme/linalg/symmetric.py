@@ -1,12 +1,13 @@
 """`mme.ginverse`: a g-inverse of a user's own symmetric matrix."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from mme.arrays import Matrix, Sparse
+from mme.arrays import Codes, Matrix, Sparse
 from mme.errors import InputError, NotPositiveDefiniteError, suggestion
 from mme.linalg.cholesky import Cholesky
 from mme.linalg.ginverse import Constraints, GInverse, function_rows
@@ -16,39 +17,74 @@ from mme.options import CHOICES
 
 
 def ginverse(W: Any, kind: str = "zeroed", M: Any = None, *, drop: Any = None) -> Matrix | GInverse:
-    """Return a g-inverse of a symmetric matrix: an array for a dense W, an operator for a sparse one.
+    """Return a g-inverse of a symmetric matrix.
 
-    `zeroed` inverts W without the columns that depend on earlier ones, or without the indices in `drop`.
-    `bordered` is the leading block of [W M; M' 0]⁻¹, and `augmented` is (W + MM')⁻¹. M has a column for each
-    non-estimable function; where it has too few, it is completed with the columns that `zeroed` drops.
+    Parameters
+    ----------
+    W : array or sparse array, (n, n)
+        A symmetric matrix, which may be singular or indefinite.
+    kind : {"zeroed", "bordered", "augmented"}, default "zeroed"
+        `zeroed` inverts W without the columns that depend on earlier ones, and has zeros there. `bordered` is the
+        leading block of [W M; M' 0]⁻¹, and `augmented` is (W + MM')⁻¹.
+    M : array or sparse array, (n,) or (n, constraints), optional
+        A column for each non-estimable function that is set to zero. Where it has too few, it is completed with the
+        columns that `zeroed` drops.
+    drop : int or sequence of int, optional
+        Indices of columns to drop, in place of those that depend on earlier ones.
+
+    Returns
+    -------
+    numpy.ndarray or GInverse
+        An array for a dense W, and an operator for a sparse one.
+
+    Raises
+    ------
+    InputError
+        If W is not square, symmetric and finite, `kind` is not known, or M or `drop` does not fit.
+    ModelError
+        If a constraint is estimable, repeats others, or is one too many.
     """
     if kind not in CHOICES["ginverse"]:
         raise InputError(f"The g-inverse '{kind}' is not known. {suggestion(str(kind), CHOICES['ginverse'])}")
     if M is not None and kind == "zeroed":
         raise InputError("The zeroed g-inverse takes no M. Give kind='bordered' or 'augmented', or use drop=.")
     matrix = _checked(W)
-    size, (null, definite) = matrix.shape[0], _null_space(matrix)
+    size = matrix.shape[0]
+    null, is_semidefinite = _null_space(matrix)
     null, zeroed = reduced_echelon(null)
-    kept = np.setdiff1d(np.arange(size), zeroed)
-    regular = matrix[kept][:, kept]
-    factor = None if not len(kept) else Cholesky.of(regular) if definite else splu(sp.csc_array(regular))
+    solve = _zeroed_solver(matrix, zeroed, is_semidefinite)
+    functions, names = _constraint_rows(M, drop, size)
+    inverse = GInverse(solve, size, Constraints(null, zeroed, functions, names), kind)
+    return inverse if sp.issparse(W) else inverse.toarray()
+
+
+def _zeroed_solver(matrix: Sparse, zeroed: Codes, is_semidefinite: bool) -> Callable[[Matrix], Matrix]:
+    """Factor a matrix without its `zeroed` rows and columns, and return the product with the zeroed g-inverse."""
+    independent = np.setdiff1d(np.arange(matrix.shape[0]), zeroed)
+    if not len(independent):
+        return np.zeros_like
+    full_rank = matrix[independent][:, independent]
+    factor = Cholesky.of(full_rank) if is_semidefinite else splu(sp.csc_array(full_rank))
 
     def solve(values: Matrix) -> Matrix:
         solutions = np.zeros_like(values)
-        if factor:
-            solutions[kept] = factor.solve(values[kept])
+        solutions[independent] = factor.solve(values[independent])
         return solutions
 
-    given = sp.csr_array((0, size)) if M is None else function_rows(M, "M", size)
-    names = [f"M[:, {i}]" for i in range(given.shape[0])]
+    return solve
+
+
+def _constraint_rows(M: Any, drop: Any, size: int) -> tuple[Sparse, list[str]]:
+    """Return the functions that the user sets to zero, as rows, and what a message calls each."""
+    functions = sp.csr_array((0, size)) if M is None else function_rows(M, "M", size)
+    names = [f"M[:, {i}]" for i in range(functions.shape[0])]
     if drop is not None:
         dropped = np.atleast_1d(drop)
-        if dropped.dtype.kind not in "iu" or (np.abs(dropped + 0.5) > size).any():
+        if dropped.dtype.kind not in "iu" or ((dropped < -size) | (dropped >= size)).any():
             raise InputError(f"drop must hold indices of columns, below {size:,}.")
-        given = sp.vstack([given, sp.eye_array(size, format="csr")[dropped]])
+        functions = sp.vstack([functions, sp.eye_array(size, format="csr")[dropped]])
         names += [f"that drops column {i}" for i in dropped]
-    inverse = GInverse(solve, size, Constraints(null, zeroed, given, names), kind)
-    return inverse if sp.issparse(W) else inverse.toarray()
+    return functions, names
 
 
 def _checked(values: Any) -> Sparse:
@@ -69,6 +105,7 @@ def _null_space(matrix: Sparse) -> tuple[Sparse, bool]:
             return gram_null_space(matrix, np.sqrt(diagonal)), True
         except NotPositiveDefiniteError:
             pass
+    # W'W has the same null space, and is semi-definite. Scaling the rows first keeps it well conditioned.
     rows = compact(sp.diags_array(1 / np.maximum(abs(matrix).sum(axis=1), 1e-300)) @ matrix)
     gram = sp.csr_array(rows.T @ rows)
     return gram_null_space(gram, np.sqrt(gram.diagonal())), False
