@@ -4,6 +4,7 @@ from mme.errors import listing, suggestion
 from mme.f90.text import Line, ParameterFile
 from mme.runtime.journal import note
 
+# Options that mme follows; that only tune BLUPF90's speed; and that only ask for more of its files.
 _FOLLOWED = """
 missing method solv_method sol origID residual se_covar_function hetres_pos hetres_pol hetres_int SNP_file
 no_quality_control minfreq callrate callrateAnim exclusion_threshold verify_parentage whichfreq FreqFile AlphaBeta
@@ -21,34 +22,60 @@ saveCleanSNPs outcallrate outparent_progeny cg anim pe acc_maxrounds msg
 
 
 class Settings:
+    """The options of a parameter file. With `current`, the defaults are those of BLUPF90's current version."""
+
     def __init__(self, file: ParameterFile, current: bool) -> None:
-        self.current, self.lines, known = current, list(file.options), [*_FOLLOWED, *_SPEED, *_OUTPUT]
-        for line in (line for line in self.lines if line.words[0] not in known):
-            near = suggestion(line.words[0], known)
-            raise line.fault(
-                f"OPTION {line.words[0]} is not supported, and may change the answer. Remove it to run without it."
-                + f" {near}" * near.startswith("Did")
-            )
-        if speed := [name for name in _SPEED if name in self]:
-            note(f"{file.name}: OPTION {listing(speed, 20)} would only tune speed; mme solves in its own way.")
-        if output := [name for name in _OUTPUT if name in self]:
+        self.current = current
+        self._lines = list(file.options)
+        for line in self._lines:
+            _check_known(line)
+        of_speed = [name for name in _SPEED if name in self]
+        if of_speed:
+            note(f"{file.name}: OPTION {listing(of_speed, 20)} would only tune speed; mme solves in its own way.")
+        of_output = [name for name in _OUTPUT if name in self]
+        if of_output:
             note(
-                f"{file.name}: OPTION {listing(output, 20)} would not change the solutions; see mme's own files "
-                f"instead."
+                f"{file.name}: OPTION {listing(of_output, 20)} would not change the solutions; see mme's own files "
+                "instead."
             )
 
     def __contains__(self, name: str) -> bool:
         return self.get(name) is not None
 
+    def every(self, name: str) -> list[Line]:
+        """Return the arguments of each line with an option."""
+        return [line[1:] for line in self._lines if line.words[0] == name]
+
     def get(self, name: str) -> Line | None:
-        """Return an option's arguments."""
-        return next((line[1:] for line in self.lines if line.words[0] == name), None)
+        """Return an option's arguments, from its first line."""
+        lines = self.every(name)
+        return lines[0] if lines else None
 
     def numbers(self, name: str, *defaults: float) -> list[float]:
-        return list(defaults) if (line := self.get(name)) is None else line.numbers(len(defaults))
+        line = self.get(name)
+        return list(defaults) if line is None else line.numbers(len(defaults))
+
+    def number(self, name: str, default: float) -> float:
+        return self.numbers(name, default)[0]
 
     def choice(self, name: str, *choices: str) -> str:
         """Return an option's word; the first choice is the default."""
-        if (line := self.get(name)) is not None and " ".join(line.words) not in choices:
-            raise line.fault(f"OPTION {name} {' '.join(line.words)} is not supported. Choose from: {listing(choices)}.")
-        return choices[0] if line is None else line.words[0]
+        line = self.get(name)
+        if line is None:
+            return choices[0]
+        chosen = " ".join(line.words)
+        if chosen not in choices:
+            raise line.fault(f"OPTION {name} {chosen} is not supported. Choose from: {listing(choices)}.")
+        return chosen
+
+
+def _check_known(line: Line) -> None:
+    name = line.words[0]
+    known = [*_FOLLOWED, *_SPEED, *_OUTPUT]
+    if name in known:
+        return
+    message = f"OPTION {name} is not supported, and may change the answer. Remove it to run without it."
+    hint = suggestion(name, known)
+    if hint.startswith("Did"):  # a near miss, and not the list of all options
+        message += f" {hint}"
+    raise line.fault(message)

@@ -53,7 +53,7 @@ class DesignBuilder:
         responses = [numbers(model.response, self.table, slice(None)) for model in models]
         weighted_models = zip(models, self._weight_columns(traits), strict=True)
         observed = np.column_stack([self._usable(model, weight_column) for model, weight_column in weighted_models])
-        used = _rows_where(observed.any(axis=1))
+        used = _rows_where(np.asarray(observed.any(axis=1)))
         observations = Observations.of(observed[used])
         y = responses[0][used] if len(traits) == 1 else np.column_stack(responses)[observed]
 

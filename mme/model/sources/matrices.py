@@ -16,7 +16,7 @@ from mme.model.covariance import Covariance
 from mme.model.design import Design, FixedEffects, RandomTerm
 from mme.model.incidence import Entry, Incidence, Observations
 from mme.model.residual import Residual
-from mme.relationship.structure import GivenInverse, Independent
+from mme.relationship.structure import BySparsePrecision, GivenInverse, Independent
 from mme.runtime.journal import note
 
 _SPARE_BLOCKS = 16
@@ -86,7 +86,7 @@ class MatrixSource:
 
 def _random_term(name: str, z: Sparse, inverse: Sparse | None, rows: Codes, observations: Observations) -> RandomTerm:
     levels = z.shape[1]
-    structure = Independent(levels) if inverse is None else GivenInverse(inverse, name)
+    structure: BySparsePrecision = Independent(levels) if inverse is None else GivenInverse(inverse, name)
     # K may be in any units, so find about what a variance of 1 adds to a record's.
     moments = np.array([[(z**2 @ (1 / structure.inverse_diagonal)).mean()]])
     covariance = Covariance(name, (("y", "Intercept"),), np.ones((1, 1), bool), np.zeros(1, int), moments, levels)
