@@ -36,7 +36,7 @@ def test_every_public_file_runs_or_is_refused(path, run, tmp_path):
     assert outcome.status == 2 * (path.name in REFUSED), outcome.err
     assert REFUSED.get(path.name, "") in outcome.err
     if not outcome.status:
-        assert max(mme.load(tmp_path).info["checks"].values()) < 1e-8
+        assert np.max(list(mme.load(tmp_path).info["checks"].values())) < 1e-8  # unlike max, this keeps a NaN
     if published := example.get("solutions"):
         found = solutions(tmp_path / "solutions") | (
             solutions(tmp_path / "solutions.orig") if "renum" in path.name else {}
@@ -297,8 +297,9 @@ def test_renumbering_gives_the_model_of_the_formula(raw):
         own.ranef(own.info["terms"][0]["name"]).sort("level", maintain_order=True) for own in (fit, same)
     )
     assert found["level"].equals(expected["level"])
-    assert_allclose(column(found), column(expected), atol=5e-3)  # the codes hold inbreeding to three digits
-    assert_allclose(column(fit.derived()), column(same.derived()))
+    # The codes hold inbreeding to three digits.
+    assert_allclose(column(found), column(expected), atol=5e-3, equal_nan=False)
+    assert_allclose(column(fit.derived()), column(same.derived()), equal_nan=False)
 
 
 def test_the_depth_of_the_pedigree(tmp_path):

@@ -61,7 +61,7 @@ def test_refactoring_keeps_the_analysis(backend):
     cholesky = Cholesky.of(matrix)
     before = cholesky.selected_inverse()
     cholesky.factor(cholesky.values_of(4 * matrix))
-    assert_allclose(cholesky.selected_inverse(), before / 4, atol=1e-14)
+    assert_allclose(cholesky.selected_inverse(), before / 4, atol=1e-14, equal_nan=False)
 
 
 def test_an_indefinite_matrix_is_refused(backend):

@@ -231,7 +231,7 @@ def test_exact_estimators(name):
     )
     reml, iminque = model.fit(), model.fit("iminque")
     assert reml.converged and iminque.converged
-    assert_allclose(theta(iminque), theta(reml), atol=1e-4 * theta(reml).max())
+    assert_allclose(theta(iminque), theta(reml), atol=1e-4 * theta(reml).max(), equal_nan=False)
     assert reml.loglik == pytest.approx(mme.dense.loglik(*dense, theta(reml)), abs=1e-7)
     if not reml.varcorr()["boundary"].any():
         assert_allclose(mme.dense.minque(*dense, theta(reml)), theta(reml), rtol=1e-5)
@@ -247,7 +247,8 @@ def test_stochastic_estimators(name, method, solver):
     )
     assert fit.converged
     errors = np.fmax(column(exact.varcorr(), "se"), column(fit.varcorr(), "se"))
-    assert not (abs(theta(fit) - theta(exact)) > 0.6 * errors).any()  # four times the Monte Carlo error of 48 probes
+    differences = abs(theta(fit) - theta(exact))
+    assert (differences <= 0.6 * errors).all()  # four times the Monte Carlo error of 48 probes
 
 
 def test_a_selection_index_and_its_reliability(run, tmp_path):
@@ -314,7 +315,7 @@ def test_diagonal_matrices_split_the_traits_and_ties_hold():
     records, pedigree, _ = population()
     apart = [mme.fit(f"{trait} ~ (1|ped(id))", records, pedigree=pedigree) for trait in "yz"]
     diagonal = mme.fit("y + z ~ (1||ped(id))", records, pedigree=pedigree, diagonal="residual")
-    assert_allclose(theta(diagonal), np.column_stack([theta(fit) for fit in apart]).ravel(), rtol=1e-5)
+    assert_allclose(theta(diagonal), np.column_stack([theta(fit) for fit in apart]).ravel(), rtol=1e-5, equal_nan=False)
     model = mme.Model("cbind(y, z) ~ (1|ped(id))", records, pedigree=pedigree)
     held = model.fit(restrict=["ped(id):y,z = 0", "residual:z,y = 0"])
     assert held.loglik == pytest.approx(sum(fit.loglik for fit in apart))
@@ -361,7 +362,7 @@ def test_parents_that_the_records_lack_come_from_the_pedigree():
         mme.blup("y ~ (1|ped(sire + 0.5*mgs))", r, [1, 8], pedigree=population()[1])
         for r in (own.records, own.records.select("id", "y"))
     )
-    assert_allclose(column(taken.ranef()), column(given.ranef()))
+    assert_allclose(column(taken.ranef()), column(given.ranef()), equal_nan=False)
 
 
 def test_groups_from_birth_years_equal_coded_ones():
@@ -397,8 +398,8 @@ def test_groups_confounded_with_x():
     assert augmented.ginverse().prediction_error([SIZE]).item() == pytest.approx(augmented.ranef()["pev"][-1])
     assert fits[0].wald()["df"].to_list() == [shares.shape[1] - 1]
     for fit in fits[1:]:
-        assert_allclose(theta(fit), theta(fits[0]), rtol=1e-6)
-        assert_allclose(fit.fitted(), fits[0].fitted(), atol=1e-5)
+        assert_allclose(theta(fit), theta(fits[0]), rtol=1e-6, equal_nan=False)
+        assert_allclose(fit.fitted(), fits[0].fitted(), atol=1e-5, equal_nan=False)
 
 
 def test_every_form_of_a_users_matrix(run, tmp_path):

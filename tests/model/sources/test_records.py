@@ -89,7 +89,7 @@ def test_a_general_code_spares_ids_and_tells_of_levels():
     genotypes = (range(1, 81), pl.read_csv(COLUMNS / "geno_complete.csv").drop("id").to_numpy())
     model = ("y ~ 1 + (1|geno(id))", COLUMNS / "rec_numbers.csv")
     fit = mme.fit(*model, genotypes=genotypes, missing=9)
-    assert_allclose(variances(fit), variances(mme.fit(*model, genotypes=genotypes)))
+    assert_allclose(variances(fit), variances(mme.fit(*model, genotypes=genotypes)), equal_nan=False)
     assert "kept as an ID" in notes(fit)
     said = notes(mme.fit("y ~ C(herd)", COLUMNS / "rec.csv", missing=9))
     assert "'herd' is missing in 8 records" in said and "--missing y=9" in said
@@ -104,7 +104,7 @@ def test_a_code_that_is_no_animal_is_an_unknown_one(code, option):
         given = {"ped(id)": 3, "residual": 5}
         fit = mme.blup("y1 ~ 1 + (1|ped(id))", marked, given, pedigree=TWICE / "ped.csv", missing=missing)
         estimates.append(fit.ranef()["estimate"].to_numpy())
-    assert_allclose(*estimates)
+    assert_allclose(*estimates, equal_nan=False)
 
 
 def test_validation_takes_a_code_for_a_column_outside_the_model():
@@ -300,7 +300,11 @@ def test_names_order_and_case_of_columns_and_repeated_options_do_not_matter(seed
     expected = solutions(records, {name: name for name in records}, 0)
     names = dict(zip(records, map(str, rng.permutation(pool)), strict=False))
     recased = {old: (str.upper, str.title, str)[rng.integers(3)](new) for old, new in names.items()}
-    assert_allclose(solutions(records[rng.permutation(records.columns)].rename(columns=recased), names, 4), expected)
+    assert_allclose(
+        solutions(records[rng.permutation(records.columns)].rename(columns=recased), names, 4),
+        expected,
+        equal_nan=False,
+    )
 
 
 @pytest.mark.parametrize(("yes", "no"), [("True", "False"), ("TRUE", "FALSE"), ("true", "false")])
@@ -344,7 +348,7 @@ def test_responses_in_a_file_of_their_own_have_their_own_codes_and_notes(tmp_pat
 def test_a_code_for_new_genotypes_may_be_given_by_name():
     fit = mme.blup("y ~ (1|geno(id))", COLUMNS / "rec.csv", [1, 1], genotypes=COLUMNS / "geno.csv", missing=9)
     new = fit.predict_genotypes(COLUMNS / "geno.csv", missing={"genotypes": 9})
-    assert_allclose(new["estimate"], fit.ranef()["estimate"], atol=1e-8)
+    assert_allclose(new["estimate"], fit.ranef()["estimate"], atol=1e-8, equal_nan=False)
 
 
 @pytest.mark.parametrize("formula", ["y ~ (1|geno(id))", "y ~ (1|herd)"])
