@@ -1,5 +1,6 @@
 """`mme simulate`."""
 
+import shlex
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -16,28 +17,39 @@ _PLINK_FILES = ("genotypes.bed", "genotypes.bim", "genotypes.fam")
 def simulate(
     animals: Annotated[int, typer.Argument(metavar="ANIMALS", help="How many, 200 or more.")],
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where pedigree.csv, records.csv and truth.csv go.")],
+    kind: Annotated[
+        str | None, typer.Option(metavar="NAME", help="A national population with its own model: dairy, beef, pig.")
+    ] = None,
     seed: Annotated[int, typer.Option(metavar="N", help="The same seed gives the same population.")] = 1,
-    traits: Annotated[int, typer.Option(metavar="N", help="Traits y1, y2, ...")] = 1,
-    lactations: Annotated[int, typer.Option(metavar="N", help="A cow has from 1 to N records.")] = 1,
-    markers: Annotated[int, typer.Option(metavar="N", help="100 or more: drop genes, and write genotypes.bed.")] = 0,
+    traits: Annotated[int | None, typer.Option(metavar="N", help="Traits y1, y2, ... Default 1.")] = None,
+    lactations: Annotated[
+        int | None, typer.Option(metavar="N", help="A cow has from 1 to N records. Default 1.")
+    ] = None,
+    markers: Annotated[
+        int | None, typer.Option(metavar="N", help="100 or more: drop genes, and write genotypes.bed.")
+    ] = None,
     genotyped: Annotated[int | None, typer.Option(metavar="N", help="Of so many animals. Default: a tenth.")] = None,
     overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace files of those names in DIR.")] = False,
     **options: Any,
 ) -> None:
-    """Simulate a dairy population with known true values.
+    """Simulate a population with known true values.
 
     \b
     mme simulate 100000 herd
+    mme simulate 100000 cattle --kind beef
     """
     from mme.io.folders import claimed, staged, write_table
     from mme.io.genotypes.files import write_bed
     from mme.options import Options
     from mme.runtime.session import working
     from mme.simulation import herd
+    from mme.simulation.population import NationalPopulation
 
     table_format = Options.checked(options).format
     folder = folder.expanduser()
     names = [f"{table}.{table_format}" for table in _TABLES]
+    if kind:
+        names.append(f"variances.{table_format}")
     if markers:
         names += _PLINK_FILES
     for name in names:
@@ -47,15 +59,36 @@ def simulate(
             )
     with claimed(folder, overwrite=overwrite), working(Options()):
         population = herd.simulate(
-            animals, seed=seed, traits=traits, lactations=lactations, markers=markers, genotyped=genotyped
+            animals, kind=kind, seed=seed, traits=traits, lactations=lactations, markers=markers, genotyped=genotyped
         )
         with staged(folder) as scratch:
             for table in _TABLES:
                 write_table(getattr(population, table), scratch, table, table_format)
+            if isinstance(population, NationalPopulation):
+                write_table(population.varcorr(), scratch, "variances", table_format)
             if population.genotypes:
                 write_bed(population.genotypes, scratch / "genotypes")
     print(f"{animals:,} animals and {len(population.records):,} records are in {folder}.")
-    _suggest_fit(folder, table_format, repeated=lactations > 1, genomic=bool(markers))
+    if isinstance(population, NationalPopulation):
+        _suggest_blup(folder, table_format, population.formula, population.options.get("groups"))
+    else:
+        _suggest_fit(folder, table_format, repeated=(lactations or 1) > 1, genomic=bool(markers))
+
+
+def _suggest_blup(folder: Path, table_format: str, formula: str, groups: str | None) -> None:
+    """Print the command that evaluates a national population at its true variances."""
+    if str(folder).startswith("-"):  # it would be read as a flag
+        folder = folder.absolute()
+
+    def table(name: str) -> str:
+        return shlex.quote(str(folder / f"{name}.{table_format}"))
+
+    options = f"--pedigree {table('pedigree')}"
+    if groups:
+        options += f" --groups {groups}"
+    options += f" --variances {table('variances')} --out {shlex.quote(str(folder / 'results'))}"
+    print("To evaluate them at the true variances:")
+    print(f'  mme blup {table("records")} "{formula}" {options}')
 
 
 def _suggest_fit(folder: Path, table_format: str, repeated: bool, genomic: bool) -> None:

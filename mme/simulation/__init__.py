@@ -1,1 +1,1 @@
-"""A simulated dairy population, with known true values."""
+"""Simulated populations, with known true values."""

@@ -1,18 +1,24 @@
-"""The pedigree and the records."""
+"""`simulate`, and its plain herd: one model for any number of traits, without selection."""
 
-from dataclasses import dataclass
 from numbers import Integral
+from typing import Literal, overload
 
 import numpy as np
 import polars as pl
 
 from mme.arrays import Codes, Mask, Matrix
 from mme.errors import InputError
-from mme.io.genotypes.calls import Genotypes
 from mme.relationship.pedigree.inbreeding import inbreeding
 from mme.relationship.structure import Additive
 from mme.runtime.forks import refuse_if_stranded
+from mme.simulation.beef import beef
+from mme.simulation.dairy import dairy
 from mme.simulation.genes import dropped_genes
+from mme.simulation.pig import pig
+from mme.simulation.population import GenotypedPopulation, NationalPopulation, Population
+
+Kind = Literal["dairy", "beef", "pig"]
+_KINDS = {"dairy": dairy, "beef": beef, "pig": pig}
 
 YEARS = 20
 FIRST_YEAR = 2000
@@ -30,61 +36,54 @@ _GENETIC_CORRELATION = 0.5
 _OTHER_CORRELATION = 0.2
 
 
-@dataclass(frozen=True)
-class Population:
-    """A simulated population.
-
-    Attributes
-    ----------
-    pedigree : polars.DataFrame
-        The columns id, sire, dam and year. An unknown parent is 0.
-    records : polars.DataFrame
-        The columns id, hys (herd-year-season), age and lact, and the traits y1, y2, …
-    truth : polars.DataFrame
-        The column id, and the true breeding values a1, a2, …
-    genotypes : Genotypes or None
-        What the option `genotypes` of a model takes, if markers were simulated.
-    """
-
-    pedigree: pl.DataFrame
-    records: pl.DataFrame
-    truth: pl.DataFrame
-
-    @property
-    def genotypes(self) -> Genotypes | None:
-        return None
+@overload
+def simulate(animals: int, *, kind: Kind, seed: int = ...) -> NationalPopulation: ...
 
 
-@dataclass(frozen=True)
-class GenotypedPopulation(Population):
-    _genotypes: Genotypes
-
-    @property
-    def genotypes(self) -> Genotypes:
-        return self._genotypes
+@overload
+def simulate(
+    animals: int,
+    *,
+    kind: str | None = ...,
+    seed: int = ...,
+    traits: int | None = ...,
+    lactations: int | None = ...,
+    markers: int | None = ...,
+    genotyped: int | None = ...,
+) -> Population: ...
 
 
 def simulate(
-    animals: int, *, seed: int = 1, traits: int = 1, lactations: int = 1, markers: int = 0, genotyped: int | None = None
+    animals: int,
+    *,
+    kind: str | None = None,
+    seed: int = 1,
+    traits: int | None = None,
+    lactations: int | None = None,
+    markers: int | None = None,
+    genotyped: int | None = None,
 ) -> Population:
-    """Simulate twenty overlapping year classes of dairy cattle.
+    """Simulate twenty overlapping year classes of dairy cattle, or a national population of some `kind`.
 
-    Cows stay in their dam's herd, and a few bulls, used very unevenly across herds, sire all calves. 5% of sires
-    and 3% of dams go unrecorded. The additive variance is 30 and the residual 70, of which 15 is permanent if
-    cows have several lactations. Genetic correlations are 0.5 and the others 0.2. Traits after the first are
+    Without a kind, cows stay in their dam's herd, and a few bulls, used very unevenly across herds, sire all calves.
+    5% of sires and 3% of dams go unrecorded. The additive variance is 30 and the residual 70, of which 15 is permanent
+    if cows have several lactations. Genetic correlations are 0.5 and the others 0.2. Traits after the first are
     missing from 30% of the records.
 
     Parameters
     ----------
     animals : int
         The size of the pedigree, 200 or more.
+    kind : {"dairy", "beef", "pig"}, optional
+        A population under selection, with its own traits and model: test days with random regressions; weights with
+        maternal effects; or a closed line in litters. It takes no option but `seed`.
     seed : int
         The same seed gives the same population.
-    traits : int
-        The number of traits.
-    lactations : int
-        The most records that a cow has.
-    markers : int
+    traits : int, optional
+        The number of traits; by default 1.
+    lactations : int, optional
+        The most records that a cow has; by default 1.
+    markers : int, optional
         None if 0, else 100 or more. Their genes are dropped through the pedigree, and make the breeding values.
     genotyped : int, optional
         How many animals have genotypes; by default a tenth. It needs `markers`.
@@ -92,24 +91,45 @@ def simulate(
     Returns
     -------
     Population
-        The tables `pedigree`, `records` and `truth`, and any `genotypes`.
+        The tables `pedigree`, `records` and `truth`, and any `genotypes`. With a kind, also the model's `formula`, its
+        `options` (the pedigree among them) and the true `variances`.
 
     Raises
     ------
     InputError
-        If a number is not whole or out of its range, or `genotyped` comes without `markers`.
+        If a number is not whole or out of its range, `genotyped` comes without `markers`, or an option does not apply
+        to the kind.
     """
     refuse_if_stranded()
-    if genotyped and not markers:
-        raise InputError("genotyped needs markers. Give their number too, 100 or more.")
     _check_count("animals", animals, 200)
     _check_count("seed", seed, 0)
+    rng = np.random.default_rng(seed)
+    if kind is None:
+        traits = 1 if traits is None else traits
+        lactations = 1 if lactations is None else lactations
+        return _plain_herd(rng, animals, traits, lactations, markers or 0, genotyped)
+    if not isinstance(kind, str) or kind not in _KINDS:
+        raise InputError(f"The kind '{kind}' is not known. Choose from: {', '.join(_KINDS)}.")
+    of_plain_herd = {"traits": traits, "lactations": lactations, "markers": markers, "genotyped": genotyped}
+    for name, value in of_plain_herd.items():
+        if value is not None:
+            raise InputError(
+                f"--{name} does not apply to --kind {kind}, which has its own traits and records and no genotypes. "
+                "Leave out one of the two."
+            )
+    return _KINDS[kind](rng, int(animals))
+
+
+def _plain_herd(
+    rng: np.random.Generator, animals: int, traits: int, lactations: int, markers: int, genotyped: int | None
+) -> Population:
+    if genotyped and not markers:
+        raise InputError("genotyped needs markers. Give their number too, 100 or more.")
     _check_count("traits", traits, 1)
     _check_count("lactations", lactations, 1)
     _check_count("markers", markers, 100 if markers else 0)
     if genotyped is not None:
         _check_count("genotyped", genotyped, 2)
-    rng = np.random.default_rng(seed)
 
     born = np.arange(animals) * YEARS // animals
     sire, dam, herd, is_cow = _mate(rng, born)
