@@ -1,13 +1,18 @@
 """Prediction error covariances of each level: exact from the selected inverse, or approximate in linear time."""
 
+from collections.abc import Mapping
+
 import numpy as np
 import scipy.sparse as sp
 
-from mme.arrays import Matrix
+from mme.arrays import Matrix, Vector
 from mme.equations.solver import PROBE
 from mme.equations.system import Equations
 from mme.inference.approximation import by_information
 from mme.inference.operator import ModelInverse, zeroed_inverse_times
+from mme.inference.reliability.base import bases_of
+from mme.inference.reliability.errors import PredictionErrors, Prior, mark_unknown
+from mme.inference.reliability.exact import add_groups, against_base, exact_errors
 from mme.linalg.ginverse import Constraints, column_blocks
 from mme.model.design import Design
 from mme.mpi import collectives
@@ -26,6 +31,36 @@ def method_for(equations: Equations, asked: str) -> str:
         note("Under MPI reliabilities take 50 block solves, so there are none. Add --reliability approximate for them.")
         return "none"
     return "exact" if equations.direct else "approximate"
+
+
+def prediction_errors(
+    equations: Equations, method: str, base: Mapping[int, Vector] | None = None
+) -> PredictionErrors | None:
+    """Return the errors of the random effects at the variances that the equations are set to, or None for `none`.
+
+    `base` has, by the place of a term, weights over its levels that sum to 1. A term that has fixed groups and is not
+    in it is measured against its recorded animals.
+    """
+    if method == "none":
+        return None
+    exact = method == "exact" and equations.direct is not None
+    bases = bases_of(equations.layout, base or {})
+    priors = [
+        Prior(term.structure, covariance, of_term, exact)
+        for term, covariance, of_term in zip(equations.design.terms, equations.covariances, bases, strict=True)
+    ]
+    if exact:
+        errors = exact_errors(equations, bases)
+    else:
+        errors = _approximate(equations)
+        if equations.layout.effects:
+            add_groups(errors, equations)
+        for index, of_term in enumerate(bases):
+            if of_term:
+                against_base(errors[index], equations, index, of_term)
+    for blocks, prior in zip(errors, priors, strict=True):
+        mark_unknown(blocks, prior)
+    return PredictionErrors(errors, priors)
 
 
 def error_covariances(equations: Equations, constraints: Constraints, method: str) -> list[Matrix] | None:
