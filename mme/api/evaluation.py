@@ -20,7 +20,7 @@ from mme.options.catalogue import RUN_OPTIONS
 from mme.results import files
 from mme.results.assembly import Assembly, Requests
 from mme.results.checkpoint import NAME as CHECKPOINT
-from mme.results.checkpoint import Checkpoint
+from mme.results.checkpoint import Checkpoint, SolveCheckpoint, remove_solve
 from mme.results.content import Content
 from mme.results.fit import Fit, load
 from mme.runtime.journal import Journal, note, progress, stage
@@ -79,7 +79,10 @@ def _evaluate(
     if task:
         estimate = _estimate(equations, task, checkpoint)
     assert estimate is not None
-    summary, tables = Assembly(equations, estimate, requests, options).of(equations)
+    assembly = Assembly(equations, estimate, requests, options)
+    if out is not None and task is None:
+        _solve_with_checkpoints(equations, out, options.resume)
+    summary, tables = assembly.of(equations)
     fit = finished(built, summary | {"solver_reason": reason}, tables, requests, journal, estimate, task)
 
     if out is not None:
@@ -88,6 +91,8 @@ def _evaluate(
         files.save(fit._content, out, options.format, write_beside)
     if checkpoint and estimate.converged:
         checkpoint.remove()
+    if out is not None and equations.converged:
+        remove_solve(out)
     if options.report:
         progress("Writing the report")
         fit.report(out)
@@ -166,6 +171,26 @@ def _estimate(equations: Equations, task: Task, checkpoint: Checkpoint | None) -
         if checkpoint and checkpoint.written:  # a model that cannot be fitted leaves nothing behind
             checkpoint.remove()
         raise
+
+
+def _solve_with_checkpoints(equations: Equations, out: Path, resume: bool) -> None:
+    """Make the main solve, on equations that are at their variances. The solves for checks and errors save nothing."""
+    solver = equations.iterative
+    if solver is None or equations.layout.is_factored:
+        if resume:
+            note(f"{'geno()' if solver else 'The direct solver'} keeps no checkpoint, so --resume is not used.")
+        return
+    checkpoint = SolveCheckpoint(out, equations)
+    with stage("solve"):
+        resumed = checkpoint.read() if resume else None
+        if resumed is not None:
+            equations.guess = resumed
+            del resumed  # so that it is freed when the solution takes its place
+        solver.checkpoint = checkpoint.write_if_due
+        try:
+            equations.solution  # noqa: B018  (it is kept)
+        finally:
+            solver.checkpoint = None
 
 
 def run_inputs(options: Options) -> tuple[str, ...]:

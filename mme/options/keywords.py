@@ -79,6 +79,7 @@ class ModelBlupKeywords(TypedDict, total=False):
     """The options of `mme.Model.blup`."""
 
     var: Texts | Mapping[str, Any] | None
+    resume: bool
     solver: Literal["auto", "direct", "pcg"]
     tolerance: float | None
     warm_start: FilePath | Fit | None

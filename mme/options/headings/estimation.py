@@ -70,8 +70,8 @@ class EstimationOptions:
     )
     resume: bool = option(
         False,
-        "Go on from the checkpoint that a stopped fit left in --out.",
-        commands=["fit", "blupf90"],
+        "Go on from the checkpoint that a stopped run left in --out.",
+        commands=["fit", "blup", "blupf90"],
         checks=[
             checks.true_or_false,
             checks.needs("out", "--resume goes on from the checkpoint in a results folder. Name it with --out."),
