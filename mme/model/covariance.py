@@ -1,13 +1,19 @@
-"""The covariance parameters θ: the free elements of one small matrix for each random term and residual."""
+"""The covariance parameters θ: those of one small matrix for each random term and each class of residuals."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate, pairwise
 
 import numpy as np
 import polars as pl
+from scipy.linalg import block_diag
 
 from mme.arrays import Codes, Mask, Matrix, Vector
+from mme.model.covariance_model import CovarianceModel, Unstructured
+from mme.model.small_matrices import clipped, deviations, root, sandwiched, standardised
+
+__all__ = ["Covariance", "Parameters", "Slot", "clipped", "deviations", "root", "sandwiched", "standardised"]
 
 Slot = tuple[str, str]  # a trait and an effect
 
@@ -23,41 +29,65 @@ class Covariance:
     moments: Matrix  # (slots, slots) mean products of the slots' covariates: a record's variance is Σ moments ∘ G₀
     levels: int  # how many independent draws the data hold at most
     is_residual: bool = False
+    structured: CovarianceModel | None = None  # the matrix's model, unless its parameters are the free elements
 
     def __len__(self) -> int:
         return len(self.slots)
 
     @cached_property
+    def _unstructured(self) -> Unstructured:
+        return Unstructured(self.free)
+
+    @property
+    def model(self) -> CovarianceModel:
+        """How the matrix follows from its parameters."""
+        return self._unstructured if self.structured is None else self.structured
+
+    @property
+    def is_unstructured(self) -> bool:
+        """Whether the parameters are the free elements themselves."""
+        return self.structured is None
+
+    @property
     def elements(self) -> tuple[Codes, Codes]:
         """The rows and columns of the free elements, on and above the diagonal."""
-        rows, columns = np.nonzero(np.triu(self.free))
-        return rows, columns
+        return self._unstructured.elements
+
+    @property
+    def units(self) -> Matrix:
+        """(elements, slots, slots): the derivative of the matrix by each free element. For θ, ask `model`."""
+        return self._unstructured.units
 
     @cached_property
     def labels(self) -> list[str]:
         """What tells the slots apart: the trait, the effect, or trait.effect."""
-        traits, effects = (len({slot[i] for slot in self.slots}) > 1 for i in (0, 1))
-        return [f"{t}.{e}" if traits and effects else e if effects else t for t, e in self.slots]
+        traits = [trait for trait, _ in self.slots]
+        effects = [effect for _, effect in self.slots]
+        if len(set(effects)) == 1:
+            return traits
+        if len(set(traits)) == 1:
+            return effects
+        return [f"{trait}.{effect}" for trait, effect in self.slots]
 
     @property
     def names(self) -> list[str]:
-        if len(self) == 1:
-            return [self.term]
-        return [f"{self.term}:{self.labels[a]},{self.labels[b]}" for a, b in zip(*self.elements, strict=True)]
+        return self.model.names(self.term, self.labels)
+
+    def matrix(self, theta: Vector) -> Matrix:
+        return self.model.matrix(theta)
+
+    def jacobian(self, theta: Vector) -> Matrix:
+        """Return (elements, parameters): the derivative of each free element by each parameter."""
+        rows, columns = self.elements
+        return self.model.derivatives(theta)[:, rows, columns].T
+
+    def slack_scale(self, scale: Vector) -> Vector:
+        """Return the scale of the bounds' slack, if the slots have these standard deviations."""
+        return self.model.bounds.slack_scale(self.model.sizes(scale))
 
     def resolution(self, information: Vector) -> Vector:
         """Return the standard deviation of each slot that a level's records resolve, from each trait's Σ 1/variance."""
         return np.sqrt(self.levels / (np.diag(self.moments) * information[self.traits]))
-
-    def matrix(self, values: Vector) -> Matrix:
-        matrix = np.zeros((len(self), len(self)))
-        matrix[self.elements] = matrix.T[self.elements] = values
-        return matrix
-
-    @cached_property
-    def units(self) -> Matrix:
-        """(elements, slots, slots): the derivative of the matrix by each free element."""
-        return np.array([self.matrix(unit) for unit in np.eye(len(self.elements[0]))])
 
 
 class Parameters:
@@ -66,86 +96,94 @@ class Parameters:
     def __init__(self, blocks: Sequence[Covariance]) -> None:
         self.blocks = list(blocks)
         self.names = [name for block in blocks for name in block.names]
-        ends = np.cumsum([len(block.names) for block in blocks])
-        self.slices = [slice(end - len(block.names), end) for block, end in zip(blocks, ends, strict=True)]
-        self.is_variance = np.concatenate([np.equal(*block.elements) for block in blocks])
-        self.is_residual = np.concatenate([np.full(len(block.names), block.is_residual) for block in blocks])
+        self._counts = [len(block.names) for block in blocks]
+        self.slices = [slice(start, stop) for start, stop in pairwise(accumulate(self._counts, initial=0))]
+        self.is_variance: Mask = np.concatenate([block.model.is_variance for block in blocks])
+        self.is_residual: Mask = self.spread([block.is_residual for block in blocks])
 
     def __len__(self) -> int:
         return len(self.names)
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether V = Σ θᵢVᵢ for constant Vᵢ."""
+        return all(block.model.is_linear for block in self.blocks)
+
+    @property
+    def has_one_residual_variance(self) -> bool:
+        """Whether R is a known matrix times the last parameter."""
+        return bool(self.is_residual.sum() == 1) and self.blocks[-1].model.is_linear
+
+    def split(self, theta: Vector) -> list[tuple[Covariance, Vector]]:
+        """Return each matrix's shape with its part of θ."""
+        return [(block, theta[part]) for block, part in zip(self.blocks, self.slices, strict=True)]
+
     def matrices(self, theta: Vector) -> list[Matrix]:
-        return [block.matrix(theta[part]) for block, part in zip(self.blocks, self.slices, strict=True)]
+        return [block.matrix(values) for block, values in self.split(theta)]
+
+    def derivatives(self, theta: Vector | None = None) -> list[Matrix]:
+        """Return each matrix's (parameters, slots, slots) derivatives at θ, which only a linear model may leave out."""
+        return [block.model.derivatives(values) for block, values in self.split(self._place(theta))]
+
+    def by_residual_parameter(self, by_element: Matrix, theta: Vector | None = None) -> Matrix:
+        """Turn derivatives by the free elements of every R₀, a row each, into those by the residual parameters."""
+        if all(block.is_unstructured for block in self.blocks if block.is_residual):
+            return by_element
+        jacobians = [block.jacobian(values) for block, values in self.split(self._place(theta)) if block.is_residual]
+        return block_diag(*jacobians).T @ by_element
+
+    def _place(self, theta: Vector | None) -> Vector:
+        """Return the θ at which to take derivatives. A linear model has the same ones everywhere."""
+        if theta is not None:
+            return theta
+        if not self.is_linear:
+            raise ValueError("The derivatives of a covariance model that is not linear need a θ.")
+        return np.zeros(len(self))
 
     def vector(self, matrices: Sequence[Matrix]) -> Vector:
-        return np.concatenate([matrix[block.elements] for block, matrix in zip(self.blocks, matrices, strict=True)])
+        """Return the θ of these matrices, or as near to them as the covariance models allow."""
+        return np.concatenate([block.model.start(matrix) for block, matrix in zip(self.blocks, matrices, strict=True)])
+
+    def rescaled(self, theta: Vector, factor: float) -> Vector:
+        """Return the θ of `factor` times V."""
+        return np.concatenate([block.model.rescaled(values, factor) for block, values in self.split(theta)])
+
+    def sizes(self, scales: Sequence[Vector]) -> Vector:
+        """Return each parameter's typical size, from the standard deviations of each matrix's slots."""
+        return np.concatenate([block.model.sizes(scale) for block, scale in zip(self.blocks, scales, strict=True)])
 
     def spread(self, per_block: Sequence[object]) -> np.ndarray:
-        """Repeat a value of each matrix for each of its elements."""
-        return np.repeat(np.array(per_block), [len(block.names) for block in self.blocks])
+        """Repeat a value of each matrix for each of its parameters."""
+        return np.repeat(np.array(per_block), self._counts)
 
     def trait_variances(self, theta: Vector) -> tuple[Vector, Vector]:
         """Return each trait's total and residual variance, for an average record."""
-        count = max(block.traits.max() for block in self.blocks) + 1
-        random, residual, classes = np.zeros((3, count))
+        traits = max(block.traits.max() for block in self.blocks) + 1
+        random, residual, classes = np.zeros(traits), np.zeros(traits), np.zeros(traits)
         for block, matrix in zip(self.blocks, self.matrices(theta), strict=True):
-            shares = np.bincount(block.traits, (block.moments * matrix).sum(axis=1), count)
+            by_trait = np.bincount(block.traits, (block.moments * matrix).sum(axis=1), traits)
             if block.is_residual:
-                residual += shares
+                residual += by_trait
                 classes[block.traits] += 1
             else:
-                random += np.maximum(shares, 0)
-        return random + residual / classes, residual / classes
+                random += np.maximum(by_trait, 0)
+        mean_residual = residual / classes
+        return random + mean_residual, mean_residual
 
     def scales(self, variances: Vector) -> list[Vector]:
         """Return, for each matrix, the standard deviations at which each slot adds `variances` to its trait."""
         return [np.sqrt(variances[block.traits] / np.diag(block.moments)) for block in self.blocks]
 
+    def phenotypic_scales(self, theta: Vector) -> list[Vector]:
+        """Return, for each matrix, the standard deviations at which each slot would give all its trait's variance."""
+        return self.scales(self.trait_variances(theta)[0])
+
     def table(self) -> pl.DataFrame:
         """Return the columns that identify each element in variances.csv."""
+        assert all(block.is_unstructured for block in self.blocks), "variances.csv has a row for each element"
         rows = [
             (block.term, *block.slots[a], *block.slots[b])
             for block in self.blocks
             for a, b in zip(*block.elements, strict=True)
         ]
         return pl.DataFrame(rows, ["term", "trait1", "effect1", "trait2", "effect2"], orient="row")
-
-
-def clipped(matrix: Matrix, scale: Vector, least: float) -> Matrix:
-    """Return a covariance matrix with its eigenvalues, in units of `scale`, raised to `least`."""
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    if values[0] >= least:
-        return matrix
-    return (vectors * np.maximum(values, least)) @ vectors.T * np.outer(scale, scale)
-
-
-def deviations(matrix: Matrix) -> Vector:
-    """Return the standard deviations of a covariance matrix, with 1 in place of 0."""
-    variances = np.abs(np.diag(matrix))
-    return np.sqrt(np.where(variances > 0, variances, 1.0))
-
-
-def standardised(matrix: Matrix) -> Matrix:
-    """Return a covariance matrix as correlations, with zeros where it has no variance."""
-    scale = deviations(matrix)
-    return matrix / np.outer(scale, scale)
-
-
-def sandwiched(factor: Matrix, blocks: Matrix) -> Matrix:
-    """Return factor·block·factor' for each of (levels, slots, slots) blocks."""
-    if len(factor) == 1:
-        return blocks * factor**2
-    return np.einsum("ab,lbc,dc->lad", factor, blocks, factor, optimize=True)
-
-
-def root(matrix: Matrix) -> tuple[Matrix, Matrix]:
-    """Return Λ with ΛΛ' = matrix, which may be singular, and a g-inverse of Λ.
-
-    It is the symmetric root of the correlations, scaled: continuous in the matrix and free of its units.
-    """
-    scale = deviations(matrix)
-    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
-    positive = values > 1e-15 * values[-1]
-    vectors, roots = vectors[:, positive], np.sqrt(values[positive])
-    factor = np.sqrt(np.abs(np.diag(matrix)))[:, None] * (vectors * roots) @ vectors.T
-    return factor, (vectors / roots) @ vectors.T / scale

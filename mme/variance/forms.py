@@ -1,4 +1,7 @@
-"""Products with the Vᵢ of V = Σ θᵢVᵢ, none of which is formed."""
+"""Products with V and with its derivatives Vᵢ = ∂V/∂θᵢ, none of which is formed.
+
+The Vᵢ of a linear model are constant, so for such a model `theta` may be left out.
+"""
 
 import numpy as np
 
@@ -9,30 +12,40 @@ from mme.model.design import Design
 from mme.mpi import collectives
 
 
-def quadratic_forms(design: Design, left: Matrix, right: Matrix | None = None) -> Matrix:
+def quadratic_forms(design: Design, left: Matrix, right: Matrix | None = None, theta: Vector | None = None) -> Matrix:
     """Return (parameters, m): left'·Vᵢ·right column by column, where `right` defaults to `left`."""
     forms = []
-    for term in design.terms:
+    for term, derivatives in zip(design.terms, design.parameters.derivatives(theta), strict=False):
         shape = (-1, term.width, left.shape[1])
-        sums = term.z.T @ left
-        related = term.level_times(sums if right is None else term.z.T @ right)
-        by_slots = np.einsum("lam,lbm->abm", sums.reshape(shape), related.reshape(shape))
-        forms.append(np.tensordot(term.covariance.units, by_slots))
-    return collectives.total(np.vstack([*forms, design.residual.forms(left, left if right is None else right)]))
+        left_sums = term.z.T @ left
+        related = term.level_times(left_sums if right is None else term.z.T @ right)
+        by_slots = np.einsum("lam,lbm->abm", left_sums.reshape(shape), related.reshape(shape))
+        forms.append(np.tensordot(derivatives, by_slots))
+    by_element = design.residual.forms(left, left if right is None else right)
+    forms.append(design.parameters.by_residual_parameter(by_element, theta))
+    return collectives.total(np.vstack(forms))
 
 
-def directions(design: Design, values: Matrix) -> Matrix:
-    """Return (observations, m, parameters): Vᵢ·values."""
-    result, i = np.empty((*values.shape, len(design.parameters))), 0
-    for term in design.terms:
+def forms_of_records(equations: Equations) -> Vector:
+    """Return q = y'QVᵢQy, at the equations' θ."""
+    return quadratic_forms(equations.design, equations.projected, theta=equations.theta)[:, 0]
+
+
+def directions(design: Design, values: Matrix, theta: Vector | None = None) -> Matrix:
+    """Return (observations, m, parameters): Vᵢ·values. Of Qy, they are the working variates."""
+    parameters, terms = design.parameters, len(design.terms)
+    derivatives = parameters.derivatives(theta)
+    products = np.empty((*values.shape, len(parameters)))
+    for index, term in enumerate(design.terms):
         related = term.level_times(term.z.T @ values)
-        for unit in term.covariance.units:
-            result[:, :, i] = term.z @ term.slot_times(unit, related)
-            i += 1
-    for unit in np.eye(len(design.parameters))[i:]:
-        result[:, :, i] = design.residual.covariance(design.parameters.matrices(unit)[len(design.terms) :]) @ values
-        i += 1
-    return result
+        for i, derivative in enumerate(derivatives[index], parameters.slices[index].start):
+            products[:, :, i] = term.z @ term.slot_times(derivative, related)
+    zeros: list[Matrix] = [np.zeros((len(block), len(block))) for block in parameters.blocks]
+    for index in range(terms, len(parameters.blocks)):
+        for i, derivative in enumerate(derivatives[index], parameters.slices[index].start):
+            by_class = [*zeros[terms:index], derivative, *zeros[index + 1 :]]
+            products[:, :, i] = design.residual.covariance(by_class) @ values
+    return products
 
 
 def side_by_side(values: Matrix) -> Matrix:
@@ -50,11 +63,17 @@ def covariance_times(design: Design, theta: Vector, values: Matrix) -> Matrix:
 
 
 def information(equations: Equations, projected: Matrix, accuracy: float = ROUGH) -> Matrix:
-    """Return (m, parameters, parameters): (Vᵢw)'Q(Vⱼw) for each column w. At w = Qy it is the average information."""
-    count, m = len(equations.parameters), projected.shape[1]
-    step, blocks = max(64 // count, 1) if equations.design.observations < 1e6 else 1, []
-    for start in range(0, m, step):
-        responses = side_by_side(directions(equations.design, projected[:, start : start + step]))
+    """Return (m, parameters, parameters): (Vᵢw)'Q(Vⱼw) for each column w of `projected`."""
+    design, count = equations.design, len(equations.parameters)
+    columns_at_once = max(64 // count, 1) if design.observations < 1e6 else 1
+    blocks = []
+    for start in range(0, projected.shape[1], columns_at_once):
+        responses = side_by_side(directions(design, projected[:, start : start + columns_at_once], equations.theta))
         gram = equations.gram(responses, accuracy=accuracy)
         blocks += [gram[i : i + count, i : i + count] for i in range(0, len(gram), count)]
     return np.array(blocks)
+
+
+def average_information(equations: Equations) -> Matrix:
+    """Return y'QVᵢQVⱼQy, which is twice the average of the observed and the expected information."""
+    return information(equations, equations.projected)[0]

@@ -11,16 +11,17 @@ from itertools import compress
 import numpy as np
 from scipy.linalg import eigh
 
-from mme.arrays import Matrix, Vector
+from mme.arrays import Mask, Matrix, Vector
 from mme.equations.system import Equations
 from mme.errors import listing
-from mme.model.covariance import Parameters, clipped, deviations
+from mme.model.small_matrices import deviations
 from mme.runtime.journal import note, progress, stage
 from mme.variance import exact
 from mme.variance.bounds import feasible, lifted, lower_bounds
 from mme.variance.estimate import Estimate
-from mme.variance.forms import information, quadratic_forms
+from mme.variance.monte_carlo import monte_carlo_covariance, probes_needed
 from mme.variance.restrictions import Restrictions, restricted_inverse
+from mme.variance.scores import Point, point_at, profiled
 from mme.variance.separable import Unidentified
 from mme.variance.steps import Step, bounded_step
 from mme.variance.stochastic import Probes
@@ -29,9 +30,7 @@ _TOLERANCE = 1e-6  # of a component plus its standard error
 _SCORING_STEPS = 15
 _NOISE = 1e-7  # of a log-likelihood
 _COSTLY = 2e8  # flops
-_MONTE_CARLO_TARGET = 0.25  # of a standard error
-_MAX_PROBES = 256
-_MANY_LEVELS = 20_000
+_RETREAT = 0.4  # the share that is kept of a step that went too far
 
 
 @dataclass(frozen=True)
@@ -46,6 +45,7 @@ class State:
 @dataclass(frozen=True)
 class Settings:
     method: str
+    scoring: bool  # steer by S, and take the standard errors from it
     restrictions: Restrictions
     marginal: Equations  # whose determinant and traces count: the model's own, or for ML those without X
     probes: Probes | None  # None for exact traces
@@ -55,235 +55,237 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class _Point:
-    """The derivatives at θ. Twice the gradient of the log-likelihood is q - t."""
+class _Round:
+    """A point that was accepted, and the step planned from it."""
 
-    theta: Vector
-    t: Vector
-    gradient: Vector
-    information: Matrix
-    expected: bool  # the information is S
-    loglik: float | None
-    scatter: Matrix | None  # the covariance of the stochastic t
+    point: Point
+    step: Step
+    at_edge: Mask  # the matrices whose lower bound in this step was the edge of the parameter space
+    covariance: Matrix  # of the estimates, were they to end here
 
 
 def iterate(equations: Equations, start: State, settings: Settings) -> Estimate:
-    parameters, restrictions = equations.parameters, settings.restrictions
-    theta = feasible(parameters, start.theta, restrictions)
-    equations.set(lifted(parameters, theta))
-    with stage("estimate"):
-        Unidentified.of(equations).within(restrictions).refuse(parameters.names)
-    last: _Point | None = None
-    correction, bound = np.zeros((len(theta), len(theta))), np.zeros(len(parameters.blocks), bool)
-    normals = np.empty((0, len(theta)))
-    monte_carlo: Matrix | None = None
-    history, gain, converged, iteration = list[dict[str, object]](), np.inf, False, start.iteration
-    while not converged and iteration < settings.max_iterations + start.iteration:
-        iteration += 1
+    """Maximise the likelihood, from a start or from where an earlier run stopped."""
+    iteration = _Iteration(equations, start, settings)
+    iteration.refuse_unidentified()
+    while not iteration.converged and iteration.count < start.iteration + settings.max_iterations:
+        iteration.advance()
+    return iteration.result()
+
+
+class _Iteration:
+    def __init__(self, equations: Equations, start: State, settings: Settings) -> None:
+        self.equations = equations
+        self.parameters = equations.parameters
+        self.settings = settings
+        self.theta = feasible(self.parameters, start.theta, settings.restrictions)
+        self.count = start.iteration
+        self.converged = False
+        self.history: list[dict[str, object]] = []
+        self.last: _Round | None = None
+        self.comparable: Point | None = None  # the last round's point, unless the probes have changed since
+        self.gain = np.inf  # the rise in log-likelihood that the last step promised
+        self.correction: Matrix = np.zeros((len(self.theta), len(self.theta)))  # observed information less H
+        self.monte_carlo: Matrix | None = None
+
+    def refuse_unidentified(self) -> None:
+        self.equations.set(lifted(self.parameters, self.theta))
         with stage("estimate"):
-            equations.set(lifted(parameters, theta))
-            settings.marginal.set(equations.theta)
-            factor, loglik = _profiled(equations, settings.marginal, free=not restrictions.values.any())
-            # Scoring by S is slow where the model is far from the data. The average information then takes over.
-            expected = settings.method == "iminque" and len(history) < _SCORING_STEPS
-            fell = last is not None and gain > _NOISE and _fell(last, loglik, settings)
-            if not fell:
-                point = _point(equations, settings, expected, theta * factor, factor, loglik)
-            if last and (fell or (loglik is None and _overshot(last, point))):
-                theta, gain, correction = last.theta + 0.4 * (theta - last.theta), 0.4 * gain, 0 * correction
-                continue
-            correction = _secant(correction, last, point, normals)
-            lower, final = lower_bounds(parameters, point.theta, point.t, bound)
-            step = bounded_step(
-                parameters, point.theta, point.gradient, point.information + correction, lower, restrictions
+            Unidentified.of(self.equations).within(self.settings.restrictions).refuse(self.parameters.names)
+
+    def advance(self) -> None:
+        """Evaluate θ, and then step on from it or go part of the way back."""
+        self.count += 1
+        with stage("estimate"):
+            point = self._evaluate()
+            if point is None:
+                self._retreat()
+                return
+            planned = self._plan(point)
+        self._report(point)
+        self._test_convergence(planned)
+        self.last = planned
+        self.comparable = point
+        if self.converged and self.settings.probes:
+            self._check_probes(planned, self.settings.probes)
+        self._move(planned.step)
+
+    def _evaluate(self) -> Point | None:
+        """Return the derivatives at θ, or None if the step to θ went too far."""
+        equations, settings, before = self.equations, self.settings, self.comparable
+        equations.set(lifted(self.parameters, self.theta))
+        settings.marginal.set(equations.theta)
+        free_scale = self.parameters.is_linear and not settings.restrictions.values.any()
+        profile = profiled(equations, settings.marginal, free_scale)
+        if before is not None and self.gain > _NOISE and _fell(before, profile.loglik, settings.probes):
+            return None
+        # Scoring by S is slow where the model is far from the data. The average information then takes over.
+        wants_s = settings.scoring and len(self.history) < _SCORING_STEPS
+        point = point_at(equations, settings.marginal, settings.probes, self.theta, profile, wants_s)
+        if before is not None and point.loglik is None and _overshot(before, point):
+            return None
+        return point
+
+    def _retreat(self) -> None:
+        assert self.comparable is not None
+        origin = self.comparable.theta
+        self.theta = origin + _RETREAT * (self.theta - origin)
+        self.gain *= _RETREAT
+        self.correction = np.zeros_like(self.correction)
+
+    def _plan(self, point: Point) -> _Round:
+        """Find the best step from a point that the bounds and the restrictions allow."""
+        parameters, restrictions = self.parameters, self.settings.restrictions
+        if self.last is None or self.comparable is None:
+            self.correction = np.zeros_like(self.correction)
+        else:
+            self.correction = _secant(self.correction, self.comparable, point, self.last.step.normals)
+        met_before = np.zeros(len(parameters.blocks), bool) if self.last is None else self.last.step.bound
+        lower, at_edge = lower_bounds(parameters, point.theta, point.t, met_before)
+        curvature = point.information + self.correction
+        step = bounded_step(parameters, point.theta, point.gradient, curvature, lower, restrictions)
+        return _Round(point, step, at_edge, self._covariance(point.information, step))
+
+    def _covariance(self, information: Matrix, step: Step) -> Matrix:
+        """Return the covariance of estimates that are held by the restrictions and by the bounds that a step met."""
+        return 2 * restricted_inverse(information, np.vstack([self.settings.restrictions.matrix, step.normals]))
+
+    def _report(self, point: Point) -> None:
+        self.history.append({"loglik": point.loglik, "variances": point.theta.tolist()})
+        values = (f"{name} {value:.6g}" for name, value in zip(self.parameters.names, point.theta, strict=True))
+        line = f"Iteration {self.count}: {listing(values, 4)}"
+        if point.loglik is not None:
+            line += f", log-likelihood {point.loglik:.3f}"
+        progress(line)
+
+    def _test_convergence(self, planned: _Round) -> None:
+        change = planned.step.theta - self.theta
+        previous_gain = self.gain
+        self.gain = float(change @ planned.point.information @ change / 4)
+        if self.settings.probes:
+            # A stochastic t leaves an error of its own, beside which a solver's tolerance need not be fine.
+            settled = self.gain < (1e-7 if self.equations.direct else 1e-3)
+        else:
+            is_rounding_error = self.gain < 1e-14 or previous_gain / 2 < self.gain < 1e-8  # it has stopped shrinking
+            settled = is_rounding_error or (self.gain < 1e-7 and self._is_negligible(change, planned.covariance))
+        was_cut_short = (planned.step.bound & ~planned.at_edge).any()
+        self.converged = settled and not was_cut_short
+
+    def _is_negligible(self, change: Vector, covariance: Matrix) -> bool:
+        scales = [np.sqrt(np.abs(np.diag(matrix))) for matrix in self.parameters.matrices(self.theta)]
+        errors = np.sqrt(np.abs(np.diag(covariance)))
+        return bool((np.abs(change) <= _TOLERANCE * (self.parameters.sizes(scales) + errors)).all())
+
+    def _check_probes(self, planned: _Round, probes: Probes) -> None:
+        """Measure the Monte Carlo error, and go on with more probes if it is too large."""
+        settings, normals = self.settings, planned.step.normals
+        with stage("estimate"):
+            # The probes can change a singular matrix's rank, so only single variances at zero count as held.
+            zero_variances = normals[np.count_nonzero(normals, axis=1) == 1]
+            held = np.vstack([settings.restrictions.matrix, zero_variances])
+            self.monte_carlo = monte_carlo_covariance(self.equations, settings.marginal, probes, planned.point, held)
+        needed = probes_needed(probes.count, self.monte_carlo, planned.covariance)
+        if settings.add_probes and needed > probes.count:
+            probes.count = needed
+            self.comparable = None
+            self.converged = False
+
+    def _move(self, step: Step) -> None:
+        """Take the step. The last, tiny one is left out only where it would cost a large factorisation."""
+        settings, solver = self.settings, self.equations.direct
+        if not self.converged or step.bound.any() or solver is None or solver.flops < _COSTLY:
+            self.theta = step.theta
+        if settings.checkpoint and not self.converged:
+            settings.checkpoint(State(self.theta, self.count, settings.probes.count if settings.probes else None))
+
+    def result(self) -> Estimate:
+        settings, last = self.settings, self.last
+        assert last is not None
+        theta, covariance = self.theta, last.covariance
+        if not self.converged:
+            theta = last.point.theta
+            note(
+                f"{settings.method} did not converge in {self.count} iterations. The results are those of the last one."
             )
-        history.append({"loglik": loglik, "variances": point.theta.tolist()})
-        shown = listing((f"{name} {value:.6g}" for name, value in zip(parameters.names, point.theta, strict=True)), 4)
-        progress(f"Iteration {iteration}: {shown}" + (f", log-likelihood {loglik:.3f}" if loglik is not None else ""))
+        elif settings.scoring and not last.point.is_expected and not settings.probes:
+            covariance = self._expected_covariance(last)
+        on_boundary = last.step.bound & last.at_edge
+        for block in compress(self.parameters.blocks, on_boundary):
+            cause = "has a variance of zero" if len(block) == 1 else "has a singular covariance matrix"
+            note(f"{block.term} {cause} at the optimum and is marked as on the boundary.")
+        return Estimate(
+            method=settings.method,
+            theta=theta,
+            covariance=covariance,
+            boundary=self.parameters.spread(list(on_boundary)),
+            traces="stochastic" if settings.probes else "exact",
+            monte_carlo=self.monte_carlo if self.converged else None,
+            converged=self.converged,
+            iterations=self.count,
+            details=self._details(theta),
+        )
 
-        change = step.theta - theta
-        covariance = 2 * restricted_inverse(point.information, np.vstack([restrictions.matrix, step.normals]))
-        before, gain = gain, change @ point.information @ change / 4
-        # A stochastic t leaves an error of its own, beside which a solver's tolerance need not be fine.
-        stochastic = gain < (1e-7 if equations.direct else 1e-3)
-        converged = stochastic if settings.probes else _settled(parameters, theta, change, covariance, gain, before)
-        converged = bool(converged and final[step.bound].all())
-        last, bound, normals = point, step.bound, step.normals
-        if converged and settings.probes:
-            with stage("estimate"):
-                # The probes can change a singular matrix's rank, so only single variances at zero count as held.
-                zeros = step.normals[np.count_nonzero(step.normals, axis=1) == 1]
-                monte_carlo = _monte_carlo(equations, settings, point, np.vstack([restrictions.matrix, zeros]))
-            if _more_probes(
-                settings, np.sqrt(np.abs(np.diag(monte_carlo))) / deviations(covariance) * (np.diag(covariance) > 0)
-            ):
-                last, converged = None, False
-        # The last, tiny step is left out only where it would cost a large factorisation.
-        if not converged or step.bound.any() or not equations.direct or equations.direct.flops < _COSTLY:
-            theta = step.theta
-        if settings.checkpoint and not converged:
-            settings.checkpoint(State(theta, iteration, settings.probes.count if settings.probes else None))
+    def _expected_covariance(self, last: _Round) -> Matrix:
+        """Return 2S⁻¹, if that is affordable, where a weak term made the last round steer by average information."""
+        is_zero = last.step.bound & np.array([len(block) == 1 for block in self.parameters.blocks])
+        self.equations.set(lifted(self.parameters, self.theta))
+        if not exact.affordable(self.equations, is_zero):
+            return last.covariance
+        return self._covariance(exact.expected_information(self.equations, is_zero)[0], last.step)
 
-    boundary = step.bound & final
-    if not converged:
-        theta = (last or point).theta
-        note(f"{settings.method} did not converge in {iteration} iterations. The results are those of the last one.")
-    elif settings.method == "iminque" and not point.expected and not settings.probes:
-        covariance = _final_covariance(equations, settings, theta, step, covariance)
-    for block in compress(parameters.blocks, boundary):
-        cause = "has a variance of zero" if len(block) == 1 else "has a singular covariance matrix"
-        note(f"{block.term} {cause} at the optimum and is marked as on the boundary.")
-    details: dict[str, object] = {"history": history}
-    if settings.method == "ml":
-        equations.set(theta)
-        settings.marginal.set(theta)
-        details["loglik"] = _profiled(equations, settings.marginal, free=False)[1]
-    if settings.probes:
-        details |= {"probes": settings.probes.count, "seed": settings.probes.seed}
-    return Estimate(
-        settings.method,
-        theta,
-        covariance,
-        parameters.spread(list(boundary)),
-        "stochastic" if settings.probes else "exact",
-        monte_carlo if converged else None,
-        converged,
-        iteration,
-        details,
-    )
+    def _details(self, theta: Vector) -> dict[str, object]:
+        marginal, probes = self.settings.marginal, self.settings.probes
+        details: dict[str, object] = {"history": self.history}
+        if marginal is not self.equations:  # the equations alone would give the restricted log-likelihood
+            self.equations.set(theta)
+            marginal.set(theta)
+            details["loglik"] = profiled(self.equations, marginal, free_scale=False).loglik
+        if probes:
+            details |= {"probes": probes.count, "seed": probes.seed}
+        return details
 
 
-def _fell(last: _Point, loglik: float | None, settings: Settings) -> bool:
+def _fell(before: Point, loglik: float | None, probes: Probes | None) -> bool:
     """Tell whether a step lowered the likelihood. Stochastic traces lead a little below its maximum."""
-    slack = 0.5 + 2 * len(last.theta) / settings.probes.count if settings.probes else _NOISE
-    return last.loglik is not None and loglik is not None and loglik < last.loglik - slack
+    if before.loglik is None or loglik is None:
+        return False
+    allowance = 0.5 + 2 * len(before.theta) / probes.count if probes else _NOISE
+    return loglik < before.loglik - allowance
 
 
-def _overshot(last: _Point, point: _Point) -> bool:
+def _overshot(before: Point, after: Point) -> bool:
     """Tell the same without a likelihood: from its slopes at both ends, and from how far the variances grew."""
-    step = point.theta - last.theta
-    before, after = last.gradient @ step, point.gradient @ step
-    return (
-        before > 1
-        and after < -0.3 * before * min(1.0, step @ point.information @ step / (step @ last.information @ step)) ** 0.5
-    )
+    step = after.theta - before.theta
+    slope_before = before.gradient @ step
+    if slope_before <= 1:
+        return False
+    flattening = float(step @ after.information @ step / (step @ before.information @ step))
+    return bool(after.gradient @ step < -0.3 * slope_before * min(1.0, flattening) ** 0.5)
 
 
-def _settled(
-    parameters: Parameters, theta: Vector, change: Vector, covariance: Matrix, gain: float, before: float
-) -> bool:
-    """Tell whether a step is too small to matter, or no longer shrinks because it is rounding error."""
-    sizes = parameters.vector([np.outer(*[np.sqrt(np.abs(np.diag(m)))] * 2) for m in parameters.matrices(theta)])
-    small = (np.abs(change) <= _TOLERANCE * (sizes + np.sqrt(np.abs(np.diag(covariance))))).all()
-    return (small and gain < 1e-7) or gain < 1e-14 or before / 2 < gain < 1e-8
-
-
-def _profiled(equations: Equations, marginal: Equations, free: bool) -> tuple[float, float | None]:
-    """Return the best common factor of θ, which needs no new solve, and the log-likelihood with it."""
-    freedom, squares, logdet = marginal.layout.degrees_of_freedom, equations.sum_of_squares(), marginal.logdet()
-    factor = squares / freedom if free else 1.0
-    if logdet is None:
-        return factor, None
-    return factor, -float(freedom * np.log(2 * np.pi * factor) + logdet + squares / factor) / 2
-
-
-def _point(
-    equations: Equations, settings: Settings, expected: bool, theta: Vector, factor: float, loglik: float | None
-) -> _Point:
-    q, freedom = (
-        quadratic_forms(equations.design, equations.projected)[:, 0],
-        settings.marginal.layout.degrees_of_freedom,
-    )
-    s = scatter = None
-    if settings.probes:
-        sample = settings.probes.sample(settings.marginal, _probes_for_s(equations) if expected else 0)
-        # Σ θᵢtᵢ is known, which removes the probes' common error of scale.
-        totals = sample.t @ equations.theta
-        t = sample.t.mean(axis=0) * freedom / totals.mean()
-        errors = (sample.t - np.outer(totals / freedom, t)) / factor
-        scatter = errors.T @ errors / (len(errors) * (len(errors) - 1))
-        s = sample.s.mean(axis=0) if expected else None
-    elif expected and not exact.weak_terms(equations).any() and not _residual_vanishes(equations):
-        s, t = exact.expected_information(equations)
-    else:
-        t = exact.traces(settings.marginal)
-    matrix = information(equations, equations.projected)[0] / factor**3 if s is None else s / factor**2
-    t = t / factor
-    # Sᵢᵢ is at least tᵢ²/freedom, but the average information vanishes when a term's predictions all do.
-    least = 1e-9 * t**2 / freedom * equations.parameters.is_variance
-    matrix = matrix + np.diag(least)
-    return _Point(
-        theta, t, q / factor**2 - t, clipped(matrix, deviations(matrix), 1e-12), s is not None, loglik, scatter
-    )
-
-
-def _residual_vanishes(equations: Equations) -> bool:
-    """Tell whether a residual variance is so small that differences of t would be mostly rounding error."""
-    parameters, count = equations.parameters, len(equations.covariances)
-    scales = parameters.scales(parameters.trait_variances(equations.theta)[0])[count:]
-    pairs = zip(equations.residuals, scales, strict=True)
-    return any(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] < 1e-3 for matrix, scale in pairs)
-
-
-def _secant(correction: Matrix, last: _Point | None, point: _Point, normals: Matrix) -> Matrix:
+def _secant(correction: Matrix, before: Point, after: Point, normals: Matrix) -> Matrix:
     """Learn the observed information less H from the last step, which makes convergence superlinear.
 
     `normals` are those of the bounds that the step met.
     """
-    if last is None:
-        return 0 * correction
-    step, mean = point.theta - last.theta, (last.information + point.information) / 2
-    image = mean @ step
-    size = step @ image
-    if not 1e-14 < size < 8:
-        return correction * (size < 8)
-    misfit = last.gradient - point.gradient - image - correction @ step
-    update = np.outer(misfit - image * (misfit @ step) / (2 * size), image) / size
+    step = after.theta - before.theta
+    predicted_fall = (before.information + after.information) / 2 @ step  # of the gradient
+    squared_length = step @ predicted_fall
+    if squared_length <= 1e-14:  # too short to learn from
+        return correction
+    if squared_length >= 8:  # too long for what was learnt to hold
+        return np.zeros_like(correction)
+    misfit = before.gradient - after.gradient - predicted_fall - correction @ step
+    update = np.outer(misfit - predicted_fall * (misfit @ step) / (2 * squared_length), predicted_fall) / squared_length
     correction = correction + update + update.T
     if len(normals):
         # Across a bound the likelihood need not be concave. Making it so below would stiffen every direction, and
         # the steps along the bound would shrink to a crawl. So only what holds along the bound is kept.
-        along = restricted_inverse(point.information, normals) @ point.information
+        along = restricted_inverse(after.information, normals) @ after.information
         correction = along.T @ correction @ along
-    unit = np.outer(*[deviations(point.information)] * 2)
-    metric = point.information / unit
+    # H plus the correction must stay positive definite.
+    scale = deviations(after.information)
+    unit = np.outer(scale, scale)
+    metric = after.information / unit
     ratios, vectors = eigh(correction / unit, metric)
     return metric @ vectors * np.clip(ratios, -0.9, 1e3) @ vectors.T @ metric * unit
-
-
-def _probes_for_s(equations: Equations) -> int:
-    """S only steers, and one probe's S is the better the more levels it averages over."""
-    return -(-_MANY_LEVELS // min(block.levels for block in equations.parameters.blocks))
-
-
-def _monte_carlo(equations: Equations, settings: Settings, point: _Point, held: Matrix) -> Matrix:
-    """Return the covariance that t's scatter gives θ, through the observed information: with many levels, H."""
-    assert settings.probes and point.scatter is not None
-    inverse = restricted_inverse(point.information, held)
-    if (count := _probes_for_s(equations)) > 1:
-        s = point.information if point.expected else settings.probes.sample(settings.marginal, count).s.mean(axis=0)
-        observed = 2 * (information(equations, equations.projected)[0] if point.expected else point.information) - s
-        if np.linalg.eigvals(inverse @ (observed - 0.2 * point.information)).real.min() > -1e-9:
-            inverse = restricted_inverse(observed, held)
-    return inverse @ point.scatter @ inverse
-
-
-def _more_probes(settings: Settings, errors: Vector) -> bool:
-    """Add probes if these Monte Carlo errors, in standard errors, call for it."""
-    probes, ratio = settings.probes, errors.max() / _MONTE_CARLO_TARGET
-    if probes is None or not settings.add_probes or probes.count >= _MAX_PROBES:
-        return False
-    if ratio > 1.35:  # the ratio is itself uncertain by about a fifth
-        probes.count = min(4 * int(probes.count * ratio**2 / 4 + 1), _MAX_PROBES)
-    return ratio > 1.35
-
-
-def _final_covariance(equations: Equations, settings: Settings, theta: Vector, step: Step, found: Matrix) -> Matrix:
-    """Return 2S⁻¹ where a weak term made the last iteration steer by the average information."""
-    parameters = equations.parameters
-    skip = step.bound & np.array([len(block) == 1 for block in parameters.blocks])
-    equations.set(lifted(parameters, theta))
-    if not exact.affordable(equations, skip):
-        return found
-    s = exact.expected_information(equations, skip)[0]
-    return 2 * restricted_inverse(s, np.vstack([settings.restrictions.matrix, step.normals]))

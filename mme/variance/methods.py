@@ -35,6 +35,8 @@ WITHOUT_VARIANCES = ("minque0", "minque1", "anova", "sde")
 
 def obstacle(layout: Layout, method: str) -> str | None:
     """Return why a method does not apply to a model, if it does not."""
+    if method not in ("reml", "ml") and not layout.design.parameters.is_linear:
+        return "its covariances are not linear in their parameters"
     if method in RESTRICTABLE:
         return None
     found = projections.obstacle(layout.design, related=method in ("within", "baique"), slopes=method == "within")
@@ -132,7 +134,14 @@ class Task:
                 marginal = equations_like(equations, layout.design.without_fixed()) if method == "ml" else equations
                 probes, options = self.probes(equations, count=start.probes), self.options
                 settings = Settings(
-                    method, self.restrictions, marginal, probes, not options.probes, options.max_iterations, checkpoint
+                    method,
+                    method == "iminque",
+                    self.restrictions,
+                    marginal,
+                    probes,
+                    not options.probes,
+                    options.max_iterations,
+                    checkpoint,
                 )
                 return iterate(equations, start, settings)
             if method in RESTRICTABLE:

@@ -1,4 +1,4 @@
-"""One step of an iteration: the best point of a quadratic model among valid covariance matrices."""
+"""One step of an iteration: the best point of a quadratic model within the bounds of the covariance models."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from mme.arrays import Mask, Matrix, Vector
-from mme.model.covariance import Parameters, deviations
+from mme.model.covariance import Parameters
+from mme.model.parameter_space import Bounds
+from mme.model.small_matrices import deviations
 from mme.variance.restrictions import Restrictions, free_directions
 
 _PENALTIES = (1e1, 1e2, 1e3, 1e4, 1e5, *[1e6] * 12)
@@ -14,10 +16,46 @@ _PENALTIES = (1e1, 1e2, 1e3, 1e4, 1e5, *[1e6] * 12)
 
 @dataclass(frozen=True)
 class Step:
-    theta: Vector
+    theta: Vector  # where it ends
     bound: Mask  # which matrices met their lower bound
     normals: Matrix  # (bounds met, parameters): the functions of θ that they hold fixed
     feasible: bool = True
+
+
+@dataclass(frozen=True)
+class _Constraint:
+    """One matrix's bound on the coordinates z of a step: margin + Σ z·slopes must be semi-definite.
+
+    It is in units in which the matrix's variances have standard errors near one.
+    """
+
+    bounds: Bounds
+    lower: Matrix  # the least slack that this step may leave
+    unit: Matrix
+    margin: Matrix
+    slopes: Matrix  # (coordinates, rows, rows)
+
+    @classmethod
+    def of(cls, bounds: Bounds, lower: Matrix, theta: Vector, errors: Vector, directions: Matrix) -> "_Constraint":
+        """Take the matrix's part of θ, of the standard errors and of the (parameters, coordinates) directions."""
+        scale = bounds.slack_scale(errors)
+        unit = np.outer(scale, scale)
+        margin = (bounds.slack(theta) - lower) / unit
+        return cls(bounds, lower, unit, margin, np.tensordot(directions.T, bounds.slopes, 1) / unit)
+
+    def excess(self, z: Vector) -> Matrix:
+        return self.margin + np.tensordot(z, self.slopes, 1)
+
+    def settled(self, z: Vector, theta: Vector) -> tuple[Vector, list[Vector]]:
+        """Return the matrix's θ, exactly on the bounds that it meets, and the normals of those bounds."""
+        values, vectors = np.linalg.eigh(self.excess(z))
+        active = values < 1e-9 * (1 + abs(values).max())
+        if not active.any():
+            return theta, []
+        slack = self.lower + (vectors * np.where(active, 0, values)) @ vectors.T * self.unit
+        null = vectors[:, active] / np.sqrt(np.diag(self.unit))[:, None]
+        pairs = zip(*np.triu_indices(null.shape[1]), strict=True)
+        return self.bounds.with_slack(theta, slack), [null[:, a] @ self.bounds.slopes @ null[:, b] for a, b in pairs]
 
 
 def bounded_step(
@@ -28,71 +66,93 @@ def bounded_step(
     lower: Sequence[Matrix],
     restrictions: Restrictions,
 ) -> Step:
-    """Maximise g'δ - δ'Hδ/2, subject to the restrictions and to each matrix less its `lower` being semi-definite.
+    """Maximise g'δ - δ'Hδ/2, subject to the restrictions and to each slack less its `lower` being semi-definite.
 
-    Where the plain step leaves that set, the method of multipliers takes over, with Newton's method inside.
+    The step is δ = shift + free·z: the shift meets the restrictions, and the free directions keep them.
     """
-    scale = 1 / deviations(information)
-    shift = restrictions.nearest(theta, scale)
-    free = free_directions(restrictions.matrix, scale)
-    hessian, slope = free.T @ information @ free, free.T @ (gradient - information @ shift)
+    errors = 1 / deviations(information)
+    shift = restrictions.nearest(theta, errors)
+    free = free_directions(restrictions.matrix, errors)
+    origin = theta + shift
+    hessian = free.T @ information @ free
+    slope = free.T @ (gradient - information @ shift)
+    constraints = [
+        _Constraint.of(block.model.bounds, least, origin[part], errors[part], free[part])
+        for block, part, least in zip(parameters.blocks, parameters.slices, lower, strict=True)
+    ]
+
     z = np.linalg.solve(hessian, slope)
+    if all(np.linalg.eigvalsh(constraint.excess(z))[0] > 0 for constraint in constraints):
+        return Step(origin + free @ z, np.zeros(len(constraints), bool), np.empty((0, len(theta))))
 
-    # Each bound is slack + Σ z·along ⪰ 0, in units in which a matrix's variances have standard errors near one.
-    units, slacks, alongs = [], [], []
-    for block, part, bound in zip(parameters.blocks, parameters.slices, lower, strict=True):
-        unit = deviations(block.matrix(scale[part]))
-        units.append(np.outer(unit, unit))
-        slacks.append((block.matrix((theta + shift)[part]) - bound) / units[-1])
-        alongs.append(np.tensordot(free[part].T, block.units, 1) / units[-1])
+    z, is_feasible = _MethodOfMultipliers(hessian, slope, constraints).solve(z)
+    target = origin + free @ z
+    met, normals = [], []
+    for constraint, part in zip(constraints, parameters.slices, strict=True):
+        target[part], block_normals = constraint.settled(z, target[part])
+        met.append(bool(block_normals))
+        normals += [np.pad(normal, (part.start, len(theta) - part.stop)) for normal in block_normals if normal.any()]
+    return Step(target, np.array(met), np.array(normals).reshape(-1, len(theta)), is_feasible)
 
-    def excess(z: Vector) -> list[Matrix]:
-        return [slack + np.tensordot(z, along, 1) for slack, along in zip(slacks, alongs, strict=True)]
 
-    multipliers = [np.zeros_like(slack) for slack in slacks]
-    if all(np.linalg.eigvalsh(matrix)[0] > 0 for matrix in excess(z)):
-        return Step(theta + shift + free @ z, np.zeros(len(slacks), bool), np.empty((0, len(theta))))
+@dataclass(frozen=True)
+class _Lagrangian:
+    """The augmented Lagrangian at one z."""
 
-    def lagrangian(z: Vector, penalty: float) -> tuple[float, Vector, Matrix, list[Matrix]]:
-        value, first, second, updated = z @ hessian @ z / 2 - slope @ z, hessian @ z - slope, hessian.copy(), []
-        for multiplier, matrix, along in zip(multipliers, excess(z), alongs, strict=True):
-            values, vectors = np.linalg.eigh(multiplier - penalty * matrix)
-            positive = np.maximum(values, 0)
-            updated.append((vectors * positive) @ vectors.T)
-            value += positive @ positive / (2 * penalty)
-            first -= np.tensordot(along, updated[-1])
-            # The derivative of the projection on the semi-definite cone, in its eigenvectors.
-            weights = np.add.outer(positive, positive) / np.maximum(np.add.outer(abs(values), abs(values)), 1e-300)
-            rotated = (vectors.T @ along @ vectors).reshape(len(z), weights.size)
-            second += penalty * (rotated * weights.ravel()) @ rotated.T
-        return value, first, second, updated
+    value: float
+    gradient: Vector
+    hessian: Matrix
+    multipliers: list[Matrix]  # for the next round, if z is the minimum
 
-    for penalty in _PENALTIES:
-        value, first, second, updated = lagrangian(z, penalty)
+
+class _MethodOfMultipliers:
+    """Minimise z'Hz/2 - slope'z within the constraints, with Newton's method inside each round."""
+
+    def __init__(self, hessian: Matrix, slope: Vector, constraints: list[_Constraint]) -> None:
+        self._hessian = hessian
+        self._slope = slope
+        self._constraints = constraints
+        self._multipliers = [np.zeros_like(constraint.margin) for constraint in constraints]
+
+    def solve(self, z: Vector) -> tuple[Vector, bool]:
+        """Return the minimum, from this start, and whether it keeps to the constraints."""
+        for penalty in _PENALTIES:
+            z, multipliers = self._minimum(z, penalty)
+            pairs = zip(multipliers, self._multipliers, strict=True)
+            violation = max(np.abs(new - old).max() for new, old in pairs) / penalty
+            self._multipliers = multipliers
+            size = 1 + np.abs(z).max(initial=0)
+            if violation < 1e-12 * size:
+                break
+        return z, bool(violation < 1e-6 * size)
+
+    def _minimum(self, z: Vector, penalty: float) -> tuple[Vector, list[Matrix]]:
+        current = self._lagrangian(z, penalty)
         for _ in range(50):
-            move = -np.linalg.solve(second, first)
-            while (trial := lagrangian(z + move, penalty))[0] > value + 1e-13 * abs(value) and move @ move > 1e-30:
+            move = -np.linalg.solve(current.hessian, current.gradient)
+            trial = self._lagrangian(z + move, penalty)
+            while trial.value > current.value + 1e-13 * abs(current.value) and move @ move > 1e-30:
                 move = move / 2
-            z, (value, first, second, updated) = z + move, trial
+                trial = self._lagrangian(z + move, penalty)
+            z = z + move
+            current = trial
             if move @ move <= 1e-24 * (1 + z @ z):
                 break
-        change = max(np.abs(new - old).max() for new, old in zip(updated, multipliers, strict=True)) / penalty
-        multipliers = updated
-        if change < 1e-12 * (1 + np.abs(z).max(initial=0)):
-            break
+        return z, current.multipliers
 
-    target, normals, met = theta + shift + free @ z, [], []
-    for block, part, bound, unit, matrix in zip(
-        parameters.blocks, parameters.slices, lower, units, excess(z), strict=True
-    ):
-        values, vectors = np.linalg.eigh(matrix)
-        active = values < 1e-9 * (1 + abs(values).max())
-        met.append(active.any())
-        if met[-1]:
-            target[part] = (bound + (vectors * np.where(active, 0, values)) @ vectors.T * unit)[block.elements]
-            null = vectors[:, active] / np.sqrt(np.diag(unit))[:, None]
-            for a, b in zip(*np.triu_indices(null.shape[1]), strict=True):
-                normals.append(np.zeros(len(theta)))
-                normals[-1][part] = null[:, a] @ block.units @ null[:, b]
-    normal_rows = np.array([row for row in normals if row.any()]).reshape(-1, len(theta))
-    return Step(target, np.array(met), normal_rows, change < 1e-6 * (1 + np.abs(z).max(initial=0)))
+    def _lagrangian(self, z: Vector, penalty: float) -> _Lagrangian:
+        value = z @ self._hessian @ z / 2 - self._slope @ z
+        gradient = self._hessian @ z - self._slope
+        hessian = self._hessian.copy()
+        multipliers = []
+        for multiplier, constraint in zip(self._multipliers, self._constraints, strict=True):
+            values, vectors = np.linalg.eigh(multiplier - penalty * constraint.excess(z))
+            positive = np.maximum(values, 0)
+            multipliers.append((vectors * positive) @ vectors.T)
+            value += positive @ positive / (2 * penalty)
+            gradient -= np.tensordot(constraint.slopes, multipliers[-1])
+            # The derivative of the projection on the semi-definite cone, in its eigenvectors.
+            weights = np.add.outer(positive, positive) / np.maximum(np.add.outer(abs(values), abs(values)), 1e-300)
+            rotated = (vectors.T @ constraint.slopes @ vectors).reshape(len(z), weights.size)
+            hessian += penalty * (rotated * weights.ravel()) @ rotated.T
+        return _Lagrangian(float(value), gradient, hessian, multipliers)

@@ -1,0 +1,107 @@
+"""The log-likelihood at one θ, with its score and information.
+
+`marginal` is the equations whose determinant and traces count: the model's own for REML, and those without X for ML.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mme.arrays import Matrix, Vector
+from mme.equations.system import Equations
+from mme.model.small_matrices import clipped, deviations
+from mme.variance import exact
+from mme.variance.forms import average_information, forms_of_records
+from mme.variance.stochastic import Probes, probes_for_s
+
+
+@dataclass(frozen=True)
+class Profile:
+    factor: float  # by which to multiply V
+    loglik: float | None  # with V so multiplied, if the solver has determinants
+
+
+@dataclass(frozen=True)
+class Point:
+    """The derivatives of the log-likelihood at θ, all doubled."""
+
+    theta: Vector
+    t: Vector
+    gradient: Vector  # q - t
+    information: Matrix
+    is_expected: bool  # the information is S, and not the average information
+    loglik: float | None
+    scatter: Matrix | None  # the covariance of a stochastic t
+
+
+@dataclass(frozen=True)
+class _Traces:
+    t: Vector
+    s: Matrix | None = None
+    scatter: Matrix | None = None
+
+
+def profiled(equations: Equations, marginal: Equations, free_scale: bool) -> Profile:
+    """Return the log-likelihood: if `free_scale`, at the best multiple of V, which needs no new solve."""
+    freedom = marginal.layout.degrees_of_freedom
+    squares = equations.sum_of_squares()
+    logdet = marginal.logdet()
+    factor = squares / freedom if free_scale else 1.0
+    if logdet is None:
+        return Profile(factor, None)
+    return Profile(factor, -float(freedom * np.log(2 * np.pi * factor) + logdet + squares / factor) / 2)
+
+
+def point_at(
+    equations: Equations, marginal: Equations, probes: Probes | None, theta: Vector, profile: Profile, wants_s: bool
+) -> Point:
+    """Return the derivatives at θ times the profile's factor, from equations that are at θ.
+
+    In a linear model, multiplying V by c divides t by c, q and S by c², and the average information by c³.
+    """
+    parameters, factor = equations.parameters, profile.factor
+    assert parameters.is_linear or factor == 1
+    q = forms_of_records(equations) / factor**2
+    if probes:
+        traces = _stochastic_traces(marginal, probes, factor, wants_s)
+    elif wants_s and not exact.weak_terms(equations).any() and not _residual_vanishes(equations):
+        s, t = exact.expected_information(equations)
+        traces = _Traces(t / factor, s / factor**2)
+    else:
+        traces = _Traces(exact.traces(marginal) / factor)
+    information = average_information(equations) / factor**3 if traces.s is None else traces.s
+    # Sᵢᵢ is at least tᵢ²/freedom, but the average information vanishes when a term's predictions all do.
+    least = 1e-9 * traces.t**2 / marginal.layout.degrees_of_freedom * parameters.is_variance
+    information = information + np.diag(least)
+    return Point(
+        theta=parameters.rescaled(theta, factor),
+        t=traces.t,
+        gradient=q - traces.t,
+        information=clipped(information, deviations(information), 1e-12),
+        is_expected=traces.s is not None,
+        loglik=profile.loglik,
+        scatter=traces.scatter,
+    )
+
+
+def _stochastic_traces(marginal: Equations, probes: Probes, factor: float, wants_s: bool) -> _Traces:
+    sample = probes.sample(marginal, probes_for_s(marginal.parameters) if wants_s else 0)
+    t = sample.t.mean(axis=0)
+    if marginal.parameters.is_linear:
+        # Σ θᵢtᵢ is known, which removes the probes' common error of scale.
+        freedom = marginal.layout.degrees_of_freedom
+        totals = sample.t @ marginal.theta
+        t = t * freedom / totals.mean()
+        errors = (sample.t - np.outer(totals / freedom, t)) / factor
+    else:
+        errors = sample.t - t
+    scatter = errors.T @ errors / (len(errors) * (len(errors) - 1))
+    s = sample.s.mean(axis=0) / factor**2 if wants_s else None
+    return _Traces(t / factor, s, scatter)
+
+
+def _residual_vanishes(equations: Equations) -> bool:
+    """Tell whether a residual variance is so small that differences of t would be mostly rounding error."""
+    scales = equations.parameters.phenotypic_scales(equations.theta)[len(equations.covariances) :]
+    pairs = zip(equations.residuals, scales, strict=True)
+    return any(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] < 1e-3 for matrix, scale in pairs)
