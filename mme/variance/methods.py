@@ -5,42 +5,27 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mme.arrays import Vector
+from mme.arrays import Matrix, Vector
 from mme.equations.layout import Layout
-from mme.equations.pruning import Pruning
-from mme.equations.selection import SolverNeeds, Solvers, equations_like
+from mme.equations.selection import equations_like
 from mme.equations.system import Equations
 from mme.errors import InputError, ModelError, listing
 from mme.mpi import collectives
 from mme.options import METHODS, Options
 from mme.runtime.journal import note, stage
-from mme.variance import projections, spectral
-from mme.variance.anova import anova, within
-from mme.variance.bayes import baique
 from mme.variance.centring import Centred
 from mme.variance.estimate import Estimate
+from mme.variance.estimators import ESTIMATORS, Estimator
 from mme.variance.given_variances import completed, given_values
-from mme.variance.iteration import Settings, State, iterate
-from mme.variance.minque import has_cheap_exact_system, minque
-from mme.variance.priors import point_of, prior_moments
+from mme.variance.iteration import State
+from mme.variance.minque import has_cheap_exact_system
+from mme.variance.priors import prior_moments
 from mme.variance.restrictions import Restrictions
-from mme.variance.separable import Unidentified
 from mme.variance.start import start_values
 from mme.variance.stochastic import DEFAULT_PROBES, Probes
 
-ITERATIVE = ("reml", "iminque", "ml")
-RESTRICTABLE = (*ITERATIVE, "minque", "minque0", "minque1")
-WITHOUT_VARIANCES = ("minque0", "minque1", "anova", "sde")
-
-
-def obstacle(layout: Layout, method: str) -> str | None:
-    """Return why a method does not apply to a model, if it does not."""
-    if method not in ("reml", "ml") and not layout.design.parameters.is_linear:
-        return "its covariances are not linear in their parameters"
-    if method in RESTRICTABLE:
-        return None
-    found = projections.obstacle(layout.design, related=method in ("within", "baique"), slopes=method == "within")
-    return found or (spectral.obstacle(layout) if method == "sde" else None)
+ITERATIVE = tuple(name for name, estimator in ESTIMATORS.items() if estimator.is_iterative)
+WITHOUT_VARIANCES = tuple(name for name, estimator in ESTIMATORS.items() if estimator.variances == "none")
 
 
 @dataclass(frozen=True)
@@ -50,59 +35,67 @@ class Task:
     options: Options
     given: Vector  # start values, prior or ratios, with NaN where a start is left to the method
     restrictions: Restrictions
-    moments: np.ndarray | None
+    moments: Matrix | None  # the prior's E θθ', for a method that takes it
+    resumed: State | None = None  # where an earlier run's iteration stopped
+    checkpoint: Callable[[State], None] | None = None  # keeps the state of each round
 
     @classmethod
     def of(cls, layout: Layout, options: Options) -> "Task":
-        parameters, method, moments = layout.design.parameters, options.method, None
-        if cause := obstacle(layout, method):
-            others = listing((other for other in METHODS if not obstacle(layout, other)), 10)
+        parameters, method = layout.design.parameters, options.method
+        estimator = ESTIMATORS[method]
+        cause = estimator.why_not(layout)
+        if cause:
+            others = listing((other for other in METHODS if not ESTIMATORS[other].why_not(layout)), 10)
             raise ModelError(f"{method} does not apply to this model: {cause}. These methods do: {others}.")
-        given, restrictions = given_values(parameters, *options.given), Restrictions.read(parameters, options.restrict)
-        if len(restrictions.values) and method not in RESTRICTABLE:
-            raise InputError(f"{method} takes no restrictions. These methods do: {listing(RESTRICTABLE)}.")
-        if method in ITERATIVE:
+
+        given = given_values(parameters, *options.given)
+        restrictions = Restrictions.read(parameters, options.restrict)
+        if len(restrictions.values) and not estimator.takes_restrictions:
+            others = listing(other.name for other in ESTIMATORS.values() if other.takes_restrictions)
+            raise InputError(f"{method} takes no restrictions. These methods do: {others}.")
+        if estimator.is_iterative:
             restrictions = restrictions.with_zero_covariances(parameters)
-        if method in WITHOUT_VARIANCES and not np.isnan(given).all():
+        if estimator.variances == "none" and not np.isnan(given).all():
             raise InputError(
                 f"{method} takes no variances. Leave them out, or use --method minque for a prior of your own."
             )
-        if method == "baique":
+
+        moments = None
+        if estimator.takes_prior_moments:
             moments = prior_moments(parameters, given, options.prior_moments, options.prior_covariance)
         elif options.prior_moments is not None or options.prior_covariance is not None:
             raise InputError(f"{method} takes no prior moments or covariance. Add --method baique.")
-        elif method in ("minque0", "minque1"):
-            given = 1.0 * (parameters.is_variance & (parameters.is_residual | (method == "minque1")))
-        elif method == "minque":
-            given = completed(parameters, given, None, "minque, for its prior,")
-        elif method == "within":
-            if assumed := [name for name, value in zip(parameters.names[:-1], given, strict=False) if np.isnan(value)]:
-                note(
-                    f"within estimates only the residual variance, and takes {listing(assumed)} to equal it. See --var."
-                )
-            given = completed(parameters, given, parameters.is_variance * np.nan_to_num(given[-1], nan=1))
+        given = estimator.complete(parameters, given)
         _check_variation(layout)
         return cls(options, given, restrictions, moments)
 
+    @property
+    def estimator(self) -> Estimator:
+        return ESTIMATORS[self.options.method]
+
     def probes(self, equations: Equations, prior: Vector | None = None, count: int | None = None) -> Probes | None:
-        """Return the probes for stochastic traces, or None for exact ones."""
-        options = self.options
-        if options.traces == "auto" and not options.probes:
-            exact = bool(equations.direct) if prior is None else has_cheap_exact_system(equations, prior)
-            if equations.direct and not exact:
-                note("Exact traces at this prior take a solve a level, so they are stochastic. See --traces exact.")
-        else:
-            exact = options.traces == "exact"
-            if exact and not equations.direct and (prior is None or equations.parameters.is_residual.sum() > 1):
-                raise InputError(
-                    "On pcg, --traces exact serves only one-step MINQUE with one residual variance. Leave it out, "
-                    "or use --solver direct."
-                )
+        """Return the probes for stochastic traces, or None for exact ones. A `prior` is that of one-step MINQUE."""
+        if self._has_exact_traces(equations, prior):
+            return None
         # Few levels make a probe both noisy and cheap.
-        few = equations.design.observations < 20_000 and any(
-            block.levels < 20 * len(block) ** 2 for block in equations.parameters.blocks
-        )
-        return None if exact else Probes(options.probes or count or DEFAULT_PROBES * (4 if few else 1), options.seed)
+        has_few_levels = any(block.levels < 20 * len(block) ** 2 for block in equations.parameters.blocks)
+        default = 4 * DEFAULT_PROBES if equations.design.observations < 20_000 and has_few_levels else DEFAULT_PROBES
+        return Probes(self.options.probes or count or default, self.options.seed)
+
+    def _has_exact_traces(self, equations: Equations, prior: Vector | None) -> bool:
+        if self.options.traces == "auto" and not self.options.probes:
+            is_cheap = bool(equations.direct) if prior is None else has_cheap_exact_system(equations, prior)
+            if equations.direct and not is_cheap:
+                note("Exact traces at this prior take a solve a level, so they are stochastic. See --traces exact.")
+            return is_cheap
+        if self.options.traces != "exact":
+            return False
+        if not equations.direct and (prior is None or not equations.parameters.has_one_residual_variance):
+            raise InputError(
+                "On pcg, --traces exact serves only one-step MINQUE with one residual variance. Leave it out, "
+                "or use --solver direct."
+            )
+        return True
 
     def estimate(
         self,
@@ -110,59 +103,33 @@ class Task:
         resumed: State | None = None,
         checkpoint: Callable[[State], None] | None = None,
     ) -> Estimate:
-        layout, parameters, method = equations.layout, equations.parameters, self.options.method
+        """Estimate the variances. An iteration goes on from `resumed`, and gives each round's state to `checkpoint`."""
         with stage("estimate"):
-            if method in RESTRICTABLE and (centred := Centred.of(layout.design)):
-                given = (
-                    self.given
-                    if np.isnan(self.given).all()
-                    else completed(parameters, self.given, start_values(equations))
-                )
-                restrictions = Restrictions(self.restrictions.matrix @ centred.jacobian, self.restrictions.values)
-                task = replace(self, given=np.linalg.solve(centred.jacobian, given), restrictions=restrictions)
-                return centred.restored(task.estimate(equations_like(equations, centred.design), resumed, checkpoint))
-            if (
-                method in ITERATIVE
-                and equations.direct
-                and not self.probes(equations)
-                and (pruning := Pruning.of(layout))
-            ):
-                smaller = Solvers(pruning.layout).choose(SolverNeeds("direct", estimating=True))[0]
-                return self.estimate(smaller, resumed, checkpoint)  # the likelihood is the same
-            if method in ITERATIVE:
-                start = resumed or State(completed(parameters, self.given, start_values(equations)))
-                marginal = equations_like(equations, layout.design.without_fixed()) if method == "ml" else equations
-                probes, options = self.probes(equations, count=start.probes), self.options
-                settings = Settings(
-                    method,
-                    method == "iminque",
-                    self.restrictions,
-                    marginal,
-                    probes,
-                    not options.probes,
-                    options.max_iterations,
-                    checkpoint,
-                )
-                return iterate(equations, start, settings)
-            if method in RESTRICTABLE:
-                return minque(equations, self.given, method, self.probes(equations, self.given), self.restrictions)
-            if method == "within":
-                return within(layout, self.given)
-            if self.moments is None:
-                return anova(layout) if method == "anova" else spectral.sde(layout)
-            if (point := point_of(self.moments)) is not None:
-                found = minque(equations, point, method, self.probes(equations, point), self.restrictions)
-                return replace(found, details=found.details | {"prior_moments": self.moments})
-            equations.set(np.sqrt(np.diag(self.moments)))
-            Unidentified.of(equations).refuse(parameters.names)
-            return baique(layout, self.moments)
+            return replace(self, resumed=resumed, checkpoint=checkpoint).compute(equations)
+
+    def compute(self, equations: Equations) -> Estimate:
+        """Run the estimator on these equations, which may be those of an equivalent model."""
+        centred = Centred.of(equations.layout.design) if self.estimator.centres_slopes else None
+        if centred is None:
+            return self.estimator.compute(self, equations)
+        given = self.given
+        if not np.isnan(given).all():  # centring mixes the elements, so it needs all or none
+            given = completed(equations.parameters, given, start_values(equations))
+        task = replace(
+            self,
+            given=np.linalg.solve(centred.jacobian, given),
+            restrictions=Restrictions(self.restrictions.matrix @ centred.jacobian, self.restrictions.values),
+        )
+        return centred.restored(task.compute(equations_like(equations, centred.design)))
 
 
 def _check_variation(layout: Layout) -> None:
+    """Refuse a trait that has no residual degrees of freedom, or that does not vary."""
     design, zeroed = layout.design, layout.basis.zeroed
-    for t, (trait, columns) in enumerate(zip(design.traits, design.fixed_slices, strict=True)):
-        y = design.y[design.rows_of(t)]
-        rank = columns.stop - columns.start - np.count_nonzero((zeroed >= columns.start) & (zeroed < columns.stop))
+    for index, (trait, columns) in enumerate(zip(design.traits, design.fixed_slices, strict=True)):
+        y = design.y[design.rows_of(index)]
+        dependent_columns = np.count_nonzero((zeroed >= columns.start) & (zeroed < columns.stop))
+        rank = columns.stop - columns.start - dependent_columns
         if collectives.total(len(y)) <= rank:
             raise ModelError(
                 f"The fixed effects of {trait} have rank {rank:,}, as many as its records, which leaves no residual "

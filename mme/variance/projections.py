@@ -21,31 +21,31 @@ from mme.errors import ModelError
 from mme.linalg.cholesky import Cholesky
 from mme.linalg.products import compact
 from mme.model.coding import Block
-from mme.model.design import Design, FixedEffects
+from mme.model.design import FixedEffects
 from mme.model.groups import with_explicit_groups
-from mme.relationship.structure import Independent
 from mme.runtime.memory import available_bytes, free_text, size_text
 
 MAX_DENSE_COLUMNS = 5_000
 
 
-def obstacle(design: Design, related: bool = False, slopes: bool = False) -> str | None:
+def obstacle(layout: Layout, allow_related: bool = False, allow_slopes: bool = False) -> str | None:
     """Return what keeps a model from being a sum of plain variance components, if anything does."""
+    design = layout.design
     if len(design.traits) > 1:
         return "it has several traits"
     if len(design.residual.covariances) > 1:
         return "it has several residual variances"
     for term in design.terms:
-        if term.width > 1 and not slopes:
+        if term.width > 1 and not allow_slopes:
             return f"{term.name} has several effects"
-        if not isinstance(term.structure, Independent) and not related:
+        if not term.structure.is_independent and not allow_related:
             return f"the levels of {term.name} are related"
     return None
 
 
 def serves(layout: Layout, prior: Vector) -> bool:
     """Tell whether S at this prior is a matter of least squares, of a size that is quick."""
-    if prior[:-1].any() or obstacle(layout.design):
+    if prior[:-1].any() or obstacle(layout):
         return False
     others = layout.basis.rank - _leading(layout.basis.x.tocsr())
     return others <= MAX_DENSE_COLUMNS and others * (layout.size - layout.basis.rank) < 5e7

@@ -15,6 +15,7 @@ from mme.linalg.cholesky import Cholesky
 from mme.linalg.ginverse import estimable
 from mme.linalg.nullspace import gram_null_space, independent_columns
 from mme.runtime.journal import note
+from mme.variance import projections
 from mme.variance.anova import residual_freedom
 from mme.variance.estimate import Estimate, admissible
 from mme.variance.projections import Sequence
@@ -23,6 +24,10 @@ MAX_REPORTED = 2_000  # columns of X, up to which each stratum's β is given
 
 
 def obstacle(layout: Layout) -> str | None:
+    """Return what keeps a model from being one plain random factor, if anything does."""
+    cause = projections.obstacle(layout)
+    if cause:
+        return cause
     if len(layout.terms) != 1:
         return f"it has {len(layout.terms)} random terms, not one"
     z = layout.terms[0].incidence.tocsr()
