@@ -116,7 +116,7 @@ def _columns_by_differences(equations: Equations, theta: Vector, index: int, str
     if precise:  # Richardson's extrapolation
         half_falls = [_fall_of_traces(equations, theta, step / 2) for step in steps]
         falls = [(8 * half - whole) / 3 for half, whole in zip(half_falls, falls, strict=True)]
-    return np.linalg.solve(steps[:, part], falls).T
+    return np.linalg.solve(steps[:, part], falls).astype(float).T
 
 
 def _fall_of_traces(equations: Equations, theta: Vector, step: Vector) -> Vector:

@@ -117,7 +117,7 @@ class Task:
             given = completed(equations.parameters, given, start_values(equations))
         task = replace(
             self,
-            given=np.linalg.solve(centred.jacobian, given),
+            given=np.linalg.solve(centred.jacobian, given).astype(float),
             restrictions=Restrictions(self.restrictions.matrix @ centred.jacobian, self.restrictions.values),
         )
         return centred.restored(task.compute(equations_like(equations, centred.design)))

@@ -20,10 +20,10 @@ from mme.options import as_texts
 from mme.runtime.journal import stage
 from mme.variance import exact, projections
 from mme.variance.estimate import Estimate, admissible
-from mme.variance.forms import covariance_times, directions, quadratic_forms, side_by_side
-from mme.variance.restrictions import Restrictions, linear_function, restricted_inverse
+from mme.variance.forms import covariance_times, directions, forms_of_records, side_by_side
+from mme.variance.restrictions import Restrictions, linear_functions, restricted_inverse
 from mme.variance.separable import Unidentified
-from mme.variance.stochastic import Probes, draw_count, signs, simulated
+from mme.variance.stochastic import Draws, Probes, draw_count, signs, simulated
 
 _COMPLETE = 2e7  # draws × observations × parameters up to which sampling variances use every draw in turn
 
@@ -48,7 +48,21 @@ def _released_unseen(pickled: object) -> Unidentified:
 
 @dataclass(frozen=True, eq=False)
 class MinqueSystem(OpensReleasedPickles):
-    """S and q at one prior. Solving it, under any restrictions, takes no further pass over the data."""
+    """S and q at one prior. Solving it, under any restrictions, takes no further pass over the data.
+
+    `Model.minque_system` makes it.
+
+    Attributes
+    ----------
+    S : numpy.ndarray
+        tr(QVᵢQVⱼ), with Q at the prior.
+    q : numpy.ndarray
+        y'QVᵢQy.
+    prior : numpy.ndarray
+        The variances at which Q is taken, in the order of `names`.
+    converged : bool
+        Whether every solve of conjugate gradients converged.
+    """
 
     S: Matrix
     q: Vector
@@ -57,7 +71,7 @@ class MinqueSystem(OpensReleasedPickles):
     _unseen: Unidentified
     _samples: Matrix | None = None  # each probe's S, if the traces are stochastic
     _pandas: bool = False
-    converged: bool = True  # whether every solve of conjugate gradients did
+    converged: bool = True
 
     @classmethod
     def _from_released(cls, state: dict[str, Any]) -> "MinqueSystem":
@@ -67,25 +81,72 @@ class MinqueSystem(OpensReleasedPickles):
 
     @property
     def names(self) -> list[str]:
+        """The names of the variance components, in the order of S and q."""
         return list(self._parameters.names)
 
     def solve(self, restrict: Any = None) -> "MinqueSolution":
-        """Solve [S R'; R 0][θ; ν] = [q; c]. `restrict` is text, a list of texts, or the pair (R, c)."""
+        """Solve [S R'; R 0][θ; ν] = [q; c].
+
+        Parameters
+        ----------
+        restrict : str, list of str, or (R, c), optional
+            Restrictions Rθ = c, such as ``"herd = 0.25 * residual"``.
+
+        Returns
+        -------
+        MinqueSolution
+            The estimates by name, with NaN for those that are not estimable.
+
+        Raises
+        ------
+        FormulaError
+            If a restriction cannot be read.
+        InputError
+            If R and c have the wrong shapes.
+        ModelError
+            If the restrictions contradict each other.
+        """
         restrictions = restrict if isinstance(restrict, Restrictions) else Restrictions.read(self._parameters, restrict)
-        unseen = self._unseen.within(restrictions)
-        start = restrictions.nearest(0 * self.q, unseen.scale)
+        unidentified = self._unseen.within(restrictions)
+        start = restrictions.nearest(np.zeros(len(self.q)), unidentified.scale)
         # Holding what the data cannot see picks one of the solutions, all of which agree on what is estimable.
-        inverse = restricted_inverse(self.S, np.vstack([restrictions.matrix, unseen.basis.T / unseen.scale]))
-        return MinqueSolution(self, start + inverse @ (self.q - self.S @ start), inverse, unseen)
+        held = np.vstack([restrictions.matrix, unidentified.basis.T / unidentified.scale])
+        inverse = restricted_inverse(self.S, held)
+        return MinqueSolution(self, start + inverse @ (self.q - self.S @ start), inverse, unidentified)
 
     def estimate(self, functions: Any, restrict: Any = None) -> Any:
-        """Return a table of linear functions f'θ: text such as "id + ped(id)", a list of texts, a vector, or rows."""
+        """Estimate linear functions f'θ of the variance components.
+
+        Parameters
+        ----------
+        functions : str, list of str, or array_like
+            Text such as ``"id + ped(id)"``, a vector f, or a matrix with a row for each function.
+        restrict : str, list of str, or (R, c), optional
+            Restrictions, as for `solve`.
+
+        Returns
+        -------
+        DataFrame
+            As from `MinqueSolution.estimate`.
+
+        Raises
+        ------
+        FormulaError
+            If a function or a restriction cannot be read.
+        InputError
+            If an array has the wrong shape.
+        ModelError
+            If the restrictions contradict each other.
+        """
         return self.solve(restrict).estimate(functions)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MinqueSolution(Mapping[str, float], OpensReleasedPickles):
-    """The estimates by name, with NaN for a component that is not estimable."""
+    """The estimates by name, with NaN for a component that is not estimable.
+
+    `MinqueSystem.solve` makes it. It reads as a dict, and converts to an array.
+    """
 
     _system: MinqueSystem
     _theta: Vector
@@ -98,36 +159,59 @@ class MinqueSolution(Mapping[str, float], OpensReleasedPickles):
 
     @property
     def theta(self) -> Vector:
+        """The estimates as an array, with NaN for those that are not estimable."""
         return np.where(self._unseen.estimable(np.eye(len(self))), self._theta, np.nan)
 
     @property
     def covariance(self) -> Matrix:
-        """Var θ̂ under normality, if the prior is the truth."""
-        return 2 * self._inverse + 0 * np.outer(self.theta, self.theta)
+        """Var θ̂ under normality, if the prior is the truth. It is NaN for a component that is not estimable."""
+        is_estimable = ~np.isnan(self.theta)
+        return np.where(np.outer(is_estimable, is_estimable), 2 * self._inverse, np.nan)
 
     @property
     def not_estimable(self) -> list[str]:
+        """The names of the components that are not estimable."""
         return [name for name, value in self.items() if np.isnan(value)]
 
     def estimate(self, functions: Any = None) -> Any:
-        """Return a table of linear functions f'θ, by default the components: estimable, estimate, variance and se."""
-        if (names := list(self) if functions is None else as_texts(functions)) is not None:
-            read = [linear_function(self._system._parameters, text) for text in names]
-            rows, constants = (
-                np.array([f for f, _ in read]).reshape(-1, len(self)),
-                np.array([c for _, c in read]),
-            )
-        else:
-            rows = np.atleast_2d(np.asarray(functions, float))
-            names, constants = [f"f[{i}]" for i in range(len(rows))], np.zeros(len(rows))
-            if rows.shape[1:] != (len(self),):
-                raise InputError(f"A function needs a coefficient for each of {listing(self, 12)}.")
-        known = self._unseen.estimable(rows)
-        blank = np.where(known, 0, np.nan)
-        variance = np.maximum(2 * ((rows @ self._inverse) * rows).sum(axis=1), 0) + blank
-        numbers = {"estimate": rows @ self._theta + constants + blank, "variance": variance, "se": np.sqrt(variance)}
-        table = pl.DataFrame({"function": names, "estimable": known, **numbers}, nan_to_null=True)
+        """Estimate linear functions f'θ of the variance components.
+
+        Parameters
+        ----------
+        functions : str, list of str, or array_like, optional
+            Text such as ``"id + ped(id)"``, a vector f, or a matrix with a row for each function. By default, the
+            components themselves.
+
+        Returns
+        -------
+        DataFrame
+            The columns function, estimable, estimate, variance and se; the last three are missing for a function
+            that is not estimable. It is a pandas table if the records were one, and else a Polars table.
+
+        Raises
+        ------
+        FormulaError
+            If a function cannot be read.
+        InputError
+            If an array lacks a coefficient for each component.
+        """
+        names, rows, constants = self._read_functions(functions)
+        is_estimable = self._unseen.estimable(rows)
+        estimate = np.where(is_estimable, rows @ self._theta + constants, np.nan)
+        variance = np.where(is_estimable, np.maximum(2 * ((rows @ self._inverse) * rows).sum(axis=1), 0), np.nan)
+        numbers = {"estimate": estimate, "variance": variance, "se": np.sqrt(variance)}
+        table = pl.DataFrame({"function": names, "estimable": is_estimable, **numbers}, nan_to_null=True)
         return to_pandas(table) if self._system._pandas else table
+
+    def _read_functions(self, functions: Any) -> tuple[list[str], Matrix, Vector]:
+        """Return the name, the row f and the constant c of each function f'θ + c."""
+        texts = list(self) if functions is None else as_texts(functions)
+        if texts is not None:
+            return texts, *linear_functions(self._system._parameters, texts)
+        rows = np.atleast_2d(np.asarray(functions, float))
+        if rows.shape[1:] != (len(self),):
+            raise InputError(f"A function needs a coefficient for each of {listing(self, 12)}.")
+        return [f"f[{i}]" for i in range(len(rows))], rows, np.zeros(len(rows))
 
     def __getitem__(self, name: str) -> float:
         return dict(zip(self, self.theta.tolist(), strict=True))[name]
@@ -156,32 +240,32 @@ def has_cheap_exact_system(equations: Equations, prior: Vector) -> bool:
 
 
 def minque_system(equations: Equations, prior: Vector, probes: Probes | None) -> MinqueSystem:
+    """Return S and q at a prior. S is exact unless there are probes."""
     equations.set(prior)
     with stage("estimate", "The MINQUE equations"):
-        unseen, q, samples = (
-            Unidentified.of(equations),
-            quadratic_forms(equations.design, equations.projected)[:, 0],
-            None,
-        )
+        unidentified = Unidentified.of(equations)
+        q = forms_of_records(equations)
+        samples = None
         if probes:
             samples = probes.sample(equations, probes.count, PROBE).s
             s = samples.mean(axis=0)
         elif projections.serves(equations.layout, prior):
-            s = projections.Sequence(equations.layout, [[]]).products(0, 0) / prior[-1] ** 2
+            s = projections.NestedModels(equations.layout, [[]]).products(0, 0) / prior[-1] ** 2
         else:
             s = exact.expected_information(equations, precise=True)[0]
     for array in (s, q):
         array.flags.writeable = False
-    return MinqueSystem(s, q, prior, equations.parameters, unseen, samples, converged=equations.converged)
+    return MinqueSystem(s, q, prior, equations.parameters, unidentified, samples, converged=equations.converged)
 
 
 def minque(
     equations: Equations, prior: Vector, method: str, probes: Probes | None, restrictions: Restrictions
 ) -> Estimate:
+    """Return MINQUE at a prior, with its covariance at the estimates. Every component must be estimable."""
     system = minque_system(equations, prior, probes)
     solution = system.solve(restrictions)
-    known = [f"{name} = {value:.6g}" for name, value in solution.items() if not np.isnan(value)]
-    solution._unseen.refuse(system.names, f" What is estimable: {listing(known, 12)}." * bool(known))
+    estimable = [f"{name} = {value:.6g}" for name, value in solution.items() if not np.isnan(value)]
+    solution._unseen.refuse(system.names, f" What is estimable: {listing(estimable, 12)}." if estimable else "")
     theta, inverse = solution.theta, solution._inverse
     usable, negative = admissible(equations.parameters, theta)
     with stage("estimate"):
@@ -189,7 +273,8 @@ def minque(
         covariance = inverse @ _covariance_of_forms(equations, usable) @ inverse
     if probes is None or system._samples is None:
         return Estimate(method, theta, covariance, negative, "exact", iterations=1)
-    monte_carlo = np.atleast_2d(np.cov(system._samples @ theta @ inverse, rowvar=False)) / probes.count
+    shifts_by_probe = system._samples @ theta @ inverse
+    monte_carlo = np.atleast_2d(np.cov(shifts_by_probe, rowvar=False)) / probes.count
     details = {"probes": probes.count, "seed": probes.seed}
     return Estimate(method, theta, covariance, negative, "stochastic", monte_carlo, iterations=1, details=details)
 
@@ -200,20 +285,23 @@ def _covariance_of_forms(equations: Equations, theta: Vector) -> Matrix:
     It is 2S only if the prior is θ, which a prior of ones, in any units, is not.
     """
     design, count = equations.design, len(theta)
-    blocks, weight = _draws(design)
+    batches, weight = _draws(design)
     total = np.zeros((count, count))
-    for draws in blocks:
+    for draws in batches:
         projected = equations.project(simulated(design, theta, draws), accuracy=ROUGH)[0]
         images = equations.project(side_by_side(directions(design, projected)), accuracy=ROUGH)[0]
         total += images.reshape(-1, count).T @ covariance_times(design, theta, images).reshape(-1, count)
     return collectives.total(total + total.T) * weight
 
 
-def _draws(design: Design) -> tuple[Iterator[Matrix], float]:
+def _draws(design: Design) -> tuple[Iterator[Draws], float]:
+    """Return batches of draws d, and the weight w for which w·Σ dd' is I: exactly if the model is small."""
     cuts = collectives.cuts_of(draw_count(design))
-    if (size := cuts[-1]) * design.observations * len(design.parameters) <= _COMPLETE:
-        return (np.eye(size, min(256, size - i), -i)[collectives.own_part(cuts)] for i in range(0, size, 256)), 1.0
-    probes = int(
-        np.clip(20_000 // min(block.levels for block in design.parameters.blocks), 1, max(min(4e6 // size, 200), 8))
-    )
+    size = cuts[-1]
+    if size * design.observations * len(design.parameters) <= _COMPLETE:
+        rows = collectives.own_part(cuts)
+        return (np.eye(size, min(256, size - start), -start)[rows] for start in range(0, size, 256)), 1.0
+    fewest_levels = min(block.levels for block in design.parameters.blocks)
+    affordable = max(min(4e6 // size, 200), 8)
+    probes = int(np.clip(20_000 // fewest_levels, 1, affordable))
     return signs(design, 0, probes), 1 / probes

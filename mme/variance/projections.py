@@ -5,9 +5,10 @@ Zᵢ'MZⱼ = Zᵢ'Zⱼ - GᵢGⱼ', where Gᵢ holds the coordinates of Zᵢ in 
 largest factor and dense for the few other columns. No trace needs a matrix over records, or a dense one over levels.
 """
 
-from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from itertools import combinations_with_replacement
+from typing import TypeAlias
 
 import numpy as np
 import polars as pl
@@ -21,11 +22,13 @@ from mme.errors import ModelError
 from mme.linalg.cholesky import Cholesky
 from mme.linalg.products import compact
 from mme.model.coding import Block
-from mme.model.design import FixedEffects
+from mme.model.design import FixedEffects, RandomTerm
 from mme.model.groups import with_explicit_groups
 from mme.runtime.memory import available_bytes, free_text, size_text
 
 MAX_DENSE_COLUMNS = 5_000
+
+_SparseOrDense: TypeAlias = Sparse | Matrix
 
 
 def obstacle(layout: Layout, allow_related: bool = False, allow_slopes: bool = False) -> str | None:
@@ -47,147 +50,195 @@ def serves(layout: Layout, prior: Vector) -> bool:
     """Tell whether S at this prior is a matter of least squares, of a size that is quick."""
     if prior[:-1].any() or obstacle(layout):
         return False
-    others = layout.basis.rank - _leading(layout.basis.x.tocsr())
-    return others <= MAX_DENSE_COLUMNS and others * (layout.size - layout.basis.rank) < 5e7
+    dense_columns = layout.basis.rank - _disjoint_columns(layout.basis.x.tocsr())
+    return dense_columns <= MAX_DENSE_COLUMNS and dense_columns * (layout.size - layout.basis.rank) < 5e7
 
 
-def _leading(x: Sparse) -> int:
+def _disjoint_columns(x: Sparse) -> int:
     """Return how many of the first columns share no row. A basis has its largest factor there."""
-    return int(x.indices[x.indptr[:-1][np.diff(x.indptr) > 1] + 1].min(initial=x.shape[1]))
+    second_entries = x.indptr[:-1][np.diff(x.indptr) > 1] + 1
+    return int(x.indices[second_entries].min(initial=x.shape[1]))
+
+
+@dataclass(frozen=True)
+class _OrthonormalBasis:
+    """The columns of `factor`, then those of (rest - factor·across)·triangle⁻ᵀ."""
+
+    factor: Sparse  # the largest factor's columns, each of length one
+    rest: Sparse
+    across: Sparse  # factor'·rest
+    triangle: Matrix
 
 
 class Projection:
     """The projection on columns of full rank."""
 
     def __init__(self, x: Sparse) -> None:
-        self.x, self.rank = x, x.shape[1]
+        self.x = x
+        self.rank: int = x.shape[1]
 
     @cached_property
     def _cholesky(self) -> Cholesky:
         return Cholesky.of(self.x.T @ self.x)
 
     def coefficients(self, sums: Matrix) -> Matrix:
+        """Return (X'X)⁻¹·sums."""
         return self._cholesky.solve(sums)
 
     def residuals(self, values: Matrix) -> Matrix:
+        """Return M·values."""
         return values - self.x @ self.coefficients(self.x.T @ values)
 
     @cached_property
-    def _orthonormal(self) -> tuple[Sparse, Sparse, Sparse, Matrix]:
-        leading = _leading(self.x)
-        first, rest = self.x[:, :leading], self.x[:, leading:]
+    def _orthonormal(self) -> _OrthonormalBasis:
+        disjoint = _disjoint_columns(self.x)
+        factor, rest = self.x[:, :disjoint], self.x[:, disjoint:]
         if rest.shape[1] > MAX_DENSE_COLUMNS:
             raise ModelError(
                 f"Beside its largest factor, a model in the sequence has {rest.shape[1]:,} columns; the limit is "
                 f"{MAX_DENSE_COLUMNS:,}. Put the largest random term last, or use --method reml or minque1."
             )
-        first = first @ sp.diags_array((first**2).sum(axis=0) ** -0.5)
-        across = first.T @ rest
-        return first, rest, across, np.linalg.cholesky((rest.T @ rest - across.T @ across).toarray())
+        factor = factor @ sp.diags_array((factor**2).sum(axis=0) ** -0.5)
+        across = factor.T @ rest
+        triangle = np.linalg.cholesky((rest.T @ rest - across.T @ across).toarray())
+        return _OrthonormalBasis(factor, rest, across, triangle)
 
     def coordinates(self, z: Sparse) -> tuple[Sparse, Matrix]:
-        first, rest, across, triangle = self._orthonormal
-        if (needed := 32 * z.shape[1] * rest.shape[1]) > available_bytes():
+        """Return G: a row for each column of Z, with its coordinates on the largest factor and on the rest."""
+        basis = self._orthonormal
+        needed = 32 * z.shape[1] * basis.rest.shape[1]
+        if needed > available_bytes():
             raise ModelError(
                 f"The exact traces need {size_text(needed)}, and {free_text()}. Use --method reml or minque1."
             )
-        sparse = sp.csr_array(z.T @ first)
-        return sparse, linalg.solve_triangular(triangle, (z.T @ rest - sparse @ across).toarray().T, lower=True).T
+        on_factor = sp.csr_array(z.T @ basis.factor)
+        sums = (z.T @ basis.rest - on_factor @ basis.across).toarray()
+        return on_factor, linalg.solve_triangular(basis.triangle, sums.T, lower=True).T
 
 
-class Sequence:
+class NestedModels:
     """Models that each add some random terms to X as fixed, and each contain the one before."""
 
-    def __init__(self, layout: Layout, additions: Iterable[list[int]]) -> None:
-        design = self.design = with_explicit_groups(layout.design)
-        self._layout, self.scale = layout, design.residual.root([np.eye(1)]).diagonal() ** -1
-        self.z = [self._scaled(term.incidence.tocsr()) for term in design.terms]
-        self.y = self.scale * (design.y - layout.basis.means(design))
-        self._inside = list(additions)
-        self.models = [self.model(terms) for terms in self._inside]
-        self._coordinates: dict[tuple[int, int], tuple[Sparse, Matrix]] = {}
+    def __init__(self, layout: Layout, terms_taken_as_fixed: list[list[int]]) -> None:
+        self._layout = layout
+        self._taken_as_fixed = terms_taken_as_fixed
+        self.design = with_explicit_groups(layout.design)
+        self._root_weights = self.design.residual.root([np.eye(1)]).diagonal() ** -1
+        self.z = [self._weighted(term.incidence.tocsr()) for term in self.design.terms]
+        self.y = self._root_weights * (self.design.y - layout.basis.means(self.design))
+        self.projections = [self.projection(terms) for terms in terms_taken_as_fixed]
+        self._known_coordinates: dict[tuple[int, int], tuple[Sparse, Matrix]] = {}
 
-    def _scaled(self, matrix: Sparse) -> Sparse:
-        values = matrix.data * np.repeat(self.scale, np.diff(matrix.indptr))
+    def _weighted(self, matrix: Sparse) -> Sparse:
+        values = matrix.data * np.repeat(self._root_weights, np.diff(matrix.indptr))
         return sp.csr_array((values, matrix.indices, matrix.indptr), matrix.shape)
 
-    def model(self, terms: list[int]) -> Projection:
+    def projection(self, terms: list[int]) -> Projection:
+        """Return the projection on X and these terms' Z."""
         if not terms:
-            return Projection(self._scaled(self._layout.fixed_matrix()))
+            return Projection(self._weighted(self._layout.fixed_matrix()))
         fixed, rows = self.design.fixed[0], len(self.y)
-        blocks, rest = list(fixed.blocks), [] if fixed.rest is None else [fixed.rest]
-        for term in (self.design.terms[i] for i in terms):
-            whole = term.incidence.tocsr()
-            for z in [whole] if term.width == 1 else [whole[:, slot :: term.width] for slot in range(term.width)]:
-                if (lengths := np.diff(z.indptr)).max() > 1:
+        blocks = list(fixed.blocks)
+        rest = [] if fixed.rest is None else [fixed.rest]
+        for index in terms:
+            for z in _slot_matrices(self.design.terms[index]):
+                if np.diff(z.indptr).max() > 1:
                     rest.append(z)
-                    continue
-                codes, values = np.full(rows, -1, np.int32), np.zeros(rows)
-                codes[lengths > 0], values[lengths > 0] = z.indices, z.data
-                blocks.append(Block(z.shape[1], codes, None if (z.data == 1).all() else values))
+                else:
+                    blocks.append(_as_block(z))
         columns = sum(block.size for block in blocks) + sum(matrix.shape[1] for matrix in rest)
-        joined = FixedEffects(
-            blocks, pl.DataFrame(), np.arange(columns), rest=compact(sp.hstack(rest)) if rest else None
-        )
-        return Projection(self._scaled(trait_basis(joined, rows).matrix(rows)))
+        joined_rest = compact(sp.hstack(rest)) if rest else None
+        joined = FixedEffects(blocks, pl.DataFrame(), np.arange(columns), rest=joined_rest)
+        return Projection(self._weighted(trait_basis(joined, rows).matrix(rows)))
 
     def freedom(self, model: int) -> int:
-        return len(self.y) - self.models[model].rank
+        """Return a model's residual degrees of freedom."""
+        return len(self.y) - self.projections[model].rank
 
     def squares(self, model: int) -> float:
         """Return y'My."""
-        return float(np.square(self.models[model].residuals(self.y[:, None])).sum())
+        return float(np.square(self.projections[model].residuals(self.y[:, None])).sum())
 
-    def _g(self, model: int, term: int) -> tuple[Sparse, Matrix]:
-        if (model, term) not in self._coordinates:
-            self._coordinates[model, term] = self.models[model].coordinates(self.z[term])
-        return self._coordinates[model, term]
+    def _coordinates(self, model: int, term: int) -> tuple[Sparse, Matrix]:
+        if (model, term) not in self._known_coordinates:
+            self._known_coordinates[model, term] = self.projections[model].coordinates(self.z[term])
+        return self._known_coordinates[model, term]
 
-    def _outside(self, model: int) -> list[int]:
-        return [i for i in range(len(self.z)) if i not in self._inside[model]]
+    def _left_random(self, model: int) -> list[int]:
+        """Return the terms outside a model. For the others MZ = 0."""
+        return [i for i in range(len(self.z)) if i not in self._taken_as_fixed[model]]
 
     def traces(self, model: int) -> Vector:
         """Return tr(MVᵢ), with the residual last."""
-        found = np.append(np.zeros(len(self.z)), self.freedom(model))
-        for i in self._outside(model):
-            found[i] = _inner(self.z[i], self.z[i]) - sum(_inner(part, part) for part in self._g(model, i))
-        return found
+        traces = np.append(np.zeros(len(self.z)), self.freedom(model))
+        for i in self._left_random(model):
+            traces[i] = _inner(self.z[i], self.z[i]) - sum(_inner(part, part) for part in self._coordinates(model, i))
+        return traces
 
     def products(self, a: int, b: int) -> Matrix:
-        """Return tr(MₐVᵢM_bVⱼ), the inner product of Zᵢ'MₐZⱼ and Zᵢ'M_bZⱼ."""
-        found, outside = np.zeros((len(self.z) + 1,) * 2), self._outside(max(a, b))
-        found[-1] = found[:, -1] = self.traces(max(a, b))
-        for i, j in ((i, j) for i in outside for j in outside if i <= j):
-            own = sp.csr_array(self.z[i].T @ self.z[j])
-            left, right = (list(zip(self._g(model, i), self._g(model, j), strict=True)) for model in (a, b))
-            total = _inner(own, own) - sum(_bilinear(own, *pair) for pair in left + right)
-            found[i, j] = found[j, i] = total + sum(
-                _inner_of_products(*first, *second) for first in left for second in right
-            )
-        return found
+        """Return tr(MₐVᵢM_bVⱼ), with the residual last."""
+        larger = max(a, b)
+        products = np.zeros((len(self.z) + 1, len(self.z) + 1))
+        products[-1] = products[:, -1] = self.traces(larger)
+        for i, j in combinations_with_replacement(self._left_random(larger), 2):
+            products[i, j] = products[j, i] = self._product(a, b, i, j)
+        return products
+
+    def _product(self, a: int, b: int, i: int, j: int) -> float:
+        """Return the inner product of Zᵢ'MₐZⱼ and Zᵢ'M_bZⱼ. Each is Zᵢ'Zⱼ less a sparse and a dense GᵢGⱼ'."""
+        cross = sp.csr_array(self.z[i].T @ self.z[j])
+        pairs_a = list(zip(self._coordinates(a, i), self._coordinates(a, j), strict=True))
+        pairs_b = list(zip(self._coordinates(b, i), self._coordinates(b, j), strict=True))
+        with_cross = sum(_inner_with_product(cross, *pair) for pair in pairs_a + pairs_b)
+        between = sum(_inner_of_products(*pair_a, *pair_b) for pair_a in pairs_a for pair_b in pairs_b)
+        return _inner(cross, cross) - with_cross + between
 
 
-def _inner(a: Any, b: Any) -> float:
+def _slot_matrices(term: RandomTerm) -> list[Sparse]:
+    """Return the columns of Z for each of a term's slots."""
+    z = term.incidence.tocsr()
+    return [z] if term.width == 1 else [z[:, slot :: term.width] for slot in range(term.width)]
+
+
+def _as_block(z: Sparse) -> Block:
+    """Return a matrix with at most one entry in a row as a factor's codes and values."""
+    has_entry = np.diff(z.indptr) > 0
+    codes = np.full(z.shape[0], -1, np.int32)
+    codes[has_entry] = z.indices
+    if (z.data == 1).all():
+        return Block(z.shape[1], codes, None)
+    values = np.zeros(z.shape[0])
+    values[has_entry] = z.data
+    return Block(z.shape[1], codes, values)
+
+
+def _inner(a: _SparseOrDense, b: _SparseOrDense) -> float:
     return float((a * b).sum())
 
 
-def _pairs(a: Any, b: Any) -> float:
+def _product_work(a: _SparseOrDense, b: _SparseOrDense) -> float:
     """Return the work of a'b, which also bounds its non-zeros."""
-    lengths = [np.diff(m.indptr).astype(float) if sp.issparse(m) else np.full(len(m), m.shape[1]) for m in (a, b)]
-    return float(lengths[0] @ lengths[1])
+    return float(_row_lengths(a) @ _row_lengths(b))
 
 
-def _bilinear(matrix: Sparse, gi: Any, gj: Any) -> float:
+def _row_lengths(matrix: _SparseOrDense) -> Vector:
+    if isinstance(matrix, np.ndarray):
+        return np.full(len(matrix), float(matrix.shape[1]))
+    return np.diff(matrix.indptr).astype(float)
+
+
+def _inner_with_product(matrix: Sparse, gi: _SparseOrDense, gj: _SparseOrDense) -> float:
     """Return the inner product of a sparse matrix with gᵢgⱼ'."""
-    if sp.issparse(gi) and _pairs(matrix, gi) < _pairs(sp.csr_array(matrix.T), gj):
+    if sp.issparse(gi) and _product_work(matrix, gi) < _product_work(sp.csr_array(matrix.T), gj):
         return _inner(matrix.T @ gi, gj)
     return _inner(matrix @ gj, gi)
 
 
-def _inner_of_products(ai: Any, aj: Any, bi: Any, bj: Any) -> float:
+def _inner_of_products(ai: _SparseOrDense, aj: _SparseOrDense, bi: _SparseOrDense, bj: _SparseOrDense) -> float:
     """Return the inner product of aᵢaⱼ' and bᵢbⱼ', over the levels or over the basis, whichever is sparser."""
     if sp.issparse(ai) and sp.issparse(bi):
-        by_levels = sum(_pairs(sp.csr_array(gi.T), sp.csr_array(gj.T)) for gi, gj in ((ai, aj), (bi, bj)))
-        if by_levels < _pairs(ai, bi) + _pairs(aj, bj):
+        over_levels = sum(_product_work(sp.csr_array(gi.T), sp.csr_array(gj.T)) for gi, gj in ((ai, aj), (bi, bj)))
+        over_basis = _product_work(ai, bi) + _product_work(aj, bj)
+        if over_levels < over_basis:
             return _inner(ai @ aj.T, bi @ bj.T)
     return _inner(ai.T @ bi, aj.T @ bj)

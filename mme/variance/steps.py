@@ -81,7 +81,7 @@ def bounded_step(
         for block, part, least in zip(parameters.blocks, parameters.slices, lower, strict=True)
     ]
 
-    z = np.linalg.solve(hessian, slope)
+    z = np.linalg.solve(hessian, slope).astype(float)
     if all(np.linalg.eigvalsh(constraint.excess(z))[0] > 0 for constraint in constraints):
         return Step(origin + free @ z, np.zeros(len(constraints), bool), np.empty((0, len(theta))))
 
