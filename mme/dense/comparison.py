@@ -2,6 +2,8 @@
 
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,9 +15,11 @@ from mme.api.model import Model, split_options
 from mme.arrays import Vector
 from mme.dense import estimators, gls
 from mme.dense.matrices import matrices
+from mme.equations.layout import Layout
 from mme.errors import ModelError
 from mme.io.folders import staged, write_table
 from mme.io.tables import to_pandas
+from mme.model.design import Design
 from mme.options import BENCH_OPTIONS, Options, input_files
 from mme.runtime.journal import Journal, progress
 from mme.runtime.memory import available_bytes, size_text, watched
@@ -23,21 +27,66 @@ from mme.runtime.session import working
 from mme.runtime.threads import all_threads
 from mme.variance.given_variances import completed, given_values
 
-_PATIENCE, _FLOPS = 600.0, 2e10  # seconds that a dense routine may be predicted to take, and its speed
+_PATIENCE = 600.0  # seconds that a dense routine may be predicted to take
+_FLOPS = 2e10  # its speed
 _CUBES = {"blup": 1, "minque": 4, "reml": 8}  # of the observations: the flops of each, with two components
-_SCHEMA = {"task": pl.String, "routine": pl.String, "seconds": pl.Float64, "megabytes": pl.Float64}
-_SCHEMA |= {"difference": pl.Float64, "remark": pl.String}
+_QUICK = 5.0  # seconds, up to which a routine runs again with its kernels loaded
+_SCHEMA = {
+    "task": pl.String,
+    "routine": pl.String,
+    "seconds": pl.Float64,
+    "megabytes": pl.Float64,
+    "difference": pl.Float64,
+    "remark": pl.String,
+}
+
+_Outcome = tuple[Vector, str | None]  # the variances or the random effects, and a remark
+
+
+@dataclass(frozen=True)
+class _Measurement:
+    """One routine on one task. Where it could not run, there is only the remark."""
+
+    seconds: float | None = None
+    megabytes: float | None = None
+    values: Vector | None = None
+    remark: str | None = None
 
 
 def bench(formula: str | Sequence[str], records: Any, **options: Any) -> Any:
-    """Return a table of REML, MINQUE and BLUP by the dense routines and on each solver.
+    """Time REML, MINQUE and BLUP by the dense routines and on each solver.
 
-    BLUP and MINQUE are at the given variances, or else at REML's. The options are those of `Model` and of `mme bench`.
+    BLUP and MINQUE are at the given variances, or else at REML's.
+
+    Parameters
+    ----------
+    formula : str or list of str
+        The model, or one formula for each trait.
+    records : path or table
+        The records.
+    **options
+        Those of `Model`, and variances, var, out, overwrite and format as in `mme bench`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each task and routine: seconds, megabytes added, the largest relative difference from the dense
+        result (or else the direct solver's), and a remark. It is a pandas table if the records were one.
+
+    Raises
+    ------
+    InputError
+        If a file, a table or an option cannot be used.
+    FormulaError
+        If the formula cannot be read.
+    ModelError
+        If no variances are given and no routine can estimate them.
     """
-    own, rest = split_options(options)
-    checked = Options.checked(rest, BENCH_OPTIONS)
-    with claimed_out(checked, [f"bench.{checked.format}"], input_files({"records": records, **own})) as out:
-        model = Model(formula, records, threads=checked.threads, quiet=checked.quiet, **own)
+    model_options, run_options = split_options(options)
+    checked = Options.checked(run_options, BENCH_OPTIONS)
+    inputs = input_files({"records": records, **model_options})
+    with claimed_out(checked, [f"bench.{checked.format}"], inputs) as out:
+        model = Model(formula, records, threads=checked.threads, quiet=checked.quiet, **model_options)
         table = _timings(model, checked)
         if out:
             with staged(out) as scratch:
@@ -45,98 +94,113 @@ def bench(formula: str | Sequence[str], records: Any, **options: Any) -> Any:
     return to_pandas(table) if model._pandas else table
 
 
-def _timings(model: Model, checked: Options) -> pl.DataFrame:
-    rows: list[tuple[Any, ...]] = []
-    theta = given_values(model._layout.design.parameters, *checked.given)
-    theta = None if np.isnan(theta).all() else completed(model._layout.design.parameters, theta, None, "BLUP")
-    with working(checked):
+def _timings(model: Model, options: Options) -> pl.DataFrame:
+    parameters = model._layout.design.parameters
+    given = given_values(parameters, *options.given)
+    theta = None if np.isnan(given).all() else completed(parameters, given, None, "BLUP")
+    rows = []
+    with working(options):
         for task in ("reml", "minque", "blup"):
-            found = {}
+            measured = {}
             for routine in ("direct", "pcg", "dense"):
                 progress(f"{task} by {routine}")
-                found[routine] = _measured(model, task, routine, theta, checked)
-            reference = next((found[name][2] for name in ("dense", "direct") if found[name][2] is not None), None)
+                measured[routine] = _measure(model, task, routine, theta, options)
+            reference = _first_values(measured["dense"], measured["direct"])
             for routine in ("dense", "direct", "pcg"):
-                seconds, megabytes, values, remark = found[routine]
-                apart = values is not None and reference is not None and values is not reference and len(values)
-                difference = np.abs(values - reference).max() / (np.abs(reference).max() or 1) if apart else None
-                rows.append((task, routine, seconds, megabytes, difference, remark))
-            theta = theta if theta is not None else next((own[2] for own in found.values() if own[2] is not None), None)
+                run = measured[routine]
+                rows.append((task, routine, run.seconds, run.megabytes, _difference(run.values, reference), run.remark))
             if theta is None:
-                raise ModelError(found["direct"][3])
+                theta = _first_values(*measured.values())
+            if theta is None:
+                raise ModelError(measured["direct"].remark)
     return pl.DataFrame(rows, _SCHEMA, orient="row")
 
 
-def _measured(model: Model, task: str, routine: str, theta: Vector | None, options: Options) -> tuple[Any, ...]:
-    """Return seconds, megabytes, the result and a remark. What takes little time runs again, with its kernels
-    loaded."""
+def _first_values(*measurements: _Measurement) -> Vector | None:
+    return next((measurement.values for measurement in measurements if measurement.values is not None), None)
 
-    def sparse() -> tuple[Vector, str | None]:
-        fresh = Model._of(model._source, Journal())  # so that ordering counts each time
-        given = {
-            "variances": theta,
-            "solver": routine,
-            "reliability": "none",
-            "quiet": True,
-            "threads": options.threads,
-        }
-        fit = fresh.blup(**given) if task == "blup" else fresh.fit(task, **given)
-        remark = (
-            "did not converge"
-            if not fit.converged
-            else "stochastic traces"
-            if fit.info["traces"] == "stochastic"
-            else None
-        )
-        return fit._estimates("random" if task == "blup" else "variances"), remark
 
+def _difference(values: Vector | None, reference: Vector | None) -> float | None:
+    """Return the largest difference, as a share of the reference's largest value."""
+    if values is None or reference is None or values is reference or not len(values):
+        return None
+    return float(np.abs(values - reference).max() / (np.abs(reference).max() or 1))
+
+
+def _measure(model: Model, task: str, routine: str, theta: Vector | None, options: Options) -> _Measurement:
+    run: Callable[[], _Outcome]
     try:
-        run: Callable[[], tuple[Vector, str | None]] = _dense(model, task, theta) if routine == "dense" else sparse
+        if routine == "dense":
+            _refuse_if_too_large(model._layout.design, task)
+            run = partial(_run_dense, model, task, theta)
+        else:
+            run = partial(_run_sparse, model, task, routine, theta, options)
         for _ in range(2):
             with watched() as peak, Journal(silent=True).open():
-                start, (values, remark) = time.perf_counter(), run()
+                start = time.perf_counter()
+                values, remark = run()
                 seconds = time.perf_counter() - start
-            if seconds > 5:
+            if seconds > _QUICK:
                 break
     except ModelError as error:
-        return None, None, None, str(error)
-    return seconds, peak[0], values, remark
+        return _Measurement(remark=str(error))
+    return _Measurement(seconds, peak[0], values, remark)
 
 
-def _dense(model: Model, task: str, theta: Vector | None) -> Callable[[], tuple[Vector, str | None]]:
-    design = model._layout.design
-    count, size = len(design.parameters), len(design.y)
-    unknowns, levels = (
-        sum(term.z.shape[1] for term in design.terms),
-        max((t.structure.size for t in design.terms), default=0),
+def _run_sparse(model: Model, task: str, solver: str, theta: Vector | None, options: Options) -> _Outcome:
+    fresh = Model._of(model._source, Journal())  # so that ordering counts each time
+    settings: dict[str, Any] = {
+        "variances": theta,
+        "solver": solver,
+        "reliability": "none",
+        "quiet": True,
+        "threads": options.threads,
+    }
+    fit = fresh.blup(**settings) if task == "blup" else fresh.fit(task, **settings)
+    values = fit._estimates("random" if task == "blup" else "variances")
+    if not fit.converged:
+        return values, "did not converge"
+    return values, "stochastic traces" if fit.info["traces"] == "stochastic" else None
+
+
+def _refuse_if_too_large(design: Design, task: str) -> None:
+    components, observations = len(design.parameters), len(design.y)
+    levels = max((term.structure.size for term in design.terms), default=0)
+    numbers = (2 * components + 4) * observations**2 + 3 * levels**2 + 3 * observations * len(design.fixed_names)
+    if task == "blup":
+        effects = sum(term.z.shape[1] for term in design.terms)
+        numbers += effects * (2 * effects + 2 * observations)
+    seconds = _CUBES[task] * (components / 2 if task == "minque" else 1) * observations**3 / _FLOPS
+    if 8 * numbers > available_bytes():
+        cost = size_text(8 * numbers)
+    elif seconds > _PATIENCE:
+        cost = f"{seconds / 60:,.0f} minutes"
+    else:
+        return
+    raise ModelError(f"too large for dense, so not tried: it would take about {cost}")
+
+
+def _run_dense(model: Model, task: str, theta: Vector | None) -> _Outcome:
+    with all_threads():
+        if task == "reml":
+            variances = estimators.reml(*matrices(model), theta)
+            return variances.theta, None if variances.converged else "did not converge"
+        if task == "minque":
+            return estimators.minque(*matrices(model), theta), None
+        assert theta is not None
+        return _dense_breeding_values(model._layout, theta), None
+
+
+def _dense_breeding_values(layout: Layout, theta: Vector) -> Vector:
+    """Return u + Qg."""
+    design = layout.design
+    covariances = design.parameters.matrices(theta)
+    by_term = (
+        np.kron(term.structure.times(np.eye(term.structure.size)), covariance)
+        for term, covariance in zip(design.terms, covariances, strict=False)
     )
-    needed = 8 * ((2 * count + 4) * size**2 + 3 * levels**2 + 3 * size * len(design.fixed_names))
-    needed += 8 * (task == "blup") * unknowns * (2 * unknowns + 2 * size)
-    seconds = _CUBES[task] * (count / 2 if task == "minque" else 1) * size**3 / _FLOPS
-    if needed > available_bytes() or seconds > _PATIENCE:
-        cost = size_text(needed) if needed > available_bytes() else f"{seconds / 60:,.0f} minutes"
-        raise ModelError(f"too large for dense, so not tried: it would take about {cost}")
-
-    def run() -> tuple[Vector, str | None]:
-        with all_threads():
-            if task == "reml":
-                found = estimators.reml(*matrices(model), theta)
-                return found.theta, None if found.converged else "did not converge"
-            if task == "minque":
-                return estimators.minque(*matrices(model), theta), None
-            assert theta is not None
-            each, layout = design.parameters.matrices(theta), model._layout
-            blocks = (
-                np.kron(t.structure.times(np.eye(t.structure.size)), g)
-                for t, g in zip(design.terms, each, strict=False)
-            )
-            r, z = (
-                design.residual.covariance(each[len(design.terms) :]).tocsr().toarray(),
-                layout.matrix()[:, layout.basis.rank :],
-            )
-            solution = gls.blup(
-                design.y, layout.fixed_matrix().toarray(), z, block_diag(np.empty((0, 0)), *blocks), r, pev=False
-            )
-        return solution.u + design.group_effects(layout.basis.back @ solution.beta[:, None])[:, 0], None
-
-    return run
+    G = block_diag(np.empty((0, 0)), *by_term)
+    R = design.residual.covariance(covariances[len(design.terms) :]).tocsr().toarray()
+    Z = layout.matrix()[:, layout.basis.rank :]
+    solution = gls.blup(design.y, layout.fixed_matrix().toarray(), Z, G, R, pev=False)
+    return solution.u + design.group_effects(layout.basis.back @ solution.beta[:, None])[:, 0]
