@@ -1,10 +1,10 @@
 """`mme.bench`: the dense and the sparse routines on one model, with their times, memory and differences."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Literal, TypeAlias, Unpack
 
 import numpy as np
 import polars as pl
@@ -20,7 +20,10 @@ from mme.errors import ModelError
 from mme.io.folders import staged, write_table
 from mme.io.tables import to_pandas
 from mme.model.design import Design
-from mme.options import BENCH_OPTIONS, Options, input_files
+from mme.options import BENCH_OPTIONS, Options, input_files, keywords
+from mme.options.documentation import takes_options
+from mme.options.types import Table, Texts
+from mme.results.fit import fit_content
 from mme.runtime.journal import Journal, progress
 from mme.runtime.memory import available_bytes, size_text, watched
 from mme.runtime.session import working
@@ -40,7 +43,9 @@ _SCHEMA = {
     "remark": pl.String,
 }
 
-_Outcome = tuple[Vector, str | None]  # the variances or the random effects, and a remark
+_Task: TypeAlias = Literal["reml", "minque", "blup"]
+_TASKS: tuple[_Task, ...] = ("reml", "minque", "blup")
+_Outcome: TypeAlias = tuple[Vector, str | None]  # the variances or the random effects, and a remark
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,8 @@ class _Measurement:
     remark: str | None = None
 
 
-def bench(formula: str | Sequence[str], records: Any, **options: Any) -> Any:
+@takes_options("bench")
+def bench(formula: Texts, records: Table, **options: Unpack[keywords.BenchKeywords]) -> Any:
     """Time REML, MINQUE and BLUP by the dense routines and on each solver.
 
     BLUP and MINQUE are at the given variances, or else at REML's.
@@ -64,8 +70,6 @@ def bench(formula: str | Sequence[str], records: Any, **options: Any) -> Any:
         The model, or one formula for each trait.
     records : path or table
         The records.
-    **options
-        Those of `Model`, and variances, var, out, overwrite and format as in `mme bench`.
 
     Returns
     -------
@@ -100,7 +104,7 @@ def _timings(model: Model, options: Options) -> pl.DataFrame:
     theta = None if np.isnan(given).all() else completed(parameters, given, None, "BLUP")
     rows = []
     with working(options):
-        for task in ("reml", "minque", "blup"):
+        for task in _TASKS:
             measured = {}
             for routine in ("direct", "pcg", "dense"):
                 progress(f"{task} by {routine}")
@@ -127,7 +131,7 @@ def _difference(values: Vector | None, reference: Vector | None) -> float | None
     return float(np.abs(values - reference).max() / (np.abs(reference).max() or 1))
 
 
-def _measure(model: Model, task: str, routine: str, theta: Vector | None, options: Options) -> _Measurement:
+def _measure(model: Model, task: _Task, routine: str, theta: Vector | None, options: Options) -> _Measurement:
     run: Callable[[], _Outcome]
     try:
         if routine == "dense":
@@ -147,7 +151,7 @@ def _measure(model: Model, task: str, routine: str, theta: Vector | None, option
     return _Measurement(seconds, peak[0], values, remark)
 
 
-def _run_sparse(model: Model, task: str, solver: str, theta: Vector | None, options: Options) -> _Outcome:
+def _run_sparse(model: Model, task: _Task, solver: str, theta: Vector | None, options: Options) -> _Outcome:
     fresh = Model._of(model._source, Journal())  # so that ordering counts each time
     settings: dict[str, Any] = {
         "variances": theta,
@@ -157,13 +161,13 @@ def _run_sparse(model: Model, task: str, solver: str, theta: Vector | None, opti
         "threads": options.threads,
     }
     fit = fresh.blup(**settings) if task == "blup" else fresh.fit(task, **settings)
-    values = fit._estimates("random" if task == "blup" else "variances")
+    values = fit_content(fit).estimates("random" if task == "blup" else "variances")
     if not fit.converged:
         return values, "did not converge"
     return values, "stochastic traces" if fit.info["traces"] == "stochastic" else None
 
 
-def _refuse_if_too_large(design: Design, task: str) -> None:
+def _refuse_if_too_large(design: Design, task: _Task) -> None:
     components, observations = len(design.parameters), len(design.y)
     levels = max((term.structure.size for term in design.terms), default=0)
     numbers = (2 * components + 4) * observations**2 + 3 * levels**2 + 3 * observations * len(design.fixed_names)
@@ -180,7 +184,7 @@ def _refuse_if_too_large(design: Design, task: str) -> None:
     raise ModelError(f"too large for dense, so not tried: it would take about {cost}")
 
 
-def _run_dense(model: Model, task: str, theta: Vector | None) -> _Outcome:
+def _run_dense(model: Model, task: _Task, theta: Vector | None) -> _Outcome:
     with all_threads():
         if task == "reml":
             variances = estimators.reml(*matrices(model), theta)

@@ -59,7 +59,6 @@ class Estimator:
     takes_restrictions: bool = False
     takes_prior_moments: bool = False
     centres_slopes: bool = False
-    runs_on_mpi: bool = False
     tables: tuple[str, ...] = ()  # that it always adds to the results
 
     @property
@@ -130,7 +129,7 @@ def _known_ratios(parameters: Parameters, given: Vector) -> Vector:
 
 
 # An estimator that needs only products with Q and the Vᵢ can do all that the equations can.
-_on_equations = partial(Estimator, takes_restrictions=True, centres_slopes=True, runs_on_mpi=True)
+_on_equations = partial(Estimator, takes_restrictions=True, centres_slopes=True)
 
 _RECORDS = (
     _on_equations("reml", "REML", _by_iteration, "start", likelihood="restricted", needs_linear=False),

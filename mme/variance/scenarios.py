@@ -1,6 +1,6 @@
 """Several sets of variances for one model."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -15,22 +15,27 @@ from mme.variance.given_variances import completed, given_values
 
 def scenarios(parameters: Parameters, options: Options) -> dict[str | None, Vector]:
     """Return θ by name. A single set has the name None. What a scenario leaves out comes from the other variances."""
-    shared, sets = options.given, options.scenarios
+    shared = options.given
+    sets: object = options.scenarios
     if sets is None and _are_sets(options.variances):
         shared = shared[1:]  # the first source is `variances` itself
         sets = options.variances
     if sets is None:
         return {None: completed(parameters, given_values(parameters, *shared), None, "BLUP")}
-    if not _are_sets(sets):
-        sets = _read_sets(Table(sets, "the scenarios"))
-    named_sets = sets.items() if isinstance(sets, Mapping) else enumerate(sets, 1)
     thetas: dict[str | None, Vector] = {}
-    for name, variances in named_sets:
+    for name, variances in _named_sets(sets):
         try:
             thetas[str(name)] = completed(parameters, given_values(parameters, *shared, variances), None, "BLUP")
         except InputError as error:
             raise InputError(f"Scenario {name}: {error}") from None
     return thetas
+
+
+def _named_sets(sets: Any) -> Iterable[tuple[object, object]]:
+    """Return each set of variances with its name or number, from a user's dict, list, array or table."""
+    if not _are_sets(sets):
+        return _read_sets(Table(sets, "the scenarios")).items()
+    return sets.items() if isinstance(sets, Mapping) else enumerate(sets, 1)
 
 
 def _are_sets(variances: object) -> bool:
