@@ -38,7 +38,7 @@ def pedigree(
     from mme.io.pedigree.reading import recorded_animals
     from mme.io.tables import headings_read
     from mme.options import Options, run_options, texts
-    from mme.relationship.pedigree.pedigree import Pedigree
+    from mme.relationship.pedigree.pedigree import Pedigree, read_and_check
     from mme.results import pedigrees
     from mme.runtime.session import working
 
@@ -51,10 +51,10 @@ def pedigree(
         claimed(out, names, [*files, prune], checked.overwrite) as folder,
         headings_read() as headings,
     ):
-        whole = Pedigree.__new__(Pedigree)
-        doubts = whole._read(
+        animals, doubts = read_and_check(
             files, missing, options["groups"], options["group_years"], options["pedigree_columns"], audited=True
         )
+        whole = Pedigree(animals)
         if doubts and strict:
             raise refusal(doubts)
         pruned = whole.prune(recorded_animals(prune, texts(columns), texts(missing))) if prune else whole
