@@ -7,17 +7,14 @@ machine code is made here, with a stand-in for that case: see `intrinsic` and `c
 import ctypes
 import mmap
 from collections.abc import Callable
-from functools import partial
 from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import binding
 from numba import extending
-from numba.core.runtime import rtsys
 
 COMPILING = not numba.config.DISABLE_JIT
-_NUMBA_CHECKED = (0, 68)  # the latest whose private cache `_load` is known to suit
 _F = TypeVar("_F", bound=Callable[..., Any])
 
 
@@ -27,21 +24,9 @@ def kernel(function: _F) -> _F:
         return function
     options = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract"}}
     try:
-        compiled = numba.njit(cache=True, **options)(function)
+        return cast(_F, numba.njit(cache=True, **options)(function))
     except RuntimeError:  # no folder can hold the cache
         return cast(_F, numba.njit(**options)(function))
-    if numba.version_info.short <= _NUMBA_CHECKED:
-        compiled._cache.load_overload = partial(_load, compiled._cache)
-    return cast(_F, compiled)
-
-
-def _load(store: Any, signature: Any, context: Any) -> Any:
-    """Load a cached kernel without first importing all that numba compiles with, which takes a third of a second."""
-    rtsys.initialize(context)
-    try:
-        return store._load_overload(signature, context)
-    except OSError:
-        return None
 
 
 def inlined(function: _F) -> _F:
