@@ -1,21 +1,20 @@
 """SciPy's BLAS and LAPACK, called from kernels on parts of flat, column-major arrays.
 
 NumPy's products in numba would copy every sub-block and have no symmetric or triangular forms.
-The routines are bound by symbol name, not by address, so that kernels which call them can be cached.
 """
 
+from collections.abc import Callable
+
 import numpy as np
-from llvmlite import binding
-from numba import types
 from numba.extending import get_cython_function_address
 
 from mme.arrays import Codes, Vector
-from mme.runtime.jit import kernel
+from mme.runtime.jit import c_function, kernel
 
 
-def _routine(library: str, name: str, arguments: int) -> types.ExternalFunction:
-    binding.add_symbol(f"mme_{name}", get_cython_function_address(f"scipy.linalg.cython_{library}", name))
-    return types.ExternalFunction(f"mme_{name}", types.void(*[types.intp] * arguments))
+def _routine(library: str, name: str, arguments: int) -> Callable[..., None]:
+    address = get_cython_function_address(f"scipy.linalg.cython_{library}", name)
+    return c_function(f"mme_{name}", address, arguments)
 
 
 _dgemm = _routine("blas", "dgemm", 13)

@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 from numba import types
-from numba.extending import intrinsic
 
 from mme.arrays import Codes, Matrix
-from mme.runtime.jit import inlined, kernel
+from mme.runtime.jit import inlined, intrinsic, kernel
 from mme.runtime.threads import in_parallel
 
 # So many rows and words of the left matrix stay in the cache.
@@ -24,7 +23,7 @@ def _count(_: Any, word: Any) -> Any:
     return types.int64(types.uint64), lambda context, builder, signature, values: builder.ctpop(values[0])
 
 
-_ones: Callable[[Any], int] = intrinsic(_count)
+_ones: Callable[[Any], int] = intrinsic(_count, lambda word: int(word).bit_count())
 
 
 def planes(pairs: Codes) -> Codes:

@@ -9,12 +9,11 @@ from typing import Any
 
 import numpy as np
 from numba.core import cgutils
-from numba.extending import intrinsic
 
 from mme.arrays import Codes, Matrix, Vector
 from mme.linalg.blocks import load, shape_of, store, zeros
 from mme.linalg.symbolic import group_by
-from mme.runtime.jit import inlined, kernel, large
+from mme.runtime.jit import inlined, intrinsic, kernel, large
 from mme.runtime.threads import in_parallel, thread_count
 
 _LONGEST_LINE = 64  # dams further back add less than 2⁻⁶⁴
@@ -77,10 +76,12 @@ def _links(sire: Codes, dam: Codes) -> tuple[Codes, Codes]:
     return links, core
 
 
-@intrinsic
-def _leading_zeros(_: Any, word: Any) -> Any:
+def _count_leading_zeros(_: Any, word: Any) -> Any:
     """Count the zero bits above a word's highest one, in one instruction."""
     return word(word), lambda _, builder, __, values: builder.ctlz(values[0], cgutils.false_bit)
+
+
+_leading_zeros = intrinsic(_count_leading_zeros, lambda word: 64 - (int(word) % 2**64).bit_length())
 
 
 @inlined
