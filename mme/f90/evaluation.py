@@ -4,7 +4,7 @@ import os
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 import numpy as np
 
@@ -24,7 +24,9 @@ from mme.f90.text import ParameterFile
 from mme.io.folders import check_replaceable
 from mme.model.design import Design
 from mme.model.sources.translation import Translation
-from mme.options import BLUPF90_OPTIONS, CHOICES, Options
+from mme.options import BLUPF90_OPTIONS, CHOICES, Options, keywords
+from mme.options.documentation import takes_options
+from mme.options.headings.blupf90 import Defaults
 from mme.relationship.structure import GenotypedPart
 from mme.results.files import result_files
 from mme.results.fit import Fit
@@ -35,8 +37,13 @@ from mme.variance.given_variances import completed, given_values
 _GROUP_VARIANCE = 1e3  # a Mendelian variance above this is no animal's
 
 
+@takes_options("blupf90")
 def blupf90(
-    parameters: str | os.PathLike[str], *, fit: bool = False, defaults: str | None = None, **options: Any
+    parameters: str | os.PathLike[str],
+    *,
+    fit: bool = False,
+    defaults: Defaults | None = None,
+    **options: Unpack[keywords.Blupf90Keywords],
 ) -> Fit:
     """Run a parameter file of BLUPF90, or an instruction file of RENUMF90.
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import polars as pl
@@ -23,7 +23,8 @@ from mme.jobs.job_file import are_paths
 from mme.jobs.scoring import score_table, scores
 from mme.jobs.splits import fold_splits, forward_splits
 from mme.model.sources.formulas import FormulaSource
-from mme.options import MODEL_OPTIONS, VALIDATE_OPTIONS, ModelOptions, Options, input_files, texts
+from mme.options import MODEL_OPTIONS, VALIDATE_OPTIONS, ModelOptions, Options, input_files, keywords, texts
+from mme.options.documentation import takes_options
 from mme.relationship.pedigree.pedigree import Pedigree
 from mme.results.files import file_names
 from mme.results.fit import load
@@ -33,6 +34,7 @@ from mme.runtime.session import working
 _DEFAULT_FOLDS = 5
 
 
+@takes_options("validate")
 def validate(
     formula: str | Sequence[str],
     records: Any,
@@ -44,7 +46,7 @@ def validate(
     jobs: int | None = None,
     executor: Executor | None = None,
     scheduler: str | None = None,
-    **options: Any,
+    **options: Unpack[keywords.ValidateKeywords],
 ) -> Any:
     """Return the bias, dispersion and accuracy of breeding values, and the error of predictions, for records left out.
 
