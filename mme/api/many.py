@@ -202,7 +202,7 @@ def _renamed(
         return summary, tables
     summary = summary | {"traits": [new]}
     summary["terms"] = [term | {"slots": [new]} if len(term["slots"]) == 1 else term for term in summary["terms"]]
-    for key in ("derived", "confounded"):
+    for key in ("derived", "confounded", "reliability_error"):
         summary[key] = [entry | {"trait": new} if entry["trait"] else entry for entry in summary[key]]
     return summary, {name: _with_trait(table, new) for name, table in tables.items()}
 

@@ -13,16 +13,18 @@ from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.inference import prediction
 from mme.inference.checks import SolutionChecks
-from mme.inference.combinations import Combination, combination_table, read_indices
+from mme.inference.combinations import Combination, read_indices
 from mme.inference.constraints import confounding, constraints_for
 from mme.inference.contrasts import Tester
 from mme.inference.curves import Points, along_curve, curve_table
 from mme.inference.derived import Function, derived_with_basis
-from mme.inference.effects import fixed_errors, random_table, zeroed_solution
+from mme.inference.effects import fixed_errors, zeroed_solution
 from mme.inference.functions import Functions, read_functions
 from mme.inference.markers import marker_table
 from mme.inference.means import mean_functions
-from mme.inference.reliability import error_covariances, method_for
+from mme.inference.reliability import method_for, prediction_errors
+from mme.inference.reliability.errors import PredictionErrors
+from mme.inference.reliability.tables import combination_table, random_table
 from mme.inference.reparameterised import Source, records_of
 from mme.inference.satterthwaite import parameter_covariance
 from mme.inference.wald import term_tests
@@ -81,18 +83,17 @@ class Assembly:
         self._inverse_misfit: float | None = None
 
     @cached_property
-    def _errors(self) -> list[Matrix] | None:
-        """The (levels, slots, slots) prediction error covariances of each term."""
+    def _errors(self) -> PredictionErrors | None:
         with stage("reliability", "Reliabilities" if self._reliability != "none" else None):
             self._equations.set(self._theta)
-            return error_covariances(self._equations, self._requests.constraints, self._reliability)
+            return prediction_errors(self._equations, self._reliability)
 
     @cached_property
     def _blank_tables(self) -> dict[str, pl.DataFrame]:
         """The three tables that every fit has, without the BLUEs and BLUPs."""
         design = self._equations.design
         is_exact = self._reliability == "exact"
-        random = random_table(self._equations, self._errors, is_exact)
+        random = random_table(design, self._errors)
         se = fixed_errors(self._equations, self._requests.constraints, selected=is_exact)
         fixed = design.fixed_names.with_columns(estimate=None, se=pl.Series(se, nan_to_null=True))
         return {"variances": variance_table(design, self._estimate), "fixed": fixed, "random": random}
@@ -161,13 +162,17 @@ class Assembly:
         if markers is not None:
             tables["markers"] = markers
         if requests.combinations:
-            tables["indices"] = combination_table(
-                design, requests.combinations, breeding_values, equations.covariances, self._errors, self._reliability
-            )
+            tables["indices"] = combination_table(design, requests.combinations, breeding_values, self._errors)
         if requests.points:
             admissible_estimate = replace(self._estimate, theta=self._theta)
             tables["curve"] = curve_table(design, admissible_estimate, requests.points, requests.records)
         return tables
+
+    def _reliability_base(self) -> str | None:
+        """Return whose mean the errors of breeding values are taken against, if any."""
+        if self._errors and any(prior.base for prior in self._errors.priors):
+            return "recorded"
+        return None
 
     def _summary(self, loglik: float | None, misfits: dict[str, float]) -> dict[str, Any]:
         """Return the content of summary.json. The run fills in the format version and the formulas."""
@@ -185,6 +190,8 @@ class Assembly:
             "backend": backend().name if equations.direct else None,
             "traces": estimate.traces,
             "reliability": self._reliability,
+            "reliability_base": self._reliability_base(),
+            "reliability_error": self._errors.measured if self._errors else [],
             "ginverse": self._options.ginverse,
             "converged": estimate.converged and equations.converged,
             "iterations": estimate.iterations,

@@ -14,13 +14,14 @@ import scipy.sparse as sp
 from mme.arrays import Mask, Matrix, Vector
 from mme.errors import InputError, suggestion
 from mme.inference import prediction
-from mme.inference.combinations import Combination, combination_table, read_indices
+from mme.inference.combinations import Combination, read_indices
 from mme.inference.curves import Points, along_curve, curve_table
 from mme.inference.derived import Function, derived
 from mme.inference.functions import read_functions
 from mme.inference.markers import predicted
 from mme.inference.means import mean_functions
 from mme.inference.operator import ModelInverse
+from mme.inference.reliability.tables import combination_table
 from mme.inference.reparameterised import genomics_of, original, records_of
 from mme.inference.wald import hypothesis_test, term_tests
 from mme.io.folders import claimed, write_text
@@ -659,10 +660,7 @@ class Fit:
                 "There is nothing to compute. Give weights, such as '2*milk + fat', or points, such as 'dim=5:305'."
             )
         model = self._model
-        errors = model.error_covariances()
-        covariances = model.design.parameters.matrices(model.admissible_estimate.theta)
-        method = self._content.summary["reliability"]
-        table = combination_table(model.design, combinations, self._estimates("random"), covariances, errors, method)
+        table = combination_table(model.design, combinations, self._estimates("random"), model.prediction_errors())
         return self._for_user(table)
 
     def _for_user(self, table: pl.DataFrame) -> Any:

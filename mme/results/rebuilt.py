@@ -3,14 +3,14 @@
 from dataclasses import replace
 from functools import cached_property
 
-from mme.arrays import Matrix
 from mme.equations.layout import Layout
 from mme.equations.selection import SolverNeeds, Solvers
 from mme.equations.system import Equations
 from mme.errors import InputError
 from mme.inference.contrasts import Tester
 from mme.inference.operator import ModelInverse
-from mme.inference.reliability import error_covariances
+from mme.inference.reliability import prediction_errors
+from mme.inference.reliability.errors import PredictionErrors
 from mme.inference.satterthwaite import parameter_covariance
 from mme.linalg.ginverse import Constraints
 from mme.model.design import Design
@@ -71,13 +71,13 @@ class RebuiltModel:
         """Return a g-inverse under the fit's constraints."""
         return SharedInverse(self, self.equations, self.admissible_estimate.theta, self._constraints(), kind)
 
-    def error_covariances(self) -> list[Matrix] | None:
-        """Return each term's (levels, slots, slots) prediction error covariances, found as the run found them."""
+    def prediction_errors(self) -> PredictionErrors | None:
+        """Return the errors of the random effects, found as the run found them."""
         method = self._content.summary["reliability"]
         if method == "none":
             return None
         self.equations.set(self.admissible_estimate.theta)
-        return error_covariances(self.equations, self._constraints(), method)
+        return prediction_errors(self.equations, method)
 
     def _constraints(self) -> Constraints:
         basis = self.layout.basis

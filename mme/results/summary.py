@@ -330,7 +330,35 @@ def _random(summary: dict[str, Any], table: pl.DataFrame) -> list[str]:
     if not rows:
         return []
     headings = ("Random effects", "levels", "s.d.", "lowest", "highest", f"mean {reliability_label(summary)}")
-    return [aligned(headings, rows), best_animals]
+    remarks = [
+        textwrap.fill(sentence, 110, initial_indent="  ", subsequent_indent="  ")
+        for sentence in on_reliabilities(summary)
+    ]
+    return ["\n".join([aligned(headings, rows), *remarks]), best_animals]
+
+
+def on_reliabilities(summary: dict[str, Any]) -> list[str]:
+    """Return sentences on what the reliabilities are taken against, and on how far they are from exact ones."""
+    sentences = []
+    against = summary.get("reliability_base")  # an older saved fit has neither key
+    if against:
+        mean = "the mean of the base" if against == "base" else "the recorded animals' mean"
+        sentences.append(f"Reliabilities are those of breeding values as deviations from {mean}.")
+    measured = [entry for entry in summary.get("reliability_error", []) if entry["rms"] is not None]
+    if measured:
+        sentences.append(_reliability_error(measured))
+    return sentences
+
+
+def _reliability_error(measured: list[dict[str, Any]]) -> str:
+    worst = max(measured, key=lambda entry: entry["rms"])
+    checked = counted(worst["animals"], "level")
+    error = f"{worst['mean']:+.3f} on average, with a root mean square of {worst['rms']:.3f}"
+    if len(measured) == 1:
+        return f"Against exact solves for {checked}, reliabilities are off by {error}."
+    effect = "" if worst["effect"] == "Intercept" else f" {worst['effect']}"
+    name = printable(f"{worst['term']} {worst['trait']}{effect}")
+    return f"Against exact solves for {checked}, reliabilities are off most in {name}: by {error}."
 
 
 def _best_animals(summary: dict[str, Any], name: str, effects: pl.DataFrame) -> str:

@@ -10,7 +10,7 @@ from mme.errors import counted, listing
 from mme.io.authorship import REPORT_MARK
 from mme.results.content import Content
 from mme.results.report.facts import MOST_SHOWN, Facts
-from mme.results.summary import effect_name, heading, highest, number, printable, reliability_label
+from mme.results.summary import effect_name, heading, highest, number, on_reliabilities, printable, reliability_label
 
 _BEST = 10  # animals
 _MOST_ROWS = 120  # of a table
@@ -122,6 +122,7 @@ def _model_in_words(content: Content) -> Iterator[str]:
         yield f"{counted(summary['records_dropped'], 'record')} could not be used; the warnings say why."
     if summary["reliability"] in ("exact", "approximate"):
         yield f"Reliabilities are {summary['reliability']}."
+        yield from on_reliabilities(summary)
     else:
         yield "Reliabilities were not computed."
 
