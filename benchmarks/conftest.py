@@ -1,12 +1,14 @@
 """Benchmarks assert that answers agree. Their speeds are ratios within one run, and go to docs/benchmarks.md."""
 
 import compileall
+import shutil
 from functools import cache
 
 import pytest
 
 import mme
-from benchmarks.measure import ROOT, Runner
+from benchmarks import timing
+from benchmarks.measure import ROOT, National, Runner
 from benchmarks.page import Page, rounded
 from mme.io.genotypes.files import write_bed
 
@@ -15,10 +17,16 @@ PAGE = Page()
 
 def pytest_addoption(parser):
     parser.addoption("--full", action="store_true", help="also the benchmarks that take minutes and 12 GB")
+    parser.addoption("--shrink", type=int, default=1, metavar="N", help="a trial on populations N times as small")
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "full: runs only with --full")
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        item.add_marker(pytest.mark.benchmark(timer=timing.clock))
 
 
 def pytest_runtest_setup(item):
@@ -30,6 +38,20 @@ def pytest_terminal_summary(terminalreporter):
     terminalreporter.section("figures")
     for cells in PAGE.measured:
         terminalreporter.write_line("  ".join(cells))
+
+
+@pytest.fixture(autouse=True)
+def timings(benchmark):
+    if benchmark.disabled:
+        pytest.skip("the figures need pytest-benchmark's timings, which --benchmark-disable and -n turn off")
+    with timing.through(benchmark):
+        yield
+
+
+@pytest.fixture(scope="session")
+def shrunk(pytestconfig):
+    """Return the animals that stand in for a number of them."""
+    return lambda animals: max(animals // pytestconfig.getoption("--shrink"), min(animals, 1000))
 
 
 @pytest.fixture(scope="session")
@@ -46,12 +68,13 @@ def runner(scratch):
 
 
 @pytest.fixture(scope="session")
-def population(scratch):
+def population(scratch, shrunk):
     """Return the folder of a simulated population."""
 
     @cache
     def population(animals, **options):
-        folder, made = scratch / "-".join(map(str, [animals, *options.values()])), mme.simulate(animals, **options)
+        folder = scratch / "-".join(map(str, [animals, *options.values()]))
+        made = mme.simulate(shrunk(animals), **options)
         folder.mkdir()
         made.pedigree.write_csv(folder / "pedigree.csv")
         made.records.write_csv(folder / "records.csv")
@@ -63,10 +86,19 @@ def population(scratch):
 
 
 @pytest.fixture
-def page():
+def national(tmp_path_factory, shrunk):
+    """Return a national population. Its files are large, and last only for the benchmark."""
+    folder = tmp_path_factory.mktemp("national")
+    yield lambda kind, animals: National.simulated(kind, shrunk(animals), folder / f"{kind}-{animals}")
+    shutil.rmtree(folder)
+
+
+@pytest.fixture
+def page(pytestconfig):
     """The page, which is saved after each benchmark so that a long run can be cut short."""
     yield PAGE
-    PAGE.save()
+    if pytestconfig.getoption("--shrink") == 1:
+        PAGE.save()
 
 
 @pytest.fixture
@@ -86,7 +118,8 @@ def figure(page, request):
 def ratio(figure):
     """Record one measure over another."""
 
-    def ratio(name, above, below, unit="s", **rest):
-        figure(name, above / below, detail=f"{rounded(above)} {unit} / {rounded(below)} {unit}", **rest)
+    def ratio(name, above, below, unit="s", of="", **rest):
+        detail = f"{rounded(above)} {unit} / {rounded(below)} {unit}"
+        figure(name, above / below, detail=f"{detail}, {of}" if of else detail, **rest)
 
     return ratio

@@ -1,7 +1,8 @@
-"""Timing a whole process, or a call."""
+"""Timing a whole process, or a call. Both go into pytest-benchmark's table."""
 
 import json
 import os
+import shlex
 import shutil
 import subprocess
 import sys
@@ -15,12 +16,41 @@ import polars as pl
 import pytest
 
 import mme
+from benchmarks.timing import discount, next_benchmark
+from benchmarks.timing import timed as timed
 
 ROOT = Path(__file__).parent.parent
 MODEL = "y1 ~ C(hys) + age + (1|ped(id))"
 GIVEN = ("--var", "ped(id)=30", "--var", "residual=70")
 FAR = ("--var", "ped(id)=50", "--var", "residual=50")  # the default start happens to be the simulated heritability
 PCG, DIRECT = (("--solver", solver, "--reliability", "none") for solver in ("pcg", "direct"))
+_LARGE_BYTES = 10**6
+
+
+@dataclass(frozen=True)
+class National:
+    """The files of a national population, and its model."""
+
+    folder: Path
+    formula: str
+    groups: tuple  # the flag, if it has any
+
+    @classmethod
+    def simulated(cls, kind, animals, folder):
+        """Another process does the work, so that its memory is free again for the runs."""
+        command = [sys.executable, "-m", "mme", "simulate", str(animals), folder, "--kind", kind]
+        printed = shlex.split(subprocess.check_output(command, text=True).splitlines()[-1])
+        (folder / "truth.csv").unlink()
+        groups = ("--groups", printed[printed.index("--groups") + 1]) if "--groups" in printed else ()
+        return cls(folder, printed[3], groups)
+
+    @property
+    def given(self):
+        return "--variances", self.folder / "variances.csv"
+
+    def loaded(self):
+        files = {name: self.folder / f"{name}.csv" for name in ("records", "pedigree")}
+        return mme.Model(self.formula, **files, groups=self.groups[1] if self.groups else None, quiet=True)
 
 
 @dataclass(frozen=True)
@@ -55,19 +85,35 @@ class Runner:
     def clear(self):
         shutil.rmtree(self._scratch)
 
-    def python(self, *arguments, rounds=1, launcher=()):
-        """Return the fastest round. A fresh folder is the last argument."""
-        key = tuple(map(str, (*launcher, sys.executable, *arguments)))
-        while len(runs := self._runs.setdefault(key, [])) < rounds:
-            folder = Path(tempfile.mkdtemp(dir=self._scratch))
-            os.sync()  # the last run's files are not written out on this one's time
-            kernels = _kernels()
-            seconds, peak = map(float, subprocess.check_output([sys.executable, "-c", _LAUNCHER, *key, folder]).split())
-            # A run that had to compile does not count, unless that was a small part of it.
-            if _kernels() == kernels or seconds > 120 or key in self._compiled:
-                runs.append(Run(seconds, peak * (1e-9 if sys.platform == "darwin" else 1.024e-6), folder))
-            self._compiled.add(key)
+    def python(self, *arguments, rounds=1, launcher=(), keep=True):
+        """Return the fastest round. A fresh folder is the last argument; without `keep`, its large files go."""
+        command = tuple(map(str, (*launcher, sys.executable, *arguments)))
+        runs = self._runs.setdefault(command, [])
+        benchmark = next_benchmark()
+
+        def one_round():
+            start = time.perf_counter()
+            runs.append(self._run(command, keep))
+            discount(time.perf_counter() - start - runs[-1].seconds)  # all but the process itself
+
+        if len(runs) < rounds:
+            benchmark.pedantic(one_round, rounds=rounds - len(runs))
+            benchmark.extra_info.update(command=shlex.join(command), gigabytes=max(run.gigabytes for run in runs))
         return min(runs, key=lambda run: run.seconds)
+
+    def _run(self, command, keep):
+        folder = Path(tempfile.mkdtemp(dir=self._scratch))
+        os.sync()  # the last run's files are not written out on this one's time
+        kernels = _kernels()
+        seconds, peak = map(float, subprocess.check_output([sys.executable, "-c", _LAUNCHER, *command, folder]).split())
+        for path in [] if keep else list(folder.iterdir()):
+            if path.stat().st_size > _LARGE_BYTES and path.name != "summary.json":
+                path.unlink()
+        # A run that had to compile does not count, unless that was a small part of it.
+        if _kernels() != kernels and seconds < 120 and command not in self._compiled:
+            self._compiled.add(command)
+            return self._run(command, keep)
+        return Run(seconds, peak * (1e-9 if sys.platform == "darwin" else 1.024e-6), folder)
 
     def mme(self, command, data, formula, *options, **rest):
         """Run `mme fit` or `mme blup` from files to files."""
@@ -95,15 +141,6 @@ def assert_same_values(data, baseline):
         loaded(data, inbreeding=False).blup([30, 70], solver="pcg", reliability="none", quiet=True)._estimates("random")
     )
     assert np.abs(values - baseline.column("random")[-len(values) :]).max() < 5e-3
-
-
-def timed(call, rounds=1):
-    """Return the least seconds of a call, and its result."""
-    seconds = []
-    for _ in range(rounds):
-        start, result = time.perf_counter(), call()
-        seconds.append(time.perf_counter() - start)
-    return min(seconds), result
 
 
 def full(*values):

@@ -1,6 +1,7 @@
 """The figures in docs/benchmarks.md: a table between each pair of comments, and the plots drawn from them.
 
-The page is the only store. A run replaces the rows that it measures, and keeps the others if the machine is the same.
+The page is the only store. Each table ends with the machine that measured it. A run replaces the rows that it measures,
+and keeps a table's other rows if the machine is the same. It leaves the other tables as they are.
 """
 
 import os
@@ -48,18 +49,18 @@ def machine():
     packages = [*map(installed, ("numpy", "scipy", "numba", "polars", "scikit-sparse", "statsmodels"))]
     packages.append((lme4 := lme4_version()) and f"lme4 {lme4}")
     software = ", ".join(filter(None, [system, f"Python {platform.python_version()}", *packages]))
-    return f"Measured on {thread_count()} cores of {cpu} with {memory:.0f} GiB:\n{software}.\n"
+    return f"<sub>Measured on {thread_count()} cores of {cpu} with {memory:.0f} GiB: {software}.</sub>\n"
 
 
 class Page:
     def __init__(self):
-        blocks, self._machine, self.measured = dict(_BLOCK.findall(PATH.read_text())), machine(), []
+        self._machine, self.measured = machine(), []
         self._tables, self._changed = {}, set()
-        for name, text in blocks.items() if blocks["machine"] == self._machine else ():
-            if rows := [
-                [cell.strip() for cell in line.split("|")[1:-1]] for line in text.splitlines() if line[:1] == "|"
-            ]:
-                self._tables[name] = (rows[0], {row[0]: row for row in rows[2:]})
+        for name, text in _BLOCK.findall(PATH.read_text()):
+            if text.endswith(self._machine):
+                lines = [line for line in text.splitlines() if line.startswith("|")]
+                heading, _, *rows = ([cell.strip() for cell in line.split("|")[1:-1]] for line in lines)
+                self._tables[name] = (heading, {row[0]: row for row in rows})
 
     def put(self, table, heading, cells):
         """Replace a row, but for its cells that are None."""
@@ -70,16 +71,13 @@ class Page:
         self.measured.append([cell for cell in cells if cell])
 
     def save(self):
-        def block(found):
-            text = self._machine if found[1] == "machine" else "Not measured on this machine.\n"
-            if found[1] in self._tables:
-                heading, rows = self._tables[found[1]]
-                text = (
-                    "\n"
-                    + "".join(f"| {' | '.join(row)} |\n" for row in (heading, ["---"] * len(heading), *rows.values()))
-                    + "\n"
-                )
-            return f"<!-- {found[1]} -->\n{text}<!-- end -->"
+        def block(match):
+            name = match[1]
+            if name not in self._changed:
+                return match[0]
+            heading, rows = self._tables[name]
+            lines = (f"| {' | '.join(row)} |\n" for row in (heading, ["---"] * len(heading), *rows.values()))
+            return f"<!-- {name} -->\n\n{''.join(lines)}\n{self._machine}<!-- end -->"
 
         PATH.write_text(_BLOCK.sub(block, PATH.read_text()))
         with rc_context(_STYLE):

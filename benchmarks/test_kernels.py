@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 
 from benchmarks.measure import full, loaded, timed
+from mme.equations.iterative.two_level import TwoLevel
 from mme.equations.selection import SolverNeeds
 from mme.runtime.jit import kernel
 from mme.runtime.threads import all_threads, in_parallel, shares, threads
+from mme.variance.given_variances import given_values
 
 
 @pytest.mark.full
@@ -33,31 +35,55 @@ def _streamed(words):
     return total
 
 
-def _bytes(operator):
-    """Return the size of all that an iteration reads: its four vectors, records, pedigree and preconditioner."""
-    arrays = [
-        own for part in operator._parts for own in (*part.rows, *(a for pair in part.parents.values() for a in pair))
-    ]
-    arrays += [segment.inverses for part in operator.parts for segment in part]
-    return 4 * 8 * operator.rows + sum(array.nbytes for array in arrays)
+def _bytes(solver):
+    """Return the size of all that an iteration reads: its five vectors, records, pedigree and preconditioner."""
+    operator, blocks = solver._operator, solver.preconditioner
+    arrays, coarse_factor = [], 0
+    for part, stream, weights in zip(operator.numbering.parts, operator._streams, operator.weights, strict=True):
+        arrays += [part.unknowns, stream._covariates, stream._pattern, stream._kinds, stream._scales]
+        arrays += [*weights, *(run.parents for run in part.runs)]
+    if isinstance(two_level := solver.preconditioner, TwoLevel):
+        blocks, coarse_factor = two_level._blocks, 8 * len(two_level._coarse) ** 2 // 2
+        arrays += [classes for part in two_level._coarse._unknowns for classes in part]
+        for factor in two_level._factors:
+            arrays += factor._pivots
+            arrays += [array for nested in factor.nested for array in (*nested._explained, *nested._animal_rows)]
+    arrays += [of_run.inverses for part in blocks._parts for of_run in part]
+    return 5 * 8 * operator.rows + coarse_factor + sum(array.nbytes for array in arrays if array is not None)
+
+
+def _iteration(model, variances, count):
+    """Return the milliseconds of an iteration on so many threads, the bytes that it reads, and the fitted values."""
+    with threads(count):
+        equations = model._solvers.choose(SolverNeeds("pcg"))[0]
+        equations.set(given_values(equations.parameters, variances))
+        rhs, solver = equations.right_hand_side(equations.y), equations.iterative
+        solver.solve(rhs, None, None)  # which compiles, and settles on a preconditioner
+        solver.iterations = 0
+        seconds, solutions = timed(lambda: solver.solve(rhs, None, None), 2)
+        fitted = equations.layout.times(solutions)[:, 0] * np.sqrt(equations.precision.diagonal())
+    return 1e3 * seconds / (solver.iterations / 2), _bytes(solver), fitted
+
+
+def _against_bandwidth(ratio, name, model, variances, most=None, least=None):
+    one_thread, _, expected = _iteration(model, variances, 1)
+    two_threads, size, fitted = _iteration(model, variances, 2)
+    assert np.abs(fitted - expected).max() < 1e-3  # in residual standard deviations
+    words = np.ones(size // 8, np.uint64)
+    with threads(2):
+        stream = timed(lambda: in_parallel(lambda share: _streamed(words[share]), shares(len(words))), 9)[0]
+    name = f"a pcg iteration, {name}"
+    ratio(f"{name} / reading its data once", two_threads, 1e3 * stream, "ms", most=most, of=f"{size / 1e6:,.0f} MB")
+    ratio(f"{name}: one thread / two", one_thread, two_threads, "ms", least=least)
 
 
 @pytest.mark.parametrize("animals", [1_000_000, full(10_000_000)])
 def test_an_iteration(ratio, population, animals):
-    model, seconds, solutions, large = loaded(population(animals)), {}, [], animals > 1_000_000
-    for count in (1, 2):
-        with threads(count):
-            equations = model._solvers.choose(SolverNeeds("pcg"))[0]
-            equations.set(np.array([30.0, 70.0]))
-            rhs, solver = equations.right_hand_side(equations.y), equations.iterative
-            whole, solution = timed(lambda rhs=rhs, solver=solver: solver.solve(rhs, None, None), 3)
-            seconds[count], solutions = whole * 3 / solver.iterations, [*solutions, solution]
-    assert np.abs(solutions[0] - solutions[1]).max() < 2e-3
-    words = np.ones(_bytes(solver._operator) // 8, np.uint64)
-    with threads(2):
-        stream = timed(lambda: in_parallel(lambda own: _streamed(words[own]), shares(len(words))), 9)[0]
-    name = f"a pcg iteration, {animals // 10**6} million animals"
-    ratio(
-        f"{name} / reading its {words.nbytes / 1e6:.0f} MB once", 1e3 * seconds[2], 1e3 * stream, "ms", most=3 * large
-    )
-    ratio(f"{name}: one thread / two", 1e3 * seconds[1], 1e3 * seconds[2], "ms", least=1.6 * large)
+    targets = {"most": 3, "least": 1.6} if animals > 1_000_000 else {}
+    _against_bandwidth(ratio, f"{animals // 10**6} million animals", loaded(population(animals)), [30, 70], **targets)
+
+
+@pytest.mark.parametrize(("kind", "animals"), [("dairy", 100_000), full("beef", 1_000_000), full("pig", 1_000_000)])
+def test_a_national_iteration(ratio, national, kind, animals):
+    made = national(kind, animals)
+    _against_bandwidth(ratio, f"{kind}, {animals:,} animals", made.loaded(), made.folder / "variances.csv")
