@@ -47,6 +47,8 @@ def blupf90(
 ) -> Fit:
     """Run a parameter file of BLUPF90, or an instruction file of RENUMF90.
 
+    With `out`, BLUPF90's `solutions` and the other files that the parameters ask for are written beside mme's own.
+
     Parameters
     ----------
     parameters : str or path
@@ -56,9 +58,6 @@ def blupf90(
     defaults : {"old", "current"}, optional
         With "current", what the file leaves out is as in BLUPF90's current version: RENUMF90 allows for inbreeding,
         and G is tuned before it is blended. Otherwise it is as in old versions.
-    **options
-        Those of `mme blupf90`. With `out`, BLUPF90's `solutions`, and the other files that the parameters ask for,
-        are written beside mme's own.
 
     Returns
     -------

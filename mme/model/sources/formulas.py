@@ -231,23 +231,22 @@ def _weight_columns(weights: str | Sequence[str] | None) -> str | tuple[str, ...
 
 
 def _read_pedigree(options: ModelOptions, missing: tuple[str, ...]) -> Pedigree | DividedPedigree | None:
-    pedigree = options.pedigree
-    if pedigree is None:
+    source = options.pedigree
+    if source is None:
         return None
-    if isinstance(pedigree, Pedigree):
+    if isinstance(source, Pedigree):
         if options.groups or options.group_years:
             raise InputError("The pedigree is already read. Give groups or group_years to Pedigree() itself.")
         if options.pedigree_columns is not None:
             raise InputError("The pedigree is already read. Give columns to Pedigree() itself.")
-    columns = {} if options.pedigree_columns is None else {"columns": options.pedigree_columns}
+    groups, years, columns = options.groups, options.group_years, options.pedigree_columns
+    pedigree: Pedigree | DividedPedigree
     if collectives.divided():
-        pedigree = DividedPedigree(
-            pedigree, missing, options.groups, options.group_years, options.inbreeding, options.random_groups, **columns
-        )
-    elif not isinstance(pedigree, Pedigree):
-        pedigree = Pedigree(
-            pedigree, missing=missing, groups=options.groups, group_years=options.group_years, **columns
-        )
+        pedigree = DividedPedigree(source, missing, groups, years, options.inbreeding, options.random_groups, columns)
+    elif isinstance(source, Pedigree):
+        pedigree = source
+    else:
+        pedigree = Pedigree(source, missing=missing, groups=groups, group_years=years, columns=columns)
     if options.random_groups and not pedigree.groups:
         raise InputError("--random-groups needs groups. Name them with --groups, or make them with --group-years.")
     return pedigree

@@ -1,7 +1,6 @@
 """A model's genotypes, after quality control, and the covariances that are made of them."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
 from typing import Any
 from weakref import WeakValueDictionary
 
@@ -11,7 +10,7 @@ import polars as pl
 from mme.arrays import Codes
 from mme.errors import InputError, ModelError
 from mme.io.genotypes.files import read_genotypes
-from mme.options import CHOICES, ModelOptions
+from mme.options import ModelOptions
 from mme.relationship.factored import Factored
 from mme.relationship.genomic.blending import Recipe
 from mme.relationship.genomic.markers import Markers, smaller_root
@@ -128,11 +127,3 @@ def _check(options: ModelOptions, single_step: bool) -> None:
         raise InputError("Single step needs A-inverse and A22 to agree. Leave out --no-inbreeding, or use mme blupf90.")
     if not single_step and (options.blend, options.tuning, options.core) != (ModelOptions.blend, True, None):
         note("geno() takes G as it is, so --blend, --no-tuning and --core are not used.")
-    for name, most in (("blend", 1), ("call_rate", 1), ("min_maf", 0.5), ("max_conflicts", 1)):
-        value = getattr(options, name)
-        if not (isinstance(value, Real) and 0 <= float(value) <= most):
-            raise InputError(f"{name} is {value!r}. Give a share from 0 to {most}.")
-    if not (options.core is None or (isinstance(options.core, Integral) and options.core >= 0)):
-        raise InputError(f"core is {options.core!r}. Give a number of animals, or 0 for the exact inverse.")
-    if options.duplicates not in CHOICES["duplicates"]:
-        raise InputError(f"duplicates is {options.duplicates!r}. Choose from: {', '.join(CHOICES['duplicates'])}.")

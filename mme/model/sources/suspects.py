@@ -1,7 +1,6 @@
 """Notes on likely mistakes: a missing code taken for a measurement, and one level spelled in two ways."""
 
 import re
-from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -110,11 +109,6 @@ def _note_low_code(column: _Column, values: Vector, code: float) -> None:
     others, _ = _count_and_deviation(other_values)
     if _is_rare(repeats, others) and low - code >= high - low:
         column.note_code(code, repeats, low, high)
-
-
-def is_code_note(message: str, columns: Iterable[str]) -> bool:
-    """Tell whether a message is `note_codes_as_values`' on one of these columns."""
-    return any(f"missing, add --missing {column}=".casefold() in message.casefold() for column in columns)
 
 
 def _extremes(values: Vector) -> tuple[float, float]:
