@@ -399,7 +399,8 @@ def test_groups_confounded_with_x():
     assert fits[0].wald()["df"].to_list() == [shares.shape[1] - 1]
     for fit in fits[1:]:
         assert_allclose(theta(fit), theta(fits[0]), rtol=1e-6, equal_nan=False)
-        assert_allclose(fit.fitted(), fits[0].fitted(), atol=1e-5, equal_nan=False)
+        assert_allclose(fit.fitted(), fits[0].fitted(), atol=1e-5)
+        assert np.isfinite(fit.fitted()).sum() == population()[0]["y"].count()  # NaN only where y is missing
 
 
 def test_every_form_of_a_users_matrix(run, tmp_path):
