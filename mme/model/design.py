@@ -153,8 +153,9 @@ class RandomTerm:
         """Return (I ⊗ matrix) values, for (levels × slots, m) values."""
         if self.width == 1:
             return values * matrix[0, 0]
-        by_level = values.reshape(-1, self.width, values.shape[1])
-        return np.einsum("ab,lbm->lam", matrix, by_level, optimize=True).reshape(values.shape)
+        if values.shape[1] == 1:
+            return (values.reshape(-1, self.width) @ matrix.T).reshape(values.shape)
+        return (matrix @ values.reshape(-1, self.width, values.shape[1])).reshape(values.shape)
 
 
 @dataclass(frozen=True)

@@ -37,7 +37,7 @@ class DividedAdditive(ByPrecision):
 
     @property
     def offspring(self) -> Offspring:
-        return Offspring(self.offspring_counts, self.share)
+        return Offspring(self._returned(offspring_counts(self._sire, self._dam)), self.share)
 
     @property
     def logdet(self) -> float:
@@ -51,11 +51,6 @@ class DividedAdditive(ByPrecision):
     def inverse_diagonal(self) -> Vector:
         extended = lineage.inverse_diagonal(self._sire, self._dam, self.share, self._mendelian)
         return self._returned(extended[:, None])[:, 0]
-
-    @property
-    def offspring_counts(self) -> Matrix:
-        """(animals, 2): the offspring on all ranks of each of this rank's animals, as a sire and as a dam."""
-        return self._returned(offspring_counts(self._sire, self._dam))
 
     def _returned(self, extended: Matrix) -> Matrix:
         """Return this rank's rows, with what all ranks have for them as ghosts added."""

@@ -131,16 +131,6 @@ class Structure(ABC):
     def has_approximate_errors(self) -> bool:
         return False
 
-    if TYPE_CHECKING:  # for callers that do not yet go through `precision` and `sparse_precision`
-
-        @property
-        def inverse(self) -> Sparse: ...
-
-        @property
-        def inverse_diagonal(self) -> Vector: ...
-
-        def inverse_times(self, values: Matrix) -> Matrix: ...
-
 
 class ByPrecision(Structure):
     """A K that is known by products with K⁻¹, which is all that conjugate gradients need."""

@@ -121,7 +121,15 @@ class _Iteration:
             return None
         # Scoring by S is slow where the model is far from the data. The average information then takes over.
         wants_s = settings.scoring and len(self.history) < _SCORING_STEPS
-        point = point_at(equations, settings.marginal, settings.probes, self.theta, profile, wants_s)
+        point = point_at(
+            equations,
+            settings.marginal,
+            settings.probes,
+            self.theta,
+            profile,
+            wants_s,
+            self.last.point if self.last else None,
+        )
         if before is not None and point.loglik is None and _overshot(before, point):
             return None
         return point

@@ -29,7 +29,7 @@ def monte_carlo_covariance(
         if point.is_expected:
             observed = 2 * average_information(equations) - point.information
         else:
-            observed = 2 * point.information - probes.sample(marginal, count).s.mean(axis=0)
+            observed = 2 * point.information - probes.expected_information(marginal, count)
         is_well_curved = np.linalg.eigvals(inverse @ (observed - 0.2 * point.information)).real.min() > -1e-9
         if is_well_curved:
             inverse = restricted_inverse(observed, held)

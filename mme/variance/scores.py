@@ -9,10 +9,13 @@ import numpy as np
 
 from mme.arrays import Matrix, Vector
 from mme.equations.system import Equations
+from mme.model.covariance import Parameters
 from mme.model.small_matrices import clipped, deviations
 from mme.variance import exact
 from mme.variance.forms import average_information, forms_of_records
 from mme.variance.stochastic import Probes, probes_for_s
+
+_NEAR = 0.01  # of a component: its standard error moves by about as much
 
 
 @dataclass(frozen=True)
@@ -26,6 +29,7 @@ class Point:
     """The derivatives of the log-likelihood at θ, all doubled."""
 
     theta: Vector
+    informed_at: Vector  # the θ of the information
     t: Vector
     gradient: Vector  # q - t
     information: Matrix
@@ -53,9 +57,17 @@ def profiled(equations: Equations, marginal: Equations, free_scale: bool) -> Pro
 
 
 def point_at(
-    equations: Equations, marginal: Equations, probes: Probes | None, theta: Vector, profile: Profile, wants_s: bool
+    equations: Equations,
+    marginal: Equations,
+    probes: Probes | None,
+    theta: Vector,
+    profile: Profile,
+    wants_s: bool,
+    earlier: Point | None = None,
 ) -> Point:
     """Return the derivatives at θ times the profile's factor, from equations that are at θ.
+
+    Where it costs an iterative solve for each parameter, the information of an `earlier` point close by serves again.
 
     In a linear model, multiplying V by c divides t by c, q and S by c², and the average information by c³.
     """
@@ -69,12 +81,24 @@ def point_at(
         traces = _Traces(t / factor, s / factor**2)
     else:
         traces = _Traces(exact.traces(marginal) / factor)
-    information = average_information(equations) / factor**3 if traces.s is None else traces.s
+    theta = informed_at = parameters.rescaled(theta, factor)
+    if traces.s is not None:
+        information = traces.s
+    elif (
+        earlier
+        and not earlier.is_expected
+        and not equations.direct
+        and _is_near(parameters, earlier.informed_at, theta)
+    ):
+        information, informed_at = earlier.information, earlier.informed_at
+    else:
+        information = average_information(equations) / factor**3
     # Sᵢᵢ is at least tᵢ²/freedom, but the average information vanishes when a term's predictions all do.
     least = 1e-9 * traces.t**2 / marginal.layout.degrees_of_freedom * parameters.is_variance
     information = information + np.diag(least)
     return Point(
-        theta=parameters.rescaled(theta, factor),
+        theta=theta,
+        informed_at=informed_at,
         t=traces.t,
         gradient=q - traces.t,
         information=clipped(information, deviations(information), 1e-12),
@@ -82,6 +106,11 @@ def point_at(
         loglik=profile.loglik,
         scatter=traces.scatter,
     )
+
+
+def _is_near(parameters: Parameters, earlier: Vector, theta: Vector) -> bool:
+    scales = [np.sqrt(np.abs(np.diag(matrix))) for matrix in parameters.matrices(theta)]
+    return bool((np.abs(theta - earlier) <= _NEAR * parameters.sizes(scales)).all())
 
 
 def _stochastic_traces(marginal: Equations, probes: Probes, factor: float, wants_s: bool) -> _Traces:

@@ -15,7 +15,8 @@ from mme.variance.restrictions import Restrictions
 from mme.variance.stochastic import draw_count, simulated
 
 _SINGULAR = 1e-10
-_CLEARLY_REGULAR = 1e-2
+# Solves are made finer until the least eigenvalue is well above their error, which goes by the square of the accuracy.
+_ACCURACIES = ((ROUGH, 1e-2), (1e-3, 1e-4), (FINE, 0.0))
 _INVOLVED = 1e-4
 
 
@@ -33,11 +34,10 @@ class Unidentified:
         rng = np.random.default_rng(collectives.index())
         probes = int(np.clip(200 * count // equations.layout.degrees_of_freedom, 1, 4 * count))
         responses = simulated(design, equations.theta, rng.standard_normal((draw_count(design), probes)))
-        accuracies = [FINE] if equations.direct else [ROUGH, FINE]
-        for accuracy in accuracies:
+        for accuracy, clearly_regular in _ACCURACIES[-1:] if equations.direct else _ACCURACIES:
             s, scale = _sampled_information(equations, responses, accuracy, rng)
             values, vectors = np.linalg.eigh(s * np.outer(scale, scale))
-            if values[0] > _CLEARLY_REGULAR:
+            if values[0] > clearly_regular:
                 break
         return cls(vectors[:, values < _SINGULAR], scale)
 

@@ -111,6 +111,16 @@ class Probes:
                     s.append(information(equations, projected[:, :still_wanted], accuracy))
         return Sample(np.vstack(t), np.concatenate(s))
 
+    def expected_information(self, equations: Equations, count: int) -> Matrix:
+        """Return S from the first `count` probes alone."""
+        s: list[Matrix] = []
+        with stage("traces"):
+            for batch, draws in enumerate(signs(equations.design, self.seed, self.count)):
+                s += list(information(equations, self._projected(equations, batch, draws)[:, : count - len(s)]))
+                if len(s) == count:
+                    break
+        return np.mean(s, axis=0)
+
     def _projected(self, equations: Equations, batch: int, draws: Draws) -> Matrix:
         """Return Qy* for one batch of probes."""
         guess = self._guesses.pop(batch, None)

@@ -1,5 +1,8 @@
 """What every structure must keep to. A new one gets an entry in STRUCTURES and in ANSWERS."""
 
+import ast
+from pathlib import Path
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -10,7 +13,7 @@ from mme.relationship.genomic.blending import Recipe
 from mme.relationship.genomic.markers import AnimalRoot, Markers
 from mme.relationship.genomic.single_step import SingleStep
 from mme.relationship.pedigree.groups import GeneticGroups
-from mme.relationship.structure import Additive, ByPrecision, GivenInverse, Independent
+from mme.relationship.structure import Additive, ByPrecision, GivenInverse, Independent, Structure
 
 GENOTYPED = 30
 
@@ -105,3 +108,23 @@ def test_a_group_is_known_for_a_parent_beside_an_inbred_sire():
     groups = GeneticGroups(("G",), sire, np.array([-1, -2], np.int32), 0.25)
     assert not animals.has_group_parents
     assert groups.as_random(animals).has_group_parents
+
+
+def class_names(base):
+    return {base.__name__}.union(*map(class_names, base.__subclasses__()))
+
+
+def test_only_relationship_asks_for_a_structures_class():
+    names = class_names(Structure) | {"DividedAdditive", "Dense", "Apy"}
+    package = Path(mme.__file__).parent
+    asking = []
+    for path in package.rglob("*.py"):
+        if path.is_relative_to(package / "relationship"):
+            continue
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if not isinstance(node, ast.Call) or getattr(node.func, "id", None) not in ("isinstance", "issubclass"):
+                continue
+            asked = {getattr(part, "id", None) or getattr(part, "attr", None) for part in ast.walk(node.args[1])}
+            if asked & names:
+                asking.append(f"{path.relative_to(package)}:{node.lineno}")
+    assert not asking

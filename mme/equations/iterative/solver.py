@@ -28,6 +28,7 @@ UNCONVERGED = "Conjugate gradients did not converge, so the solutions are not to
 _UNKNOWNS_PER_THREAD = 50_000
 _REPORT_SECONDS = 5.0
 _FOLDED = 1e-2  # of the tolerance: without K⁻¹, quadratic forms err as the solutions do and not by the square
+_TINY, _MID_SIZE = 10_000, 1_000_000  # equations and observations
 _WIDEST_BLOCK = 128  # numbers in a level's block over all lanes, past which it spills out of the registers
 
 
@@ -46,8 +47,7 @@ class IterativeSolver:
             )
         self._preconditioners: dict[type, Preconditioner] = {}
         self.checkpoint: Callable[[Callable[[], Matrix]], None] | None = None  # may ask for the solutions so far
-        widest = max([len(layout.design.traits), *(term.width for term in layout.terms)])
-        self._lanes = [lanes for lanes in LANES if lanes == 1 or lanes * widest <= _WIDEST_BLOCK]
+        self._lanes = _lane_counts(layout)
         self.reset()
 
     @staticmethod
@@ -89,7 +89,7 @@ class IterativeSolver:
             if self._pruning:
                 absorbed = self._pruning.absorbed(rhs)
                 rhs, guess = self._pruning.kept(absorbed), None if guess is None else self._pruning.kept(guess)
-            step = self._lanes[-1] if rhs.shape[1] > 2 else 1
+            step = self._lanes[-1] if rhs.shape[1] > 2 or self._lanes[0] > 1 else 1
             parts = [slice(start, start + step) for start in range(0, rhs.shape[1], step)]
             solved = [self._solve(rhs[:, part], None if guess is None else guess[:, part], accuracy) for part in parts]
             solutions = solved[0] if len(solved) == 1 else np.hstack([rhs[:, :0], *solved])
@@ -102,7 +102,7 @@ class IterativeSolver:
             return solutions
 
     def _solve(self, rhs: Matrix, guess: Matrix | None, accuracy: float | None) -> Matrix:
-        operator, lanes = self._operator, next(count for count in LANES if count >= rhs.shape[1])
+        operator, lanes = self._operator, next(count for count in self._lanes if count >= rhs.shape[1])
         x = staggered((operator.rows, lanes), 0)
         if guess is not None and not self._solved.is_factored:
             operator.put_solutions(guess, x)
@@ -145,7 +145,18 @@ class IterativeSolver:
         return report
 
     def _report_unconverged(self) -> None:
-        note(UNCONVERGED)
+        note(UNCONVERGED, "unconverged")
         self.converged = False
         if self.serves:
             self.serves._report_unconverged()
+
+
+def _lane_counts(layout: Layout) -> list[int]:
+    """Return the numbers of right-hand sides that are solved together. Each has kernels of its own to compile."""
+    widest = max([len(layout.design.traits), *(term.width for term in layout.terms)])
+    counts = [lanes for lanes in LANES if lanes == 1 or lanes * widest <= _WIDEST_BLOCK]
+    if layout.equations + layout.design.observations > _MID_SIZE:
+        return counts
+    # Idle lanes cost a small model less than compiling would, unless its dense products make them dear.
+    is_tiny = layout.equations + layout.design.observations < _TINY and not (layout.is_factored or layout.dense_order)
+    return counts[-1:] if is_tiny else sorted({1, counts[-1]})

@@ -19,7 +19,7 @@ from mme.relationship.genomic.blending import Blend, Recipe
 from mme.relationship.genomic.dense_inverse import Dense
 from mme.relationship.genomic.markers import Markers
 from mme.relationship.genomic.pedigree_block import PedigreeBlock
-from mme.relationship.structure import Additive, BySparsePrecision, GenotypedPart, GivenInverse, Structure
+from mme.relationship.structure import Additive, BySparsePrecision, GenotypedPart, GivenInverse
 from mme.runtime.journal import stage
 from mme.runtime.memory import available_bytes, free_text, outgrow_share, size_text
 from mme.runtime.threads import all_threads
@@ -233,12 +233,3 @@ class SingleStep(GenotypedPart, BySparsePrecision):
             regressions = self._spread(leading[:, part])
             change += (regressions * (2 * self._moved(leading[:, part]) - regressions * (variances[part] - 1))).sum(1)
         return change
-
-
-def pedigree_of(structure: Structure) -> Additive | None:
-    return structure.pedigree
-
-
-def diagonal_of(structure: Structure, exact: bool) -> Vector:
-    """Return K's diagonal. H's is costly, so it is rough unless it must be exact."""
-    return structure.diagonal if exact else structure.rough_diagonal
