@@ -130,14 +130,14 @@ def trait_basis(fixed: FixedEffects, rows: int, groups: Sequence[GroupColumns] =
     of_blocks = [np.arange(starts[i], starts[i + 1]) for i in by_size]
     # The groups that are left out are those that are zeroed, so the solvers' u + Qg is the breeding value itself.
     solver_order = np.concatenate([*of_blocks, np.arange(starts[-1], fixed.size), preference[preference >= fixed.size]])
-    null, left_out = _reduced(null, solver_order)
+    null, left_out = reduced_echelon(null, solver_order)
     is_kept = np.ones(columns, bool)
     is_kept[left_out] = False
     kept = solver_order[is_kept[solver_order]]
     null = clean_product(null, change.T)
     if not np.array_equal(null.data, null.data.round()):
         null = _without_rounding(null, x.lengths(fixed))
-    reduced, zeroed = _reduced(null, preference)
+    reduced, zeroed = reduced_echelon(null, preference)
     back = clean_product(identity - reduced.T @ identity[zeroed], change[:, kept])
     logdet = 2 * np.log(np.abs(splu(sp.csc_array(null[:, zeroed])).U.diagonal())).sum() if len(zeroed) else 0.0
     constants[zeroed] = False
@@ -151,13 +151,6 @@ def _without_rounding(null: Sparse, lengths: Vector) -> Sparse:
     null.data[(sizes > 0) & (sizes < 1e-12 * largest)] = 0
     null.eliminate_zeros()
     return null
-
-
-def _reduced(null: Sparse, order: Codes) -> tuple[Sparse, Codes]:
-    """Return a null space with an identity matrix at the columns that depend on earlier ones in `order`, and those."""
-    ranked = sp.eye_array(len(order), format="csr")[:, order]
-    null, last = reduced_echelon(null[np.argsort(np.diff(null.indptr), kind="stable")] @ ranked)
-    return compact(null @ ranked.T), order[last]
 
 
 def _is_constant(block: Block) -> bool:
