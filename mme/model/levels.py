@@ -24,7 +24,7 @@ from mme.mpi import collectives
 from mme.mpi.pedigrees import DividedGroups, DividedPedigree, spelt_as_one
 from mme.relationship.pedigree.groups import GeneticGroups, GroupShares
 from mme.relationship.pedigree.pedigree import Pedigree
-from mme.relationship.structure import Additive, GivenInverse, Independent, Structure
+from mme.relationship.structure import GivenInverse, Independent, Structure
 from mme.runtime.journal import note
 
 
@@ -141,8 +141,8 @@ def _single_step_levels(grouping: Grouping, table: Table, used: Rows, relatives:
     repeated = genotypes.ids.filter(pl.Series(genotyped_codes).is_duplicated())
     if len(repeated):
         raise InputError(f"{genotypes.name}: {repeated[0]} has two genotypes, under two spellings. Keep one.")
-    additive = levels.structure
-    assert isinstance(additive, Additive)
+    additive = levels.structure.pedigree_alone
+    assert additive
     return replace(levels, structure=relatives.genomics.single_step(additive, genotyped_codes), codes=recorded_codes)
 
 

@@ -10,13 +10,12 @@ from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.errors import MMEError
 from mme.options import METHODS, Options
-from mme.options.headings.estimation import Method
 from mme.results.assembly import variance_table
 from mme.results.summary import aligned, number
 from mme.runtime.journal import Journal, note, progress
 from mme.variance.estimate import Estimate
 from mme.variance.given_variances import given_values
-from mme.variance.methods import ITERATIVE, WITHOUT_VARIANCES, RefusedMethodError, Task
+from mme.variance.methods import ITERATIVE, WITHOUT_VARIANCES, Task
 from mme.variance.restrictions import Restrictions
 
 _SCHEMA = {
@@ -46,11 +45,10 @@ def compare(layout: Layout, options: Options, equations: Equations) -> pl.DataFr
                 estimate = Task.of(layout, method_options).estimate(equations)
         except MMEError as error:
             failures.append(error)
-            reason = error.cause if isinstance(error, RefusedMethodError) else str(error)
-            parts.append(pl.DataFrame({"method": method, "reason": reason}))
+            parts.append(pl.DataFrame({"method": method, "reason": str(error).partition(" These methods do")[0]}))
             continue
-        if journal.notes_of("unconverged"):
-            note(UNCONVERGED, "unconverged")
+        if UNCONVERGED in journal.notes:
+            note(UNCONVERGED)
         table = variance_table(design, estimate).with_columns(
             method=pl.lit(method),
             parameter=pl.Series(design.parameters.names),
@@ -62,7 +60,7 @@ def compare(layout: Layout, options: Options, equations: Equations) -> pl.DataFr
     return pl.concat(parts, how="diagonal")
 
 
-def _options_for(method: Method, options: Options) -> Options:
+def _options_for(method: str, options: Options) -> Options:
     """Return the options without the priors that are meant for other methods."""
     options = replace(options, method=method)
     has_other_prior = method == "baique" and options.prior_moments is not None

@@ -9,7 +9,7 @@ from mme.arrays import Matrix, Vector
 from mme.equations.layout import Layout
 from mme.equations.selection import equations_like
 from mme.equations.system import Equations
-from mme.errors import InputError, MMEError, ModelError, listing
+from mme.errors import InputError, ModelError, listing
 from mme.mpi import collectives
 from mme.options import METHODS, Options
 from mme.runtime.journal import note, stage
@@ -26,25 +26,6 @@ from mme.variance.stochastic import DEFAULT_PROBES, Probes
 
 ITERATIVE = tuple(name for name, estimator in ESTIMATORS.items() if estimator.is_iterative)
 WITHOUT_VARIANCES = tuple(name for name, estimator in ESTIMATORS.items() if estimator.variances == "none")
-
-
-class RefusedMethodError(MMEError):
-    """An estimator does not serve. The message is the `cause`, and then the estimators that do."""
-
-    def __init__(self, cause: str, others: str) -> None:
-        super().__init__(cause, others)
-        self.cause, self.others = cause, others
-
-    def __str__(self) -> str:
-        return f"{self.cause} These methods do: {self.others}."
-
-
-class InapplicableError(RefusedMethodError, ModelError):
-    """The estimator does not apply to the model."""
-
-
-class UnrestrictedError(RefusedMethodError, InputError):
-    """The estimator takes no restrictions."""
 
 
 @dataclass(frozen=True)
@@ -65,13 +46,13 @@ class Task:
         cause = estimator.why_not(layout)
         if cause:
             others = listing((other for other in METHODS if not ESTIMATORS[other].why_not(layout)), 10)
-            raise InapplicableError(f"{method} does not apply to this model: {cause}.", others)
+            raise ModelError(f"{method} does not apply to this model: {cause}. These methods do: {others}.")
 
         given = given_values(parameters, *options.given)
         restrictions = Restrictions.read(parameters, options.restrict)
         if len(restrictions.values) and not estimator.takes_restrictions:
             others = listing(other.name for other in ESTIMATORS.values() if other.takes_restrictions)
-            raise UnrestrictedError(f"{method} takes no restrictions.", others)
+            raise InputError(f"{method} takes no restrictions. These methods do: {others}.")
         if estimator.is_iterative:
             restrictions = restrictions.with_zero_covariances(parameters)
         if estimator.variances == "none" and not np.isnan(given).all():

@@ -231,13 +231,8 @@ def _weight_columns(weights: str | Sequence[str] | None) -> str | tuple[str, ...
 
 
 def _read_pedigree(options: ModelOptions, missing: tuple[str, ...]) -> Pedigree | DividedPedigree | None:
-<<<<<<< ours
-    source = options.pedigree
+    source: Any = options.pedigree  # its files or tables, or one that is already read
     if source is None:
-=======
-    pedigree: Any = options.pedigree  # its sources, or one that is already read
-    if pedigree is None:
->>>>>>> theirs
         return None
     if isinstance(source, Pedigree):
         if options.groups or options.group_years:
