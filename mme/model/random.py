@@ -93,7 +93,7 @@ def random_term(
     places = np.full((len(effects), len(traits)), -1, np.int32)
     places[effect_of_slot, slot_traits] = np.arange(len(slots))
     # A record may lack a covariate that none of its traits has.
-    values = [None if column is None else np.nan_to_num(column) for column in coding.values(table, used, effects)]
+    values = [_without_nan(column) for column in coding.values(table, used, effects)]
     z = Incidence(observations, size, places, tuple(_entries(effects, values, levels.codes, coding.shares)))
 
     # What a record's variance gains beyond G₀: the squares of overlaid shares, or the scale of a user's matrix.
@@ -119,6 +119,10 @@ def random_term(
         recode=coding.recode,
         covariates=coding.covariates,
     )
+
+
+def _without_nan(covariate: Vector | None) -> Vector | None:
+    return np.nan_to_num(covariate) if covariate is not None and np.isnan(covariate).any() else covariate
 
 
 def _rows_with(traits: list[int], observations: Observations, table: Table, used: Rows) -> Rows:

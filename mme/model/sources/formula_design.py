@@ -19,6 +19,7 @@ from mme.model.level_labels import Relatives, is_parent, known_levels
 from mme.model.levels import genotyped
 from mme.model.random import random_term
 from mme.model.residual import Residual
+from mme.model.sharing import with_shared_covariates
 from mme.mpi import collectives
 from mme.runtime.journal import dropped_records, note
 
@@ -62,7 +63,7 @@ class DesignBuilder:
         residual = self._residual(traits, observed[used], used, observations)
         table_rows = _table_rows(used, observations, len(traits))
         design = Design(traits, y, table_rows, observations.trait, self.table.height, fixed, terms, residual)
-        return with_group_columns(design)
+        return with_group_columns(with_shared_covariates(design))
 
     def _fixed_effects(self, models: list[_TraitModel], observed: Mask) -> list[FixedEffects]:
         """Return each trait's X. Traits with the same effects on the same records share one."""
