@@ -26,7 +26,7 @@ _WEANING_AGE = 205
 _UNWEIGHED = np.array([0.2, 0, 0.55])
 _GENETIC = covariance(
     [2.6, 1.2, 11.0, 8.0, 20.0, 7.0],  # direct and maternal, of each trait
-    np.kron([[1, 0.5, 0.45], [0.5, 1, 0.8], [0.45, 0.8, 1]], [[1, -0.25], [-0.25, 1]]),
+    np.kron([[1, 0.5, 0.45], [0.5, 1, 0.8], [0.45, 0.8, 1]], [[1, -0.25], [-0.25, 1]]).tolist(),
 )
 _MOTHERING = covariance([0.8, 8.0, 7.0], 0.5)
 _RESIDUAL = covariance([3.0, 17.0, 26.0], 0.4)

@@ -27,8 +27,8 @@ _CURVE_CORRELATIONS = [[1, 0.2, -0.3], [0.2, 1, -0.1], [-0.3, -0.1, 1]]
 _GENETIC = np.kron(
     covariance(_YIELDS, [[1, 0.6, 0.88], [0.6, 1, 0.7], [0.88, 0.7, 1]]),
     covariance([2.6, 0.9, 0.5], _CURVE_CORRELATIONS),
-)
-_PERMANENT = np.kron(covariance(_YIELDS, 0.85), covariance([3.0, 1.3, 0.9], _CURVE_CORRELATIONS))
+).astype(np.float64)
+_PERMANENT = np.kron(covariance(_YIELDS, 0.85), covariance([3.0, 1.3, 0.9], _CURVE_CORRELATIONS)).astype(np.float64)
 _RESIDUAL = covariance(2.2 * _YIELDS, 0.7)
 _TERMS = (
     TrueTerm("ped(id)", _GENETIC, _CURVE_EFFECTS),
