@@ -10,12 +10,11 @@ from scipy.sparse.linalg import splu
 from mme.arrays import Codes, Mask, Sparse, Vector
 from mme.equations.conditioning import conditioned
 from mme.equations.fixed_matrix import FixedMatrix
-from mme.equations.trait_matrix import GroupColumns, TraitMatrix
+from mme.equations.trait_matrix import GroupColumns, TraitMatrix, with_groups_at_hand
 from mme.linalg.nullspace import null_space
 from mme.linalg.products import clean_product, compact, reduced_echelon
 from mme.model.coding import Block
 from mme.model.design import Design, FixedEffects
-from mme.model.groups import with_explicit_groups
 from mme.mpi import collectives
 
 
@@ -91,10 +90,7 @@ class TraitBasis:
 
 def _trait_bases(design: Design) -> list[TraitBasis]:
     """Traits that share their effects and their records have one basis."""
-    if collectives.divided() and design.has_fixed_groups:  # a rank has no way to some rows of Q alone
-        explicit = _trait_bases(with_explicit_groups(design))
-        pairs = zip(explicit, design.fixed, strict=True)
-        return [replace(basis, conditioned=replace(basis.conditioned, rest=fixed.rest)) for basis, fixed in pairs]
+    design = with_groups_at_hand(design)
     bases, groups = list[TraitBasis](), [GroupColumns.of(design, trait) for trait in range(len(design.traits))]
     for trait, fixed in enumerate(design.fixed):
         twins = [

@@ -14,7 +14,21 @@ from mme.linalg.ginverse import column_blocks
 from mme.model.coding import Block
 from mme.model.design import Design, FixedEffects
 from mme.model.incidence import Entry
+from mme.mpi import collectives
+from mme.mpi.matrices import DividedMatrix
+from mme.mpi.pedigrees import DividedGroups
 from mme.relationship.pedigree.groups import GeneticGroups
+
+
+def with_groups_at_hand(design: Design) -> Design:
+    """Return a design in which an MPI rank can find its own rows of ZQ: it has its recorded animals' ancestors."""
+    terms = []
+    for term in design.terms:
+        if isinstance(term.groups, DividedGroups) and isinstance(term.z, DividedMatrix):
+            z, groups = term.groups.for_records(term.z)
+            term = replace(term, z=z, groups=groups)
+        terms.append(term)
+    return replace(design, terms=terms) if collectives.divided() else design
 
 
 @dataclass(frozen=True)
@@ -114,5 +128,5 @@ class TraitMatrix:
             by_animal = np.zeros(len(columns.groups.sire))
             for levels, factors in columns.animals(slice(None)):
                 by_animal += np.bincount(levels, factors**2, len(by_animal))
-            squares.append(columns.groups.transposed_times(by_animal[:, None])[:, 0])
+            squares.append(collectives.total(columns.groups.transposed_times(by_animal[:, None])[:, 0]))
         return squares

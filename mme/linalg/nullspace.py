@@ -1,7 +1,7 @@
 """The null space of a sparse design matrix."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 from operator import add
 from typing import Protocol
@@ -58,22 +58,30 @@ def null_space(x: Rows, first: Codes | None = None, second: Codes | None = None)
             None if own is None else np.concatenate(collectives.gathered(own[forest.tree])) for own in (first, second)
         ]
         rows = sp.vstack(collectives.gathered(x.rows(forest.tree)), format="csr")
+        offered = collectives.cuts_of(len(forest.tree))
+        row_here = np.full(offered[-1], -1)
+        row_here[collectives.own_part(offered)] = forest.tree
         forest = _Forest.of(rows.__getitem__, x.shape[1], *codes)
+        forest = replace(forest, tree=row_here[forest.tree])
     count = max(_SAMPLE, 50 * len(forest.free)) if not x.dense else _DENSE_SAMPLE * (len(forest.free) + x.dense)
-    if collectives.divided() or height <= 4 * count:
+    all_rows = collectives.total(height)
+    if (collectives.divided() and not x.dense) or all_rows <= 4 * count:
         return forest.expanded(x, forest.null_space(x, np.arange(height) if x.dense else slice(None)))
 
     rng, lengths = np.random.default_rng(0), x.lengths()
+    # Each MPI rank draws its share of the rows, but all must draw the same combinations of null vectors.
+    combinations = np.random.default_rng(1) if collectives.divided() else rng
+    count = -(-count * height // all_rows)
     sample, nullity = rng.integers(height, size=count), None
     while True:
         null = forest.null_space(x, sample)
-        misfits = np.abs(forest.misfits(x, null, lengths, rng))
+        misfits = np.abs(forest.misfits(x, null, lengths, combinations))
         wrong = np.flatnonzero(misfits > _MISFIT)
-        if not len(wrong):
+        if not collectives.anywhere(len(wrong)):
             return forest.expanded(x, null)
         if null.shape[0] == nullity:  # what is left is on the edge of being null
             return forest.expanded(x, null if x.dense else forest.null_space(x, slice(None)))
-        if len(wrong) > count:
+        if len(wrong) > count > 1:
             worst = wrong[np.argpartition(-misfits[wrong], count // 2)[: count // 2]]
             wrong = np.append(worst, rng.choice(wrong, count // 2))
         sample, nullity = np.append(sample, wrong), null.shape[0]
@@ -132,7 +140,7 @@ class _Forest:
     """
 
     fixed: Codes  # the columns that are fixed so
-    tree: Codes  # the row that fixes each
+    tree: Codes  # the row that fixes each, or -1 if another MPI rank has it
     free: Codes
     steps: list[Sparse]  # whose product passes values down the forest
     substitution: Sparse  # E
@@ -178,18 +186,20 @@ class _Forest:
         for step in self.steps:
             rows = clean_product(rows, step)
         on_tree = sp.csc_array(rows)[:, self.fixed]
-        needed = np.flatnonzero(np.diff(on_tree.indptr))
-        both = x.dense_rows(np.append(chosen, self.tree[needed]))
-        lengths = np.append(lengths, np.sqrt(np.einsum("ij,ij->j", both, both)))
+        needed = np.flatnonzero(collectives.total(np.diff(on_tree.indptr)))
+        tree = self.tree[needed]
+        both = x.dense_rows(np.append(chosen, tree[tree >= 0]))
+        lengths = np.append(lengths, np.sqrt(collectives.total(np.einsum("ij,ij->j", both, both))))
         dense = both[: len(chosen)]
-        dense -= sp.csr_array(on_tree[:, needed]) @ both[len(chosen) :]
-        across = sp.csr_array(reduced.T @ dense)
-        return gram_null_space(sp.block_array([[gram, across], [across.T, sp.csr_array(dense.T @ dense)]]), lengths)
+        dense -= sp.csr_array(on_tree[:, needed]) @ _from_all_ranks(tree, both[len(chosen) :])
+        across = sp.csr_array(collectives.total(reduced.T @ dense))
+        corner = sp.csr_array(collectives.total(dense.T @ dense))
+        return gram_null_space(sp.block_array([[gram, across], [across.T, corner]]), lengths)
 
     def _passed_down(self, on_tree: Matrix) -> Matrix:
-        """Return what the dense columns take off the fixed ones, from what they add to the forest's rows."""
+        """Return what the dense columns take off the fixed ones, from what they add to the forest's rows here."""
         values = np.zeros((self.substitution.shape[0], on_tree.shape[1]))
-        values[self.fixed] = on_tree
+        values[self.fixed] = _from_all_ranks(self.tree, on_tree)
         for step in self.steps:
             values = step @ values
         return values
@@ -203,7 +213,7 @@ class _Forest:
         if not x.dense:
             return x.times(sparse)
         of_dense = x.dense_times(dense, slice(None))
-        return x.times(sparse - self._passed_down(of_dense[self.tree])[:, 0]) + of_dense[:, 0]
+        return x.times(sparse - self._passed_down(of_dense[self.tree[self.tree >= 0]])[:, 0]) + of_dense[:, 0]
 
     def expanded(self, x: Rows, null: Sparse) -> Sparse:
         """Return null vectors over all the columns."""
@@ -216,13 +226,21 @@ class _Forest:
         for part in column_blocks(int(reaches.sum()), x.shape[1]):
             chosen = np.flatnonzero(reaches)[part]
             of_groups = dense[chosen].toarray()
-            values = np.hstack(
-                [sparse[chosen].toarray() - self._passed_down(x.dense_times(of_groups.T, self.tree)).T, of_groups]
-            )
+            on_tree = x.dense_times(of_groups.T, self.tree[self.tree >= 0])
+            values = np.hstack([sparse[chosen].toarray() - self._passed_down(on_tree).T, of_groups])
             sizes = np.abs(values) * lengths
             values[(sizes > 0) & (sizes < _ROUNDING * sizes.max(axis=1, keepdims=True))] = 0
             rows.append(sp.csr_array(values))
         return compact(sp.vstack(rows))
+
+
+def _from_all_ranks(rows: Codes, values_here: Matrix) -> Matrix:
+    """Return the values of some rows, from those of the ones that are not -1 on each MPI rank."""
+    if not collectives.divided():
+        return values_here
+    values = np.zeros((len(rows), values_here.shape[1]))
+    values[rows >= 0] = values_here
+    return collectives.total(values)
 
 
 @kernel

@@ -26,11 +26,20 @@ class Halo:
         """`wanted` is sorted, and `cuts` is where each rank's own levels start."""
         levels_here = collectives.own_part(cuts)
         self.size = len(wanted)
+        self._first = levels_here.start
         self.owned = levels_here.stop - levels_here.start
         self._wanted_counts = np.diff(np.searchsorted(wanted, cuts))  # from each rank
         self._lent_counts = np.array(collectives.exchanged(self._wanted_counts.tolist()))  # to each rank
         lent = collectives.swapped(wanted.astype(np.int32), self._wanted_counts, self._lent_counts)
         self._lent = lent - np.int32(levels_here.start)
+
+    def codes(self) -> Codes:
+        """Return the wanted levels, which are not kept."""
+        return self.fetch(np.arange(self._first, self._first + self.owned, dtype=np.int32))
+
+    def summed(self, wanted: Matrix) -> Matrix:
+        """Return, for this rank's own levels, the sum of all ranks' wanted rows."""
+        return self.add(np.zeros((self.owned, wanted.shape[1])), wanted)
 
     def _plan(self, rank: int | None) -> tuple[Codes, Codes, Codes]:
         """Return the rows that this rank lends, how many to each rank, and how many it wants from each.
@@ -102,8 +111,27 @@ class DividedMatrix:
     def summed(self, values: np.ndarray) -> np.ndarray:
         """Return, for this rank's own unknowns, the sum of all ranks' values for the columns of `local`."""
         columns = self._width * int(np.prod(values.shape[1:]))
-        owned = self.halo.add(np.zeros((self.halo.owned, columns)), values.reshape(self.halo.size, columns))
+        owned = self.halo.summed(values.reshape(self.halo.size, columns))
         return owned.reshape(self.shape[1], *values.shape[1:])
+
+
+def on_first(rows: np.ndarray) -> np.ndarray:
+    """Return all ranks' rows on the first rank, and none elsewhere."""
+    counts = np.array(collectives.gathered(len(rows)))
+    received = counts if collectives.index() == 0 else np.zeros_like(counts)
+    return collectives.swapped(rows, _only_on_first(len(rows)), received)
+
+
+def from_first(whole: np.ndarray, cuts: list[int]) -> np.ndarray:
+    """Return this rank's range of the rows that the first rank has."""
+    counts = np.diff(cuts)
+    sent = counts if collectives.index() == 0 else np.zeros_like(counts)
+    return collectives.swapped(whole, sent, _only_on_first(counts[collectives.index()]))
+
+
+def _only_on_first(count: int) -> Codes:
+    """Return a count for each rank: this one for the first, and 0 for the others."""
+    return np.where(np.arange(collectives.count()) == 0, count, 0)
 
 
 def local(z: Any) -> Sparse:

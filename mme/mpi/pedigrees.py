@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 import polars as pl
-import scipy.sparse as sp
 
 from mme.arrays import Codes, Matrix
 from mme.errors import PedigreeError
@@ -23,35 +22,17 @@ from mme.linalg.symbolic import inverse_permutation
 from mme.mpi import collectives
 from mme.mpi.additive import DividedAdditive
 from mme.mpi.ids import Directory, asked, homes_of, owners_of
+from mme.mpi.matrices import DividedMatrix, from_first, on_first
 from mme.relationship.pedigree.groups import GeneticGroups
 from mme.relationship.pedigree.pedigree import Pedigree, double_roles, note_double_roles, sorted_or_refused
 from mme.relationship.structure import Additive
 from mme.runtime.journal import Journal, note, stage
 
 
-def _only_on_first(count: int) -> Codes:
-    """Return a count for each rank: this one for the first, and 0 for the others."""
-    return np.where(np.arange(collectives.count()) == 0, count, 0)
-
-
-def _on_first(rows: np.ndarray) -> np.ndarray:
-    """Return all ranks' rows on the first rank, and none elsewhere."""
-    counts = np.array(collectives.gathered(len(rows)))
-    received = counts if collectives.index() == 0 else np.zeros_like(counts)
-    return collectives.swapped(rows, _only_on_first(len(rows)), received)
-
-
 def _tables_on_first(rows: np.ndarray, parts: list[slice]) -> np.ndarray:
     """Return all ranks' rows on the first rank, one table after another."""
-    tables = [_on_first(rows[part]) for part in parts]
+    tables = [on_first(rows[part]) for part in parts]
     return tables[0] if len(tables) == 1 else np.concatenate(tables)
-
-
-def _from_first(whole: np.ndarray, cuts: list[int]) -> np.ndarray:
-    """Return this rank's range of the rows that the first rank has."""
-    counts = np.diff(cuts)
-    sent = counts if collectives.index() == 0 else np.zeros_like(counts)
-    return collectives.swapped(whole, sent, _only_on_first(counts[collectives.index()]))
 
 
 def _ids_of(directory: Directory, codes: list[int]) -> pl.Series:
@@ -155,21 +136,22 @@ class DividedPedigree:
 
     def _divide_animals(self, directory: Directory, ordered: Parentage) -> None:
         """Give each rank its range of the animals that the first rank has sorted, and code the IDs in that order."""
-        place = _from_first(inverse_permutation(ordered.ids.to_numpy().astype(np.int32)), self.cuts)
+        place = from_first(inverse_permutation(ordered.ids.to_numpy().astype(np.int32)), self.cuts)
         self._index = replace(directory, codes=self._fetched(place, directory.codes).to_numpy())
-        sire = _from_first(ordered.sire, self.cuts)
-        dam = _from_first(ordered.dam, self.cuts)
-        years = None if ordered.years is None else _from_first(ordered.years, self.cuts)
+        sire = from_first(ordered.sire, self.cuts)
+        dam = from_first(ordered.dam, self.cuts)
+        years = None if ordered.years is None else from_first(ordered.years, self.cuts)
         ids = self._index.owned(self.cuts)
         self._parentage = Parentage(self._name, ids, sire, dam, ordered.grandsires, self.groups, years=years)
 
     def _divide_additive(self, additive: Additive, random_groups: int) -> None:
         """Give each rank its range of the first rank's A. Random groups come before the first rank's animals."""
         cuts = [0, *(cut + random_groups for cut in self.cuts[1:])]
-        self._sire = _from_first(additive.sire, cuts)
-        self._dam = _from_first(additive.dam, cuts)
-        self._mendelian = _from_first(additive.mendelian, cuts)
-        self._excess = _from_first(additive.excess, cuts)
+        self._random_groups = random_groups
+        self._sire = from_first(additive.sire, cuts)
+        self._dam = from_first(additive.dam, cuts)
+        self._mendelian = from_first(additive.mendelian, cuts)
+        self._excess = from_first(additive.excess, cuts)
 
     def _fetched(self, owned: np.ndarray | pl.Series, codes: Codes) -> pl.Series:
         """Return the values that the animals' owners have for them, and null for -1."""
@@ -196,6 +178,7 @@ class DividedPedigree:
             with_founders(self._mendelian, added, 1),
             with_founders(self._excess, added, 0),
             self.share,
+            self._random_groups,
         )
 
 
@@ -204,18 +187,40 @@ class DividedGroups:
 
     def __init__(self, pedigree: DividedPedigree, animals: DividedAdditive) -> None:
         self.names = pedigree.groups
-        self._animals = animals
-        parentage = pedigree._parentage
-        self._direct = sp.csr_array((animals.size, len(self.names)))  # the shares that come straight from a group
-        for parents, share in ((parentage.sire, 0.5), (parentage.dam, pedigree.share)):
-            rows = np.flatnonzero(parents < -1)
-            self._direct += sp.csr_array((np.full(len(rows), share), (rows, -2 - parents[rows])), self._direct.shape)
+        count = len(self.names)
+        here = count if collectives.index() == 0 else 0
+
+        def in_joint(parents: Codes) -> Codes:
+            codes = np.where(parents >= 0, parents + count, np.where(parents == -1, -1, -2 - parents))
+            return np.pad(codes, (here, animals.size - len(parents)), constant_values=-1)
+
+        sire, dam = in_joint(pedigree._parentage.sire), in_joint(pedigree._parentage.dam)
+        mendelian = np.pad(animals.mendelian, (here, 0), constant_values=np.inf)
+        # The groups as founders without a prior, and then the animals u + Qg.
+        self.as_parents = DividedAdditive(sire, dam, mendelian, np.empty(0), pedigree.share, count)
 
     def times(self, values: Matrix) -> Matrix:
-        return self._animals.passed_down(self._direct @ values, np.ones(self._animals.size))
+        joint, here = self.as_parents, self.as_parents.groups_here
+        of_founders = np.pad(values[:here].astype(float), ((0, joint.size - here), (0, 0)))
+        return joint.passed_down(of_founders, np.ones(joint.size))[here:]
 
     def transposed_times(self, values: Matrix) -> Matrix:
-        return collectives.total(self._direct.T @ self._animals.gathered_up(values))
+        joint, here = self.as_parents, self.as_parents.groups_here
+        sums = np.zeros((len(self.names), values.shape[1]))
+        sums[:here] = joint.gathered_up(np.pad(values, ((here, 0), (0, 0))))[:here]
+        return collectives.total(sums)
+
+    def for_records(self, z: DividedMatrix) -> tuple[Any, GeneticGroups]:
+        """Return Z and Q over the animals of this rank's records and their ancestors, to use without other ranks."""
+        count = len(self.names)
+        recorded = z.halo.codes() + count
+        members, joint = self.as_parents.ancestry(np.append(recorded, count))  # one animal at the least
+        places = np.append(np.searchsorted(members, recorded) - count, -1)
+        sire, dam = (
+            np.where(parents >= count, parents - count, np.where(parents < 0, -1, -2 - parents))[count:]
+            for parents in (joint.sire, joint.dam)
+        )
+        return z.local.with_levels(places.take, len(sire)), GeneticGroups(self.names, sire, dam, joint.share)
 
 
 def _coded(rows: PedigreeRows) -> tuple[Directory, list[Codes]]:

@@ -24,12 +24,13 @@ _BATCH_NUMBERS = 1 << 20  # of the dense rows that a thread works on at once
 
 
 class CoarseMatrix:
-    def __init__(self, grids: Sequence[Grid], classes: Sequence[Classes]) -> None:
+    def __init__(self, grids: Sequence[Grid], classes: Sequence[Classes], priors: Sequence[Matrix] = ()) -> None:
+        """`priors` are the terms' T'K⁻¹T, where the grids do not tell them."""
         self._grids, self._classes, self._traits = grids, classes, grids[0].width
         # Each grid's first coarse unknown. A class has those of all its cells, free or not.
         self.starts = list(accumulate((of_grid.free.size for of_grid in classes), initial=0))
         self._rows = self.starts[-1] // self._traits
-        self._priors = [_prior(grid, of_grid) for grid, of_grid in zip(grids[1:], classes[1:], strict=True)]
+        self._priors = priors or [prior_of(grid, of_grid) for grid, of_grid in zip(grids[1:], classes[1:], strict=True)]
         self._sums: Matrix | None = None
         self._summed: RecordBlocks | None = None
 
@@ -152,7 +153,7 @@ class CoarseMatrix:
         return block
 
 
-def _prior(grid: Grid, classes: Classes) -> Matrix:
+def prior_of(grid: Grid, classes: Classes) -> Matrix:
     """Return a term's T'K⁻¹T over its classes."""
     if not (pedigree := grid.pedigree):
         return np.diag(np.bincount(classes.of_level + 1, minlength=len(classes) + 1)[1:]).astype(float)

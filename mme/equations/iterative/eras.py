@@ -2,12 +2,16 @@
 
 An animal's depth in the pedigree is a poor date where parents are missing. The mean depth of its contemporaries is a
 good one, and animals without records take theirs from their relatives.
+
+Under MPI, `limits` and `level_means` are of all ranks' values.
 """
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mme.arrays import Codes
+from mme.mpi import collectives
+from mme.mpi.matrices import Halo
 from mme.relationship.pedigree.lineage import generations
 from mme.runtime.jit import kernel
 
@@ -22,13 +26,13 @@ def dates(sire: Codes, dam: Codes, animal: Codes, group: Codes) -> tuple[Dates, 
     of_group = level_means(group, np.where(animal < 0, np.nan, depth[animal]), int(group.max(initial=0)) + 1)
     of_record = of_group[group]
     of_animal = level_means(animal, of_record, len(sire))
-    _from_relatives(sire, dam, depth, of_animal)
+    from_relatives(sire, dam, depth, of_animal)
     return of_animal, of_record
 
 
 def limits(dates: Dates, count: int) -> Dates:
     """Return the dates that cut records into up to `count` eras: half by equal numbers, half by equal lengths."""
-    sample = dates[:: len(dates) // _SAMPLE + 1]
+    sample = np.concatenate(collectives.gathered(dates[:: collectives.total(len(dates)) // _SAMPLE + 1]))
     sample = np.sort(sample[~np.isnan(sample)])
     if not len(sample):
         return np.empty(0, np.float32)
@@ -38,6 +42,8 @@ def limits(dates: Dates, count: int) -> Dates:
 
 def eras_of(dates: Dates, limits: Dates) -> Codes:
     """Return each date's era, numbered over those that occur; -1 for a missing date."""
+    if collectives.divided():  # an era that does not occur here may on another rank
+        return np.where(np.isnan(dates), -1, np.searchsorted(limits, dates, "right")).astype(np.int32)
     return _eras(dates, limits)
 
 
@@ -56,9 +62,18 @@ def _eras(dates: Dates, limits: Dates) -> Codes:
     return era
 
 
-def level_means(levels: Codes, values: Dates, count: int) -> Dates:
-    """Return the mean of the values that are not NaN for each level, or NaN."""
-    return _level_means(np.require(levels, np.int32, ["C", "W"]), values.astype(np.float32, copy=False), count)
+def level_means(levels: Codes, values: Dates, count: int, halo: Halo | None = None) -> Dates:
+    """Return the mean of the values that are not NaN for each level, or NaN.
+
+    With a `halo`, the levels are its wanted ones, and the means are for the levels that this MPI rank owns.
+    """
+    means = _level_means(np.require(levels, np.int32, ["C", "W"]), values.astype(np.float32, copy=False), count)
+    if not collectives.divided():
+        return means
+    counts = np.bincount(levels[(levels >= 0) & ~np.isnan(values)], minlength=count)
+    sums = np.column_stack([np.nan_to_num(means) * counts, counts])
+    sums = halo.summed(sums) if halo else collectives.total(sums)
+    return (sums[:, 0] / np.where(sums[:, 1] > 0, sums[:, 1], np.nan)).astype(np.float32)
 
 
 @kernel
@@ -76,7 +91,7 @@ def _level_means(levels: Codes, values: Dates, count: int) -> Dates:
 
 
 @kernel
-def _from_relatives(sire: Codes, dam: Codes, depth: Dates, date: Dates) -> None:
+def from_relatives(sire: Codes, dam: Codes, depth: Dates, date: Dates) -> None:
     """Date the undated: a generation before their first offspring, else one after their later parent."""
     first_offspring = np.full(len(sire), np.inf, np.float32)
     for i in range(len(sire) - 1, -1, -1):

@@ -3,6 +3,7 @@
 from typing import Any, Protocol
 
 from mme.equations.iterative.divided import DividedJacobi, DividedOperator
+from mme.equations.iterative.divided_two_level import DividedTwoLevel
 from mme.equations.iterative.jacobi import BlockJacobi
 from mme.equations.iterative.operator import MatrixFree
 from mme.equations.iterative.state import State
@@ -23,11 +24,18 @@ class Preconditioner(pcg.Preconditioner, Protocol):
 
 def sequence(operator: MatrixFree | DividedOperator, many_solves: bool) -> list[type[Preconditioner]]:
     """Return the preconditioners to try in turn."""
+    blocks: type[Preconditioner]
+    two_levels: type[Preconditioner]
     if isinstance(operator, DividedOperator):
-        return [DividedJacobi]
-    pedigrees = [grid.pedigree for grid in operator.grids if grid.pedigree]
-    if not pedigrees:
-        return [BlockJacobi]
+        blocks, two_levels = DividedJacobi, DividedTwoLevel
+        groups = [term.pedigree.groups for term in operator.terms if term.pedigree]
+        widest = max([len(operator.layout.design.traits), *(term.width for term in operator.layout.terms)])
+    else:
+        blocks, two_levels = BlockJacobi, TwoLevel
+        groups = [grid.pedigree.groups for grid in operator.grids if grid.pedigree]
+        widest = max(grid.width for grid in operator.grids)
+    if not groups:  # there is no pedigree
+        return [blocks]
     # One solve of a well-connected model of one trait is over before two levels have paid for themselves.
-    is_plain = all(grid.width == 1 for grid in operator.grids) and not any(pedigree.groups for pedigree in pedigrees)
-    return [BlockJacobi, TwoLevel] if is_plain and not many_solves else [TwoLevel]
+    is_plain = widest == 1 and not any(groups)
+    return [blocks, two_levels] if is_plain and not many_solves else [two_levels]
