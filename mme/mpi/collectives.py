@@ -104,15 +104,15 @@ def alone() -> Iterator[None]:
         _world = world
 
 
-def _wait(request: Any) -> None:
-    """MPI itself would spin, on a core that the rank it waits for may need."""
+def _wait(request: Any, longest_sleep: float = 1e-6) -> None:
+    """MPI itself would spin, on a core that the rank it waits for may need. Sleeps grow, up to `longest_sleep`."""
     tries = 0
     while not request.Test():
         tries += 1
         if tries < _YIELDS:
             os.sched_yield()
         else:
-            time.sleep(1e-6)
+            time.sleep(min((tries - _YIELDS) * 1e-6, longest_sleep))
 
 
 def _faulty(here: bool) -> bool:
@@ -120,7 +120,7 @@ def _faulty(here: bool) -> bool:
     from mpi4py import MPI
 
     flag = np.array([here], np.int8)
-    _wait(_world.Iallreduce(MPI.IN_PLACE, flag, MPI.MAX))
+    _wait(_world.Iallreduce(MPI.IN_PLACE, flag, MPI.MAX), longest_sleep=1e-3)  # another rank may be busy for long
     return bool(flag[0])
 
 

@@ -18,11 +18,25 @@ pytest.importorskip("mpi4py")
 MPIEXEC = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}")
 # Starting the ranks takes longer than a run, so one start serves all the commands.
 DRIVER = """
-import contextlib, io, json, os, sys
+import contextlib, fcntl, io, json, os, sys
+from numba.core import event
 from mme.cli import main
 from mme.mpi import files as pieces
 from mme.inference import reliability
 pieces._HEAD_BYTES, reliability._SAMPLES = 4000, 32
+
+# One rank at a time compiles, so the others find its kernels in the cache.
+class InTurn(event.Listener):
+    lock, depth = open("compiling.lock", "w"), 0
+    def on_start(self, _):
+        self.depth += 1
+        fcntl.flock(self.lock, fcntl.LOCK_EX)
+    def on_end(self, _):
+        self.depth -= 1
+        if not self.depth:
+            fcntl.flock(self.lock, fcntl.LOCK_UN)
+event.register("numba:compiler_lock", InTurn())
+
 found = {}
 for name, arguments in json.loads(sys.argv[1]).items():
     with contextlib.redirect_stdout(out := io.StringIO()), contextlib.redirect_stderr(err := io.StringIO()):
@@ -76,12 +90,48 @@ RUNS = {
     "iminque": ["fit", *PLAIN, "--method", "iminque", "--probes", "4", *NONE],
     "minque": ["fit", "few.csv", "y1 ~ age + (1|hys)", "--method", "minque1", "--probes", "4", *NONE],
 }
+UNTIDY = ["blup", "tagged", "y1 ~ age + (1|ped(id)) + (1|dam)", "--pedigree", "old", "--pedigree", "new"]
+UNTIDY += [*GIVEN, "--var", "dam=5", *NONE]
+# The kind of population, its animals, further options, and the most iterations.
+NATIONAL = {
+    "dairy": ("dairy", 1000, ["--groups", "G"], 200),
+    "beef": ("beef", 2000, ["--groups", "G"], 150),
+    "beef, random groups": ("beef", 2000, ["--groups", "G", "--random-groups"], 150),
+    "pig": ("pig", 8000, [], 100),
+}
 FAULTS = {
     "one rank": (["blup", "spoilt.csv", *PLAIN[1:], *GIVEN], "spoilt.csv, line 1502: 'x' in column 'age'"),
     "all ranks": (["blup", *PLAIN], "needs a value for ped(id)"),
     "loop": (["blup", *PLAIN[:3], "loop.csv", *GIVEN], "their own ancestors: 1 → 1000 → 1 (line 2, line 1001)"),
     "direct": (["fit", *PLAIN, "--solver", "direct"], "does not run under MPI"),
 }
+
+
+def write_untidy(folder):
+    """Two pedigrees that overlap, with other spellings, other columns and grandparents."""
+
+    def tag(prefix, name):
+        return pl.when(pl.col(name) > 0).then(prefix + pl.col(name).cast(str)).otherwise(pl.lit("0"))
+
+    herd = mme.simulate(400)
+    pedigree = herd.pedigree.join(herd.pedigree.select(dam="id", mgs="sire"), "dam", "left", maintain_order="left")
+    old = pedigree[30:150].select(x=pl.lit("kin"), a=tag("NL", "id"), b=tag("nl", "sire"), c=tag("NL", "dam"))
+    old.write_csv(folder / "old")
+    new = pedigree[200:].vstack(pedigree[140:150])
+    new = new.select(Mutter=tag("Nl ", "dam"), Tier=tag("nL", "id"), Vater=tag("NL", "sire"), mgs=tag("NL", "mgs"))
+    new.write_csv(folder / "new")
+    herd.records.with_columns(id=tag("nl ", "id")).write_csv(folder / "tagged")
+
+
+def national_command(folder, name):
+    """Write a national population's files, and return the command that evaluates it."""
+    kind, animals, options, _ = NATIONAL[name]
+    population = mme.simulate(animals, kind=kind)
+    records, pedigree, variances = (str(folder / f"{kind}-{table}.csv") for table in ("records", "pedigree", "var"))
+    population.records.write_csv(records)
+    population.pedigree.write_csv(pedigree)
+    population.varcorr().write_csv(variances)
+    return ["blup", records, population.formula, "--pedigree", pedigree, "--variances", variances, *options, *NONE]
 
 
 @pytest.fixture(scope="module")
@@ -105,7 +155,10 @@ def folder(tmp_path_factory):
     sire = pl.when(pl.col("sire") == 0).then("G" + (pl.col("year") // 8).cast(str)).otherwise(tag["sire"])
     rows.with_columns(**tag | {"sire": sire}).write_csv(folder / "shuffled.csv")
     records.with_columns(id=tag["id"].str.strip_chars_start("0")).write_csv(folder / "tags.csv", separator=";")
-    commands = json.dumps(RUNS | {name: arguments for name, (arguments, _) in FAULTS.items()})
+    write_untidy(folder)
+    national = {name: national_command(folder, name) for name in NATIONAL}
+    faults = {name: arguments for name, (arguments, _) in FAULTS.items()}
+    commands = json.dumps(RUNS | {"untidy": UNTIDY} | national | faults)
     subprocess.run([MPIEXEC, "-n", "3", sys.executable, "-c", DRIVER, commands], cwd=folder, check=True, timeout=400)
     return folder
 
@@ -136,6 +189,33 @@ def test_results_equal_one_process(folder, name, run, monkeypatch):
     assert divided.info["checks"]["right_hand_side"] < 1e-4
     assert divided.info["mpi"]["ranks"] == 3
     np.testing.assert_allclose(divided.resid(), single.resid(), atol=1e-2)
+
+
+def test_ranks_read_an_untidy_pedigree_as_one_process_does(folder, run, monkeypatch):
+    monkeypatch.chdir(folder)
+    status, _, said = outcomes(folder, "untidy")[0]
+    assert status == 0, said
+    assert "mgs is taken as the sire" in said
+    assert run(*UNTIDY, "--out", "single").status == 0
+    assert_frame_equal(mme.load("untidy").ranef(), mme.load("single").ranef(), abs_tol=5e-3, check_dtypes=False)
+
+
+@pytest.mark.parametrize("name", NATIONAL)
+def test_national_models_reach_the_exact_solutions_in_few_iterations(folder, name, run, tmp_path):
+    status, _, said = outcomes(folder, name)[0]
+    assert status == 0, said
+    assert run(*national_command(tmp_path, name), "--solver", "direct", "--out", str(tmp_path / "exact")).status == 0
+    divided, exact = mme.load(folder / name), mme.load(tmp_path / "exact")
+    assert divided.info["rank_x"] == exact.info["rank_x"]
+    assert divided.info["solver_iterations"] <= NATIONAL[name][-1]
+
+    variances = exact.varcorr().filter(pl.col("trait1") == pl.col("trait2"), pl.col("effect1") == pl.col("effect2"))
+    deviations = variances.select("term", trait="trait1", effect="effect1", deviation=pl.col("estimate").sqrt())
+    errors = exact.ranef().with_columns(error=pl.col("estimate") - divided.ranef()["estimate"])
+    errors = errors.cast(dict.fromkeys(("term", "trait", "effect"), pl.String))
+    errors = errors.join(deviations, ["term", "trait", "effect"])
+    assert len(errors) == len(divided.ranef())
+    assert (errors["error"].abs() / errors["deviation"]).max() < 1e-4
 
 
 @pytest.mark.parametrize("name", FAULTS)
