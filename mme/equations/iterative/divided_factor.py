@@ -86,7 +86,7 @@ class _Nested:
         coupling = stacked((to_nested @ animal.factor).T)[0]
         self._maps = stacked(whitening.factor, whitening.factor.T)
         self._to_animal, self._to_nested = stacked(coupling.T), stacked(to_nested.T)
-        blocks = np.zeros((self._halo.size + 1, width, width), np.float32)
+        blocks: np.ndarray = np.zeros((self._halo.size + 1, width, width), np.float32)
         nested._add_absorbed(slots, (0,) * width, coupling, self._explained, self._places, blocks)
         return self._halo.summed(blocks.reshape(-1, width * width)).reshape(-1, width, width)
 
