@@ -23,7 +23,7 @@ def _prefetch(_: Any, shape: Any, array: Any, row: Any) -> Any:
         function_type = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, *[cgutils.int32_t] * 3])
         function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
         count = slots * lanes
-        last = [count - 1] if _LINE % count else []  # such a block may straddle one more line
+        last = [count - 1] if count > _LINE // 2 and _LINE % count else []  # it often straddles one more line
         for offset in [*range(0, count, _LINE), *last]:
             number = builder.gep(data, [builder.add(first, cgutils.intp_t(offset))])
             address = builder.bitcast(number, cgutils.voidptr_t)

@@ -183,6 +183,8 @@ class Design:
         return collectives.total(len(self.y))
 
     def trait_sums(self, values: Vector) -> Vector:
+        if len(self.traits) == 1:
+            return collectives.total(values.sum(dtype=float, keepdims=True))
         return collectives.total(np.bincount(self.trait, values, len(self.traits)).astype(float))
 
     def trait_means(self, values: Vector) -> Vector:

@@ -290,6 +290,8 @@ class RecordBlocks:
         return read_only(np.empty((0, 0)) if scales is None else scales, np.float64)
 
     def __matmul__(self, values: np.ndarray) -> np.ndarray:
+        if self.tables.size == 1 and self.row_scales is None:
+            return self.tables.item() * values
         product, columns = np.empty(values.shape), read_only(as_columns(values), np.float64)
         firsts, trait = self.observations.firsts, self.observations.trait
         kinds, rows = self.by_record()
@@ -313,7 +315,7 @@ class RecordBlocks:
     def diagonal(self) -> Vector:
         trait = self.observations.trait
         if self.kinds is None and self.row_scales is None:
-            return np.diag(self.tables[0])[trait]
+            return np.full(len(trait), self.tables.item()) if self.tables.size == 1 else np.diag(self.tables[0])[trait]
         return self._elements(self.observations.spread(np.arange(self.observations.records)), trait, trait)
 
     def tocsr(self) -> Sparse:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -37,14 +38,19 @@ class BlockJacobi:
     def update(self, state: State) -> None:
         operator, numbering = self._operator, self._operator.numbering
         self._parts = [[] for _ in numbering.parts]
+        # The terms' blocks are summed side by side. Genomic ones have threads of their own.
+        wanted = [index for index in range(len(operator.grids)) if index not in (*operator.roots, *self._skipped)]
+        blocks_of = partial(self._blocks, state=state)
+        sums = list(map(blocks_of, wanted)) if operator.layout.dense_order else in_parallel(blocks_of, wanted)
+        summed = dict(zip(wanted, sums, strict=True))
         for index, grid in enumerate(operator.grids):
             if index in operator.roots:
                 root = operator.roots[index]
                 self._parts[-1].append(InverseBlocks(root.rows.start, invert_all(self._root_blocks(index, state))))
             elif index not in self._skipped:
-                blocks = self._blocks(index, state)
+                blocks = summed[index]
                 for part, run in zip(self._parts, numbering.runs(index), strict=True):
-                    part.append(InverseBlocks(run.start, invert_all(blocks[run.levels])))
+                    part.append(InverseBlocks(run.start, invert_all(blocks.take(run.levels, axis=0))))
             elif grid.fixed_levels:  # groups are shared, and have no parents, so they come first
                 blocks = self._with_prior(index, state, np.zeros((grid.fixed_levels, grid.width, grid.width)))
                 self._parts[0].append(InverseBlocks(numbering.runs(index)[0].start, invert_all(blocks)))

@@ -28,9 +28,7 @@ class RecordStream:
         unrolled = len(part.records) >= _MANY_RECORDS and len(numbering.entries) <= _UNROLLED
         # The kernel reads only the lengths. Those of tuples are known when it is compiled, which unrolls its loops.
         self._counts = tuple((0,) * count if unrolled else np.zeros(count, np.int8) for count in counts)
-        # The entries whose unknowns are too many to stay in the cache.
-        sizes = [numbering.grids[grid].levels * numbering.grids[grid].width for grid, _ in numbering.entries]
-        scattered = [k for k, (grid, _) in enumerate(numbering.entries) if grid and sizes[k] > _CACHED]
+        scattered = _scattered(numbering)
         self._counts += (tuple(scattered) if unrolled and scattered else np.array(scattered, np.int64),)
         self._weighed: RecordBlocks | None = None
 
@@ -49,6 +47,16 @@ class RecordStream:
         optional = (self._pattern, self._part.ragged, self._kinds, self._scales)
         _add_product(shape_of(*energy.shape), self._counts, design, *optional, self._weighed.tables, x, y, energy)
         return energy.sum(axis=0)
+
+
+def _scattered(numbering: Numbering) -> list[int]:
+    """Return the entries to ask for ahead: the first and last effect of each level of terms too large for the cache."""
+    by_level: dict[tuple[int, int], list[int]] = {}
+    for k, (index, entry) in enumerate(numbering.entries):
+        grid = numbering.grids[index]
+        if grid.term and grid.levels * grid.width > _CACHED:
+            by_level.setdefault((index, id(entry.levels)), []).append(k)
+    return sorted({k for entries in by_level.values() for k in (entries[0], entries[-1])})
 
 
 def _covariates(columns: list[np.ndarray], records: Codes) -> tuple[Codes | None, Matrix]:
