@@ -109,9 +109,9 @@ class _Run:
         self.equations, self._reason = built.solvers.choose(needs)
         self._assembly = Assembly(self.equations, self.estimate, self.requests, options)
 
-    def results(self, solved: Equations) -> tuple[dict[str, Any], dict[str, pl.DataFrame]]:
+    def results(self, solved: Equations, traits: Sequence[str] = ()) -> tuple[dict[str, Any], dict[str, pl.DataFrame]]:
         """Return the summary and the tables of one response's equations."""
-        summary, tables = self._assembly.of(solved)
+        summary, tables = self._assembly.of(solved, traits)
         return summary | {"solver_reason": self._reason}, tables
 
 
@@ -179,7 +179,7 @@ def _solved(
             solutions = run.equations.with_responses(observed)
             for response, values, solved in zip(block[part], block_values[part], solutions, strict=True):
                 traits = _traits(built, responses.names[response])
-                summary, tables = _renamed(*run.results(solved), design.traits[0], traits[0])
+                summary, tables = _renamed(*run.results(solved, traits), design.traits[0], traits[0])
                 notes = [_for_trait(message, first_trait, traits[0]) for message in journal.notes]
                 fit_journal = replace(journal, notes=notes + code_notes[response])
                 model = replace(built, source=built.source.with_responses(traits, values))
@@ -204,7 +204,8 @@ def _renamed(
     summary["terms"] = [term | {"slots": [new]} if len(term["slots"]) == 1 else term for term in summary["terms"]]
     for key in ("derived", "confounded", "reliability_error"):
         summary[key] = [entry | {"trait": new} if entry["trait"] else entry for entry in summary[key]]
-    return summary, {name: _with_trait(table, new) for name, table in tables.items()}
+    # The wide table has the traits in its headings, and its columns are the user's.
+    return summary, {name: table if name == "animals" else _with_trait(table, new) for name, table in tables.items()}
 
 
 def _with_trait(table: pl.DataFrame, trait: str) -> pl.DataFrame:

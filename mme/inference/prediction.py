@@ -43,7 +43,7 @@ def fitted(design: Design, beta: Vector, u: Vector) -> Vector:
 
 
 def fitted_from_reported(design: Design, beta: Vector, breeding_values: Vector) -> Vector:
-    """Return Xβ + Zu for each observation, from the estimates in a fit's tables."""
+    """Return Xβ + Zu for each observation, from a fit's β and its breeding values without any base."""
     return fitted(design, beta, deviations(design, beta, breeding_values))
 
 

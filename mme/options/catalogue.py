@@ -16,6 +16,7 @@ from mme.options.headings.jobs import JobOptions
 from mme.options.headings.many import ManyOptions
 from mme.options.headings.output import OutputOptions
 from mme.options.headings.pedigree import PedigreeOptions
+from mme.options.headings.proofs import ProofOptions
 from mme.options.headings.records import RecordOptions
 from mme.options.headings.running import RunningOptions
 from mme.options.headings.solver import SolverOptions
@@ -38,7 +39,14 @@ class ModelOptions(PedigreeOptions, GenomicOptions, RecordOptions):
 
 @dataclass(frozen=True, kw_only=True)
 class Options(
-    VarianceOptions, ManyOptions, EstimationOptions, SolverOptions, InferenceOptions, OutputOptions, RunningOptions
+    VarianceOptions,
+    ManyOptions,
+    EstimationOptions,
+    SolverOptions,
+    InferenceOptions,
+    ProofOptions,
+    OutputOptions,
+    RunningOptions,
 ):
     """The options of one run of a model."""
 

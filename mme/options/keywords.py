@@ -3,7 +3,7 @@
 `python -m tests.options.write_keywords` writes this file from the declarations in `headings`. Edit those.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Literal, TypedDict
 
 from mme.options.headings.estimation import Method
@@ -67,6 +67,9 @@ class ModelFitKeywords(TypedDict, total=False):
     index: Texts | Numbers | Mapping[str, Any] | None
     curve: Texts | Mapping[str, Any] | None
     total: Texts | Mapping[str, Any] | None
+    base: Table | Collection[Any] | None
+    proofs: bool
+    wide: bool
     out: FilePath | None
     overwrite: bool
     report: bool
@@ -93,6 +96,9 @@ class ModelBlupKeywords(TypedDict, total=False):
     index: Texts | Numbers | Mapping[str, Any] | None
     curve: Texts | Mapping[str, Any] | None
     total: Texts | Mapping[str, Any] | None
+    base: Table | Collection[Any] | None
+    proofs: bool
+    wide: bool
     out: FilePath | None
     overwrite: bool
     report: bool
@@ -119,6 +125,9 @@ class ModelBlupManyKeywords(TypedDict, total=False):
     index: Texts | Numbers | Mapping[str, Any] | None
     curve: Texts | Mapping[str, Any] | None
     total: Texts | Mapping[str, Any] | None
+    base: Table | Collection[Any] | None
+    proofs: bool
+    wide: bool
     out: FilePath | None
     overwrite: bool
     report: bool

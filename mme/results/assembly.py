@@ -1,5 +1,6 @@
 """From estimated variances to the content of a fit: solve, check and tabulate."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,6 +12,7 @@ from mme import __version__
 from mme.arrays import Matrix, Vector
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
+from mme.errors import InputError
 from mme.inference import prediction
 from mme.inference.checks import SolutionChecks
 from mme.inference.combinations import Combination, read_indices
@@ -22,6 +24,9 @@ from mme.inference.effects import fixed_errors, zeroed_solution
 from mme.inference.functions import Functions, read_functions
 from mme.inference.markers import marker_table
 from mme.inference.means import mean_functions
+from mme.inference.proofs.base import GeneticBase
+from mme.inference.proofs.table import check_has_proofs, proof_table
+from mme.inference.proofs.wide import described_animals, wide_table
 from mme.inference.reliability import method_for, prediction_errors
 from mme.inference.reliability.errors import PredictionErrors
 from mme.inference.reliability.tables import combination_table, random_table
@@ -33,6 +38,7 @@ from mme.linalg.ginverse import Constraints
 from mme.model.design import Design
 from mme.mpi import collectives
 from mme.options import Options, texts
+from mme.results.content import BASE_TABLE
 from mme.results.summary import describe_confounding
 from mme.runtime.journal import note, stage
 from mme.variance.estimate import Estimate, admissible
@@ -50,6 +56,8 @@ class Requests:
     functions: list[Function]  # of the variance components
     points: list[Points]  # of curves
     combinations: list[Combination]  # indices, and breeding values along curves
+    base: GeneticBase | None
+    animals: pl.DataFrame | None  # the first columns of the wide table
 
     @classmethod
     def of(cls, layout: Layout, source: Source, options: Options) -> "Requests":
@@ -62,7 +70,14 @@ class Requests:
         functions = [Function.read(design.parameters, text) for text in texts(options.function)]
         points = Points.read(options.curve, total=False) + Points.read(options.total, total=True)
         combinations = read_indices(design, options.index) + along_curve(design, points)
-        return cls(records, constraints, contrasts_and_means, functions, points, combinations)
+        has_base = options.base is not None and options.base is not False
+        if collectives.divided() and (has_base or options.proofs or options.wide):
+            raise InputError("base, proofs and wide do not run under MPI. Leave them out, or run without mpiexec.")
+        if options.proofs:
+            check_has_proofs(design)
+        base = GeneticBase.read(options.base, design, source) if has_base else None
+        animals = described_animals(design, source) if options.wide else None
+        return cls(records, constraints, contrasts_and_means, functions, points, combinations, base, animals)
 
 
 class Assembly:
@@ -86,7 +101,9 @@ class Assembly:
     def _errors(self) -> PredictionErrors | None:
         with stage("reliability", "Reliabilities" if self._reliability != "none" else None):
             self._equations.set(self._theta)
-            return prediction_errors(self._equations, self._reliability)
+            base = self._requests.base
+            weights = base.weights(self._equations.design) if base else None
+            return prediction_errors(self._equations, self._reliability, weights)
 
     @cached_property
     def _blank_tables(self) -> dict[str, pl.DataFrame]:
@@ -111,8 +128,11 @@ class Assembly:
         requests = self._requests
         return derived_with_basis(self._equations.design, self._estimate, requests.functions, bool(requests.points))
 
-    def of(self, equations: Equations) -> tuple[dict[str, Any], dict[str, pl.DataFrame]]:
-        """Return the summary and the tables, for these equations or the same with another response."""
+    def of(self, equations: Equations, traits: Sequence[str] = ()) -> tuple[dict[str, Any], dict[str, pl.DataFrame]]:
+        """Return the summary and the tables, for these equations or the same with another response.
+
+        `traits` are that response's names, for the headings of the wide table.
+        """
         with stage("solve"):
             loglik = equations.loglik()
         with stage("checks"):
@@ -120,14 +140,27 @@ class Assembly:
             beta = beta + 0.0  # -0.0 becomes 0.0
             misfits = self._misfits(equations, beta)
         with stage("results"):
-            tables = self._tables(equations, beta)
+            u = equations.solution[equations.layout.fixed.stop :, 0]
+            solutions = prediction.with_groups(equations.design, beta, u)
+            breeding_values, base = self._on_base(solutions)
+            tables = self._tables(equations, beta, breeding_values)
+        if self._options.proofs:
+            with stage("proofs", "Proofs"):
+                tables["proofs"] = proof_table(equations.design, self._theta, beta, solutions, tables["random"], base)
+        animals = self._requests.animals
+        if animals is not None:
+            with stage("results"):
+                names = traits or equations.design.traits
+                tables["animals"] = wide_table(
+                    animals, equations.design, names, tables["random"], tables.get("indices")
+                )
         misfit = misfits["right_hand_side"]
         if equations.direct and misfit > _SUSPECT:
             note(f"The solution regenerates the right-hand side only to {misfit:.0e}. Rescale the model.")
         if len(self._requests.contrasts) or self._options.wald:
             with stage("contrasts", "Contrasts and tests"):
                 tables |= self._test_tables(equations)
-        summary = self._summary(loglik, misfits)
+        summary = self._summary(loglik, misfits) | {"base": base}
         return summary | self._estimate.details, tables | self._estimate.tables
 
     def _misfits(self, equations: Equations, beta: Vector) -> dict[str, float]:
@@ -150,14 +183,22 @@ class Assembly:
             tables["tests"] = term_tests(tester)
         return tables
 
-    def _tables(self, equations: Equations, beta: Vector) -> dict[str, pl.DataFrame]:
+    def _on_base(self, solutions: Vector) -> tuple[Vector, dict[str, Any] | None]:
+        """Return the breeding values as they are reported, and the summary's entry on any base."""
+        base = self._requests.base
+        if base is None:
+            return solutions, None
+        deviations = solutions.copy()
+        return deviations, base.subtract(self._equations.design, deviations)
+
+    def _tables(self, equations: Equations, beta: Vector, breeding_values: Vector) -> dict[str, pl.DataFrame]:
         design = equations.design
         requests = self._requests
         tables = dict(self._blank_tables)
-        u = equations.solution[equations.layout.fixed.stop :, 0]
-        breeding_values = prediction.with_groups(design, beta, u)
         tables["fixed"] = tables["fixed"].with_columns(estimate=beta)
         tables["random"] = tables["random"].with_columns(estimate=breeding_values)
+        if requests.base:
+            tables[BASE_TABLE] = requests.base.table(design)
         markers = marker_table(equations)
         if markers is not None:
             tables["markers"] = markers
@@ -171,7 +212,7 @@ class Assembly:
     def _reliability_base(self) -> str | None:
         """Return whose mean the errors of breeding values are taken against, if any."""
         if self._errors and any(prior.base for prior in self._errors.priors):
-            return "recorded"
+            return "base" if self._requests.base else "recorded"
         return None
 
     def _summary(self, loglik: float | None, misfits: dict[str, float]) -> dict[str, Any]:

@@ -3,11 +3,15 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import polars as pl
 
 from mme.arrays import Matrix, Sparse, Vector
 from mme.inference.effects import term_index
 from mme.inference.reparameterised import Source
+
+BASE_TABLE = "model-base"  # the term and the level of the base's animals
+VERSION_WITH_BASE = 3  # an earlier release would take deviations from a base for the solutions
 
 
 @dataclass(frozen=True)
@@ -20,6 +24,15 @@ class Content:
     pandas: bool  # whether tables go out as pandas
     inputs: tuple[str, ...] = ()  # files that were read, which a save must not overwrite
 
+    def __post_init__(self) -> None:
+        if self.base:  # a base is no part of the model, from which the version otherwise follows
+            self.summary["format_version"] = max(self.summary["format_version"], VERSION_WITH_BASE)
+
+    @property
+    def base(self) -> dict[str, Any] | None:
+        """The name of any genetic base, its number of animals, and the means that were taken off each term's slots."""
+        return self.summary.get("base")
+
     @property
     def has_several_traits(self) -> bool:
         return len(self.summary["traits"]) > 1
@@ -27,6 +40,18 @@ class Content:
     def estimates(self, table: str) -> Vector:
         """Return θ, β or the breeding values, from the table `variances`, `fixed` or `random`."""
         return self.tables[table]["estimate"].to_numpy()
+
+    def solutions(self) -> Vector:
+        """Return the random effects as they were solved, to go with β: the breeding values with any base put back."""
+        estimates = self.estimates("random")
+        if not self.base:
+            return estimates
+        means = self.base["means"]
+        shifts = [
+            np.tile(means.get(term["name"], np.zeros(len(term["slots"]))), term["levels"])
+            for term in self.summary["terms"]
+        ]
+        return estimates + np.concatenate(shifts)
 
     def random_effects(self, term: str | None) -> pl.DataFrame:
         """Return the rows of one random term, or of all."""

@@ -19,11 +19,21 @@ from mme.model.design import Design
 from mme.mpi import collectives
 from mme.mpi.files import write_joined
 from mme.options import Options
-from mme.results.content import Content
+from mme.results.content import BASE_TABLE, Content
 from mme.results.model_files import ARRAYS, PEDIGREE, RECORDS, load_source, save_source
 from mme.results.packing import Arrays, pack_sparse, unpack_sparse
-from mme.results.schema import CONTENT, FORMAT_VERSION, version_of
-from mme.results.tables import LABELS, changed_column, column_types, describe, in_order, labels_of, read_table
+from mme.results.schema import CONTENT, FORMAT_VERSION, saved_version
+from mme.results.schema import version_of as version_of
+from mme.results.tables import (
+    LABELS,
+    changed_column,
+    column_types,
+    describe,
+    in_order,
+    labels_of,
+    read_table,
+    with_text_ids,
+)
 from mme.runtime.journal import Journal
 
 TABLES = (
@@ -40,6 +50,9 @@ TABLES = (
     "markers",
     "quality",
     "residual-model",
+    "proofs",
+    "animals",
+    BASE_TABLE,
 )
 REPORT = "report.html"
 _BLUPF90_OUTPUT = re.compile(r"solutions(\.orig)?|yhat_residual|renadd\d+\.ped")
@@ -65,6 +78,9 @@ def result_files(options: Options, genomic: bool = False) -> list[str]:
         "strata": options.method == "sde",
         "markers": genomic,
         "quality": genomic,
+        "proofs": options.proofs,
+        "animals": options.wide,
+        BASE_TABLE: options.base is not None,
     }
     names = file_names([table for table, is_asked in asked.items() if is_asked], options.format)
     return [*names, REPORT] if options.report else names
@@ -91,7 +107,7 @@ def save(
         further_files = _write_further_files(beside, scratch)
         table_files = [f"{name}.{format}" for name in table_entries]
         model = {
-            "format_version": version_of(content.source),
+            "format_version": saved_version(content),
             "format": format,
             "pandas": content.pandas,
             "tables": table_entries,
@@ -106,8 +122,8 @@ def save(
 
 def _save_table(name: str, table: pl.DataFrame, folder: Path, format: str) -> dict[str, Any]:
     """Write a table, and return its entry in model.json."""
-    if format == "parquet" and name == "random":
-        table = table.cast({"level": pl.String})
+    if format == "parquet":
+        table = with_text_ids(name, table)
     row_count = len(table)
     if name in _DIVIDED_TABLES:
         write_joined(table, folder, name, format, _DIVIDED_TABLES[name])

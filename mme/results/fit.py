@@ -21,6 +21,8 @@ from mme.inference.functions import read_functions
 from mme.inference.markers import predicted
 from mme.inference.means import mean_functions
 from mme.inference.operator import ModelInverse
+from mme.inference.proofs.table import proof_table
+from mme.inference.proofs.wide import described_animals, wide_table
 from mme.inference.reliability.tables import combination_table
 from mme.inference.reparameterised import genomics_of, original, records_of
 from mme.inference.wald import hypothesis_test, term_tests
@@ -36,6 +38,7 @@ from mme.results.rebuilt import RebuiltModel
 from mme.results.report import page
 from mme.results.report.facts import Facts
 from mme.results.summary import Text, summarise
+from mme.results.tables import with_text_ids
 from mme.runtime.session import answering, worded
 
 MAX_DENSE = 20_000  # rows of vcov()
@@ -215,7 +218,7 @@ class Fit:
 
     @_computes
     def ranef(self, term: str | None = None) -> Any:
-        """Return the BLUPs, as in random.csv. Breeding values include any genetic groups.
+        """Return the BLUPs, as in random.csv. Breeding values include any genetic groups, and are on any base.
 
         Parameters
         ----------
@@ -316,6 +319,56 @@ class Fit:
         """
         return self._combination_table(along_curve(self._model.design, Points.read(at, total)))
 
+    @_computes
+    def proofs(self) -> Any:
+        """Return each breeding value with its parts, as in proofs.csv. The run need not have asked for them.
+
+        Returns
+        -------
+        DataFrame
+            The `level`, `trait`, `effect`, `estimate` and `reliability`; the `parent_average` and `yield_deviation`;
+            the counts of `records` and `progeny`; the daughter yield deviation `dyd`, on the scale of the estimate;
+            and the effective daughter contribution `edc`. With several genetic terms, the `term` comes last.
+
+        Raises
+        ------
+        InputError
+            If the model has no genetic term.
+        """
+        content = self._content
+        table = content.tables.get("proofs")
+        if table is None:
+            model = self._model
+            theta = model.admissible_estimate.theta
+            beta = self._estimates("fixed")
+            table = proof_table(model.design, theta, beta, content.solutions(), content.tables["random"], content.base)
+        labels = [name for name in ("level", "trait", "effect", "term") if name in table.columns]
+        return self._for_user(table.cast(dict.fromkeys(labels, pl.String)))
+
+    @_computes
+    def animals(self) -> Any:
+        """Return a row for each animal, as in the animals.csv of ``wide=True``. The run need not have asked for it.
+
+        Returns
+        -------
+        DataFrame
+            The `id`, `sire` and `dam`, the pedigree's other columns, the `inbreeding`, and each breeding value and
+            index of the run with its reliability. Of those other columns, a fit that was saved without the table has
+            only the year of birth.
+
+        Raises
+        ------
+        InputError
+            If the model has no genetic term, or the pedigree's file has changed since it was read.
+        """
+        tables = self._content.tables
+        table = tables.get("animals")
+        if table is None:
+            design = self._model.design
+            animals = described_animals(design, self._content.source)
+            table = wide_table(animals, design, design.traits, tables["random"], tables.get("indices"))
+        return self._for_user(with_text_ids("animals", table))
+
     def table(self, name: str) -> Any:
         """Return one of the run's tables.
 
@@ -336,7 +389,8 @@ class Fit:
         """
         if name not in self._content.tables:
             raise InputError(f"This fit has no table '{name}'. {suggestion(name, self._content.tables)}")
-        return self.ranef() if name == "random" else self._for_user(self._content.tables[name])
+        methods: dict[str, Callable[[], Any]] = {"random": self.ranef, "proofs": self.proofs, "animals": self.animals}
+        return methods[name]() if name in methods else self._for_user(self._content.tables[name])
 
     @_computes
     def vcov(self, of: str = "fixed") -> Matrix:
@@ -442,7 +496,7 @@ class Fit:
                 "estimates."
             )
         table = source.new_table(new)
-        breeding_values = self._estimates("random") if random else None
+        breeding_values = self._content.solutions() if random else None
         return _squeezed(prediction.predicted(self._model.layout, table, beta, breeding_values))
 
     def markers(self) -> Any:
@@ -637,7 +691,7 @@ class Fit:
 
     def _fitted(self) -> Vector:
         """Return the fitted value of each observation."""
-        return prediction.fitted_from_reported(self._model.design, self._estimates("fixed"), self._estimates("random"))
+        return prediction.fitted_from_reported(self._model.design, self._estimates("fixed"), self._content.solutions())
 
     def _by_row(self, observations: Vector) -> Vector:
         return _squeezed(prediction.by_row(self._model.design, observations))

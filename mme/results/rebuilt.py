@@ -9,12 +9,13 @@ from mme.equations.system import Equations
 from mme.errors import InputError
 from mme.inference.contrasts import Tester
 from mme.inference.operator import ModelInverse
+from mme.inference.proofs.base import GeneticBase
 from mme.inference.reliability import prediction_errors
 from mme.inference.reliability.errors import PredictionErrors
 from mme.inference.satterthwaite import parameter_covariance
 from mme.linalg.ginverse import Constraints
 from mme.model.design import Design
-from mme.results.content import Content
+from mme.results.content import BASE_TABLE, Content
 from mme.results.inverse import SharedInverse
 from mme.runtime.journal import Journal
 from mme.variance.estimate import Estimate, admissible
@@ -77,7 +78,11 @@ class RebuiltModel:
         if method == "none":
             return None
         self.equations.set(self.admissible_estimate.theta)
-        return prediction_errors(self.equations, method)
+        weights = None
+        if self._content.base:
+            base = GeneticBase.from_table(self._content.base["name"], self._content.tables[BASE_TABLE], self.design)
+            weights = base.weights(self.design)
+        return prediction_errors(self.equations, method, weights)
 
     def _constraints(self) -> Constraints:
         basis = self.layout.basis

@@ -20,9 +20,9 @@ from mme.relationship.genomic.blending import Recipe
 from mme.relationship.genomic.markers import Markers
 from mme.relationship.pedigree.pedigree import Pedigree
 from mme.relationship.user_matrices import GivenMatrix
-from mme.results.content import Content
+from mme.results.content import VERSION_WITH_BASE, Content
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def version_of(source: Source) -> int:
@@ -30,6 +30,11 @@ def version_of(source: Source) -> int:
     if genomics_of(source) or isinstance(original(source), NumberedSource):
         return 2
     return 1
+
+
+def saved_version(content: Content) -> int:
+    """Return the oldest format that holds a fit."""
+    return max(version_of(content.source), VERSION_WITH_BASE if content.base else 1)
 
 
 @dataclass(frozen=True)

@@ -94,7 +94,7 @@ def summarise(content: Content) -> Text:
 
 
 def heading(summary: dict[str, Any]) -> list[str]:
-    """Return the lines on the method, on the size and the solver, and on any genotypes."""
+    """Return the lines on the method, on the size and the solver, and on any genotypes and base."""
     title = _TITLES[summary["method"]]
     if not summary["converged"]:
         title += ", NOT CONVERGED"
@@ -108,6 +108,10 @@ def heading(summary: dict[str, Any]) -> list[str]:
     lines = [title, f"{records}, {counted(summary['equations'], 'equation')}; {_solver(summary)}"]
     if summary.get("genotypes"):
         lines.append(_genotypes(summary["genotypes"]))
+    base = summary.get("base")
+    if base:
+        animals = counted(base["animals"], "animal")
+        lines.append(f"Base: {printable(base['name'])}; breeding values are deviations from the mean of its {animals}")
     return lines
 
 

@@ -23,6 +23,8 @@ LABELS = {
     "random": ["term", "level", "trait", "effect"],
     "markers": ["term", "trait", "effect", "marker"],
 }
+# The columns of IDs that stay integers if they can, since those are quicker to write.
+_ID_COLUMNS = {"random": ["level"], "proofs": ["level"], "animals": ["id", "sire", "dam", "mgs"]}
 _TYPES = {"text": pl.String, "number": pl.Float64, "integer": pl.Int64, "flag": pl.Boolean, "name": pl.String}
 _FLAGS = dict.fromkeys(("true", "wahr", "vrai", "verdadero", "verdadeiro", "vero", "waar", "sand", "sant"), True)
 _FLAGS |= dict.fromkeys(("false", "falsch", "faux", "falso", "onwaar", "falsk", "falskt"), False)
@@ -31,6 +33,11 @@ _PERIOD = 1009  # of the weights in a sum
 _ROUNDING = 1e-7  # a spreadsheet keeps nine digits or more
 _ROUNDING_OF_SMALL = 1e-5  # but only six of a number that it writes with an exponent
 _SMALL = 1e-4
+
+
+def with_text_ids(name: str, table: pl.DataFrame) -> pl.DataFrame:
+    """Return a table with its IDs as text, as users get them."""
+    return table.cast({column: pl.String for column in _ID_COLUMNS.get(name, []) if column in table.columns})
 
 
 def describe(name: str, table: pl.DataFrame) -> dict[str, Any]:

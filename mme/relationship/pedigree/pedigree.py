@@ -11,6 +11,7 @@ import polars as pl
 from mme.arrays import Codes, Sparse, Vector
 from mme.errors import InputError, PedigreeError, counted, listing
 from mme.io.labels import unknown_as_null
+from mme.io.pedigree.own_columns import OwnColumns
 from mme.io.pedigree.parentage import Fault, Parentage, refusal, with_founders
 from mme.io.pedigree.placeholders import note_doubtful_parents, prolific_parents
 from mme.io.pedigree.reading import PedigreeRows, sources_of
@@ -33,6 +34,7 @@ class _Checked:
 
     parentage: Parentage
     pandas: bool  # tables are returned as pandas frames
+    own_columns: OwnColumns | None = None
 
 
 class Pedigree(OpensReleasedPickles):
@@ -62,6 +64,8 @@ class Pedigree(OpensReleasedPickles):
         If an animal is its own ancestor, or has two rows with different parents.
     """
 
+    _own_columns: OwnColumns | None = None  # a pedigree that was saved has none
+
     def __init__(
         self,
         source: Any,
@@ -72,7 +76,7 @@ class Pedigree(OpensReleasedPickles):
         columns: Any = None,
     ) -> None:
         if isinstance(source, _Checked):
-            self._set_up(source.parentage, source.pandas)
+            self._set_up(source)
         else:
             self._read(source, missing, groups, group_years, columns, audited=False)
 
@@ -81,12 +85,14 @@ class Pedigree(OpensReleasedPickles):
     ) -> list[Fault]:
         """With `audited`, return the faults of date and sex, which do not keep A from being built."""
         checked, doubts = read_and_check(source, missing, groups, group_years, columns, audited)
-        self._set_up(checked.parentage, checked.pandas)
+        self._set_up(checked)
         return doubts
 
-    def _set_up(self, parentage: Parentage, pandas: bool) -> None:
+    def _set_up(self, checked: _Checked) -> None:
+        parentage = checked.parentage
         self._parentage = replace(parentage, rows=None, line=str)
-        self._pandas = pandas
+        self._pandas = checked.pandas
+        self._own_columns = checked.own_columns
         self._name = parentage.name
         self._labels = parentage.ids
         self._share = 0.25 if parentage.grandsires else 0.5
@@ -188,19 +194,7 @@ class Pedigree(OpensReleasedPickles):
         DataFrame
             The columns id, sire, dam (or mgs) and inbreeding. It is of pandas if the source was, else of Polars.
         """
-        parentage = self._parentage
-        ids = self._labels.cast(pl.String)
-        # Negative codes count back from the end: -1 is an unknown parent, and -2 - g is group g.
-        names = pl.concat([ids, pl.Series([*reversed(self.groups), None], dtype=pl.String)])
-        second = "mgs" if parentage.grandsires else "dam"
-        table = pl.DataFrame(
-            {
-                "id": ids,
-                "sire": names.gather(parentage.sire),
-                second: names.gather(parentage.dam),
-                "inbreeding": self._inbreeding,
-            }
-        )
+        table = self._parent_table().cast(pl.String).with_columns(inbreeding=self._inbreeding)
         return to_pandas(table) if self._pandas else table
 
     def prune(self, ids: Any) -> "Pedigree":
@@ -233,7 +227,7 @@ class Pedigree(OpensReleasedPickles):
             note(f"{self._name} lacks {counted(len(absent), 'animal')} to keep, such as {absent[0]}.")
         chosen = np.bincount(codes[codes >= 0], minlength=len(self)) > 0
         needed = lineage.with_ancestors(self._sire, self._dam, chosen)
-        return self._of(self._parentage.subset(np.flatnonzero(needed)), self._pandas)
+        return type(self)(_Checked(self._parentage.subset(np.flatnonzero(needed)), self._pandas, self._own_columns))
 
     def by_year(self) -> Any:
         """Describe the depth, completeness and inbreeding of each year of birth; without years, of each generation.
@@ -246,6 +240,21 @@ class Pedigree(OpensReleasedPickles):
         """
         table = description.by_year(self._parentage, self._inbreeding)
         return to_pandas(table) if self._pandas else table
+
+    def _parent_table(self) -> pl.DataFrame:
+        """Return the id, sire and dam (or mgs) of each animal. Integer IDs stay so, unless groups stand among them."""
+        parentage = self._parentage
+        ids = self._labels
+        # Negative codes count back from the end: -1 is an unknown parent, and -2 - g is group g.
+        unknown = pl.Series([*reversed(self.groups), None], dtype=pl.String if self.groups else ids.dtype)
+        names = pl.concat([ids.cast(unknown.dtype), unknown], rechunk=True)
+        second = "mgs" if parentage.grandsires else "dam"
+        return pl.DataFrame({"id": ids, "sire": names.gather(parentage.sire), second: names.gather(parentage.dam)})
+
+    @cached_property
+    def _own_table(self) -> pl.DataFrame:
+        """The source's other columns, with a row for each animal."""
+        return self._own_columns.read(self._labels) if self._own_columns else pl.DataFrame()
 
     @property
     def _index(self) -> Any:
@@ -296,6 +305,7 @@ def read_and_check(
         rows = PedigreeRows.read(source, missing, None if groups is None else str(groups), group_years, columns)
         parentage = rows.parentage()
         tables = rows.tables
+        own_columns = OwnColumns.of(tables, source, missing, columns)
         del rows
     with stage("pedigree"):
         doubts = None
@@ -310,7 +320,7 @@ def read_and_check(
         if both_roles:
             first, count = both_roles
             note_double_roles(ordered.name, ordered.ids[first], count)
-    return _Checked(ordered, is_pandas(sources_of(source)[0])), doubts or []
+    return _Checked(ordered, is_pandas(sources_of(source)[0]), own_columns), doubts or []
 
 
 def _parents_without_groups(parentage: Parentage) -> tuple[Codes, Codes]:

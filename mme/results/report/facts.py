@@ -109,7 +109,7 @@ class Facts:
         """Those of each trait."""
         design = self._design
         content = self.content
-        fitted = prediction.fitted_from_reported(design, content.estimates("fixed"), content.estimates("random"))
+        fitted = prediction.fitted_from_reported(design, content.estimates("fixed"), content.solutions())
         theta, _ = admissible(design.parameters, content.estimates("variances"))
         residual_matrices = design.parameters.matrices(theta)[len(design.terms) :]
         scaled = (design.y - fitted) / np.sqrt(design.residual.covariance(residual_matrices).diagonal())
