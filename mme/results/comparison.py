@@ -10,6 +10,7 @@ from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.errors import MMEError
 from mme.options import METHODS, Options
+from mme.options.headings.estimation import Method
 from mme.results.assembly import variance_table
 from mme.results.summary import aligned, number
 from mme.runtime.journal import Journal, note, progress
@@ -60,7 +61,7 @@ def compare(layout: Layout, options: Options, equations: Equations) -> pl.DataFr
     return pl.concat(parts, how="diagonal")
 
 
-def _options_for(method: str, options: Options) -> Options:
+def _options_for(method: Method, options: Options) -> Options:
     """Return the options without the priors that are meant for other methods."""
     options = replace(options, method=method)
     has_other_prior = method == "baique" and options.prior_moments is not None

@@ -85,6 +85,15 @@ def passed_to_parents(
             trace += blocks[i, a, a]
         if trace == 0:
             continue
+        is_selfed = sire[i] == dam[i]
+        parts = ((sire[i], 0.5 + share if is_selfed else 0.5), (dam[i], 0.0 if is_selfed else share))
+        if size == 1:  # the same in plain numbers, which is several times quicker
+            kept = 1 / (1 + multiples[i] * noise_root[0, 0] ** 2 * trace)
+            for parent, part in parts:
+                if parent >= 0:
+                    totals[parent, 0] += part * kept * sums[i, 0]
+                    information[parent, 0, 0] += part * part * kept * trace
+            continue
         for a in range(size):
             weighted[a] = sums[i, a]
             for b in range(size):
@@ -104,8 +113,7 @@ def passed_to_parents(
                 weighted[a] -= shrinkage * product[a] * along
                 for b in range(size):
                     weight[a, b] -= shrinkage * product[a] * product[b]
-        is_selfed = sire[i] == dam[i]
-        for parent, part in ((sire[i], 0.5 + share if is_selfed else 0.5), (dam[i], 0.0 if is_selfed else share)):
+        for parent, part in parts:
             if parent >= 0:
                 for a in range(size):
                     totals[parent, a] += part * weighted[a]

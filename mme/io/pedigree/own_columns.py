@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
+from mme.arrays import Codes
 from mme.errors import InputError
 from mme.io.missing import MissingCodes
 from mme.io.pedigree.tables import PedigreeTables, sources_of
@@ -29,6 +30,7 @@ class OwnColumns:
     headings: tuple[str, ...]  # of the columns beside the animal and its two parents
     year_headings: tuple[str, ...]  # those of them that the years of birth are from
     held: pl.DataFrame | None = None  # the rows themselves, where a source is a pipe and can be read only once
+    is_year_alone: bool = False  # the only column holds plain years, which the pedigree has already
 
     @classmethod
     def of(cls, tables: PedigreeTables, source: Any, missing: Any, given_columns: Any) -> "OwnColumns":
@@ -40,14 +42,20 @@ class OwnColumns:
         codes = MissingCodes.read(missing)
         if not headings:
             return cls([], {}, codes, None, (), ())
+        if len(sources) == 1 and headings == year_headings:
+            years = tables.tables[0].column(headings[0])
+            if years.dtype.is_integer() and years.is_between(1, 9999).all():
+                return cls([], {}, codes, None, headings, year_headings, is_year_alone=True)
         if not all(os.path.isfile(path) and not path.startswith("/dev/") for path in paths):
             return cls([], {}, codes, None, headings, year_headings, _rows(tables, codes))
         return cls(sources, {path: _stamp(path) for path in paths}, codes, given_columns, headings, year_headings)
 
-    def read(self, ids: pl.Series) -> pl.DataFrame:
+    def read(self, ids: pl.Series, years: Codes | None) -> pl.DataFrame:
         """Return the columns with a row for each of these animals. Of repeated rows, the first value counts."""
         if not self.headings:
             return pl.DataFrame()
+        if self.is_year_alone:
+            return pl.Series(self.headings[0], years, pl.Int64).replace(0, None).to_frame()
         rows = self._read_again() if self.held is None else self.held
         row_ids = rows[_ID]
         rows = rows.drop(_ID)

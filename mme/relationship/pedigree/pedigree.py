@@ -254,7 +254,7 @@ class Pedigree(OpensReleasedPickles):
     @cached_property
     def _own_table(self) -> pl.DataFrame:
         """The source's other columns, with a row for each animal."""
-        return self._own_columns.read(self._labels) if self._own_columns else pl.DataFrame()
+        return self._own_columns.read(self._labels, self._parentage.years) if self._own_columns else pl.DataFrame()
 
     @property
     def _index(self) -> Any:
