@@ -22,7 +22,7 @@ import contextlib, fcntl, io, json, os, sys
 from numba.core import event
 from mme.cli import main
 from mme.mpi import files as pieces
-from mme.inference import reliability
+from mme.inference import effects, reliability
 pieces._HEAD_BYTES, reliability._SAMPLES = 4000, 32
 
 # One rank at a time compiles, so the others find its kernels in the cache.
@@ -37,8 +37,9 @@ class InTurn(event.Listener):
             fcntl.flock(self.lock, fcntl.LOCK_UN)
 event.register("numba:compiler_lock", InTurn())
 
-found = {}
+found, solved_unknowns = {}, effects._SOLVED_UNKNOWNS
 for name, arguments in json.loads(sys.argv[1]).items():
+    effects._SOLVED_UNKNOWNS = 0 if name in sys.argv[2:] else solved_unknowns
     with contextlib.redirect_stdout(out := io.StringIO()), contextlib.redirect_stderr(err := io.StringIO()):
         try:
             main([*arguments, "--out", name])
@@ -90,6 +91,8 @@ RUNS = {
     "iminque": ["fit", *PLAIN, "--method", "iminque", "--probes", "4", *NONE],
     "minque": ["fit", "few.csv", "y1 ~ age + (1|hys)", "--method", "minque1", "--probes", "4", *NONE],
 }
+# Runs without the standard errors of the fixed effects, which take a solve for each.
+WITHOUT_ERRORS = ["parquet", "text", "random groups", "traits", "iminque", "pig"]
 UNTIDY = ["blup", "tagged", "y1 ~ age + (1|ped(id)) + (1|dam)", "--pedigree", "old", "--pedigree", "new"]
 UNTIDY += [*GIVEN, "--var", "dam=5", *NONE]
 # The kind of population, its animals, further options, and the most iterations.
@@ -97,7 +100,7 @@ NATIONAL = {
     "dairy": ("dairy", 1000, ["--groups", "G"], 200),
     "beef": ("beef", 2000, ["--groups", "G"], 150),
     "beef, random groups": ("beef", 2000, ["--groups", "G", "--random-groups"], 150),
-    "pig": ("pig", 8000, [], 100),
+    "pig": ("pig", 2000, [], 100),
 }
 FAULTS = {
     "one rank": (["blup", "spoilt.csv", *PLAIN[1:], *GIVEN], "spoilt.csv, line 1502: 'x' in column 'age'"),
@@ -159,7 +162,8 @@ def folder(tmp_path_factory):
     national = {name: national_command(folder, name) for name in NATIONAL}
     faults = {name: arguments for name, (arguments, _) in FAULTS.items()}
     commands = json.dumps(RUNS | {"untidy": UNTIDY} | national | faults)
-    subprocess.run([MPIEXEC, "-n", "3", sys.executable, "-c", DRIVER, commands], cwd=folder, check=True, timeout=400)
+    driver = [sys.executable, "-c", DRIVER, commands, *WITHOUT_ERRORS]
+    subprocess.run([MPIEXEC, "-n", "3", *driver], cwd=folder, check=True, timeout=400)
     return folder
 
 
@@ -171,6 +175,8 @@ def outcomes(folder, name):
 def test_results_equal_one_process(folder, name, run, monkeypatch):
     monkeypatch.chdir(folder)
     monkeypatch.setattr("mme.inference.reliability._SAMPLES", 32)
+    if name in WITHOUT_ERRORS:
+        monkeypatch.setattr("mme.inference.effects._SOLVED_UNKNOWNS", 0)
     (status, out, err), *others = outcomes(folder, name)
     assert status == 0, err
     assert others == [[0, "", ""]] * 2
