@@ -17,12 +17,21 @@ def validate(records: flags.Records, formula: flags.Formulas, **options: Any) ->
         --forward year --cutoff 2020
     """
     from mme.jobs import validation
+    from mme.jobs.scoring import LIMITS
     from mme.results.summary import aligned
 
     table = validation.validate(formula, records, **options)
-    shown = [name for name in table.columns if name not in _LABELS or table[name].n_unique() > 1]
+    shown = [name for name in table.drop(LIMITS).columns if name not in _LABELS or table[name].n_unique() > 1]
     headings = ["Left out", *(name.replace("_", " ") for name in shown[1:])]
-    rows = [[_cell_text(cell) for cell in row] for row in table.select(shown).rows()]
+    has_means = "mean" in table["split"]
+    rows = []
+    for row in table.rows(named=True):
+        rows.append([_cell_text(row[name]) for name in shown])
+        if row["split"] == "mean" or not has_means:
+            for side in ("lower", "upper"):
+                limits = [_cell_text(row.get(f"{name}_{side}")) for name in shown[1:]]
+                if any(limits):
+                    rows.append([f"  {side} 95%", *limits])
     print(*formula, sep="\n", end="\n\n")
     print(aligned(headings, rows, len(shown) - _STATISTICS))
     if table["bias"].count():

@@ -73,12 +73,13 @@ def validate(
     **options
         The model's options, as for `Model`; and variances, var, method, restrict, traces, probes, seed, solver,
         tolerance, out, overwrite, format, threads and quiet, as for `fit`. Without variances, they are estimated from
-        all the records. `seed` also deals the folds.
+        all the records. `seed` also deals the folds and draws the bootstrap.
 
     Returns
     -------
     DataFrame
         A row for each split and genetic effect, and for folds their mean; pandas if the records are, else Polars.
+        Each statistic has a 95% bootstrap interval, as in `bias_lower` and `bias_upper`.
         With `out` it is also saved there, beside each run's results.
 
     Raises
@@ -95,7 +96,7 @@ def validate(
     if (forward and (folds is not None or fold_by)) or (texts(cutoff) and not forward):
         raise InputError("Give --forward COLUMN, with any --cutoff; or --folds K, with any --fold-by; not both.")
     run = {name: value for name, value in options.items() if value is not None}
-    model = {name: run.pop(name) for name in MODEL_OPTIONS if name in run}
+    model: dict[str, Any] = {name: run.pop(name) for name in MODEL_OPTIONS if name in run}
     checked = Options.checked(run, VALIDATE_OPTIONS)
     inputs = input_files({"records": records, **model, **run})
     formulas = list(formula) if isinstance(formula, list | tuple) else [formula]
@@ -130,10 +131,10 @@ def validate(
         _check_outcomes(outcomes)
         whole = load(out / "whole")
         rows = []
+        generator = np.random.default_rng(checked.seed)
         for name, left_out in splits.items():
-            rows += [
-                {"split": name, **row} for row in scores(design, source.records, whole, load(out / name), left_out)
-            ]
+            of_split = scores(design, source.records, whole, load(out / name), left_out, generator)
+            rows += [{"split": name, **row} for row in of_split]
         result = score_table(rows, with_means=not forward)
         if animal and not result["animals"].sum():
             note(
