@@ -15,6 +15,8 @@ if TYPE_CHECKING:
     from mme.jobs.batch import batch
     from mme.jobs.validation import validate
     from mme.linalg.symmetric import ginverse
+    from mme.publishing.comparison import diff
+    from mme.publishing.deregression import deregress
     from mme.relationship.pedigree.pedigree import Pedigree
     from mme.results.collection import Fits
     from mme.results.fit import Fit, load
@@ -42,6 +44,8 @@ __all__ = [
     "blupf90",
     "compare",
     "dense",
+    "deregress",
+    "diff",
     "fit",
     "ginverse",
     "likelihood_ratio",
@@ -62,6 +66,8 @@ _HOMES = {
     "blup_many": "api",
     "validate": "jobs.validation",
     "compare": "api",
+    "deregress": "publishing.deregression",
+    "diff": "publishing.comparison",
     "fit": "api",
     "ginverse": "linalg.symmetric",
     "likelihood_ratio": "results.likelihood",

@@ -9,7 +9,22 @@ from typing import Annotated
 import typer
 
 from mme import __version__
-from mme.cli import batch, bench, blupf90, compare, evaluate, info, mpi, pedigree, predict, report, simulate, validate
+from mme.cli import (
+    batch,
+    bench,
+    blupf90,
+    compare,
+    deregress,
+    diff,
+    evaluate,
+    info,
+    mpi,
+    pedigree,
+    predict,
+    report,
+    simulate,
+    validate,
+)
 from mme.cli.help import HeadedCommand
 from mme.cli.process import is_out_of_memory, prepare_libraries, prepare_streams
 from mme.errors import MMEError, MMEWarning
@@ -23,6 +38,8 @@ COMMANDS: tuple[Callable[..., None], ...] = (
     blupf90.blupf90,
     batch.batch,
     validate.validate,
+    diff.diff,
+    deregress.deregress,
     compare.compare,
     bench.bench,
     pedigree.pedigree,

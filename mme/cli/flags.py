@@ -11,7 +11,7 @@ from typer import Argument
 from typer.models import OptionInfo
 
 from mme.errors import InputError
-from mme.options.catalogue import bare_if_single, taken_by
+from mme.options.catalogue import OPTIONS, bare_if_single, taken_by
 from mme.options.declaration import Command, Option
 
 Records = Annotated[str, Argument(metavar="RECORDS", help="A table of records: CSV or other text, Parquet or .xlsx.")]
@@ -20,13 +20,14 @@ Formulas = Annotated[
 ]
 
 
-def takes(*commands: Command) -> Callable[[Callable[..., None]], Callable[..., None]]:
-    """Give a command the flags of the options that are declared for `commands`. It receives them as `**options`.
+def takes(*commands: Command, named: tuple[str, ...] = ()) -> Callable[[Callable[..., None]], Callable[..., None]]:
+    """Give a command the flags of the options that are declared for `commands`, and of those `named`.
 
+    It receives them as `**options`.
     The parser would keep the last of a repeated flag. So every flag with a value, the command's own too, is parsed as
     a list, and one that takes a single value is refused if its values differ.
     """
-    options = taken_by(*commands)
+    options = [*taken_by(*commands), *(OPTIONS[name] for name in named)]
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         written = signature(command).parameters.values()

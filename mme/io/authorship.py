@@ -17,6 +17,10 @@ _FIRST_COLUMNS = {
     "bench": ["task", "routine", "seconds", "megabytes"],
     "validation": ["split", "term", "trait", "effect", "animals"],
     "predicted": ["term", "level", "trait", "effect", "estimate"],
+    "deregressed": ["level", "trait", "proof", "weight"],
+    "diff": ["term", "trait", "effect", "index", "common"],
+    "diff-trend": ["term", "trait", "effect", "index", "year"],
+    "diff-movers": ["term", "trait", "effect", "index", "level"],
     "pedigree": ["id", "sire"],
     "ainverse": ["id1", "id2", "value"],
     "faults": ["kind", "id", "message"],
@@ -47,6 +51,8 @@ def _is_recognised(path: Path) -> bool:
         return True
     if path.parent.name == "splits" and path.suffix == ".parquet" and _is_split(path):
         return True
+    if path.stem.startswith("deregressed-") and path.suffix in (".csv", ".parquet"):  # one of several traits
+        return _columns(path) == _FIRST_COLUMNS["deregressed"]
     if path.stem in (*_FIRST_COLUMNS, "years") and path.suffix in (".csv", ".parquet"):
         return _is_lone_table(path)
     return _is_part_of_fit(path, json.loads((path.parent / "model.json").read_text("utf-8")))
