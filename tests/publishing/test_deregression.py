@@ -154,3 +154,12 @@ def test_faults(herd, columns, options, message):
     proofs = pl.DataFrame({"id": [1, 2], "ebv": [1.0, 2.0], "rel": [0.5, 0.6]} | columns)
     with pytest.raises(mme.InputError, match=message):
         deregress(proofs, herd.pedigree, **options)
+
+
+def test_a_folder_and_its_tables_give_the_same(herd):
+    options = {"pedigree": herd.pedigree, "base": "year = 2010", "proofs": True, "quiet": True}
+    mme.blup(FORMULA, herd.records, VARIANCES, out="run", **options)
+    expected = deregress("run", herd.pedigree)
+    for name in ("proofs", "random"):
+        table = mme.deregress(f"run/{name}.csv", herd.pedigree, "run/variances.csv", quiet=True)
+        assert_allclose(of_levels(table, expected).select("proof", "weight"), expected.select("proof", "weight"), 1e-6)
