@@ -209,12 +209,18 @@ def test_blup_and_reliabilities(name, solver, tmp_path):
     own = case(name)
     values, errors, fitted = dense_errors(own)
     own.model.blup(own.variances, solver=solver, tolerance=1e-7, out=tmp_path)
-    fit, reliability = mme.load(tmp_path), np.maximum(1 - np.diag(errors) / np.diag(own.matrices()[1]), 0)
+    fit = mme.load(tmp_path)
+    z, variances, _ = own.matrices()
+    deviations = np.eye(len(errors))
+    if name == "fixed groups":  # errors are taken against the recorded animals' mean
+        deviations -= z.any(axis=0) / z.any(axis=0).sum()
+    pev = np.diag(deviations @ errors @ deviations.T)
+    reliability = np.maximum(1 - pev / np.diag(deviations @ variances @ deviations.T), 0)
     assert_allclose(column(fit.ranef()), values, atol=1e-5)
     for found in (fit.fitted().ravel(), fit.predict(own.records).ravel()):
         assert_allclose(found[~np.isnan(fit.resid().ravel())], fitted, atol=1e-5)
     if solver == "direct":
-        assert_allclose(column(fit.ranef(), "pev"), np.diag(errors))
+        assert_allclose(column(fit.ranef(), "pev"), pev)
         assert_allclose(column(fit.ranef(), "reliability"), reliability, atol=1e-9)
         chosen = fit.ranef().with_row_index().filter(term=fit.ranef()["term"][0], level="150")["index"]
         assert_allclose(fit.ginverse().prediction_error([150]), errors[np.ix_(chosen, chosen)])
@@ -395,7 +401,10 @@ def test_groups_confounded_with_x():
     assert "groups(id) is confounded with breed" in fits[2].summary()
     assert plain.estimable(["groups(id)[G1] - groups(id)[G2]", "groups(id)[G1]"]).tolist() == [True, False]
     augmented = plain.blup(fits[0], ginverse="augmented")
-    assert augmented.ginverse().prediction_error([SIZE]).item() == pytest.approx(augmented.ranef()["pev"][-1])
+    errors = augmented.ginverse().prediction_error(list(range(1, SIZE + 1)))
+    recorded = np.isin(np.arange(1, SIZE + 1), records.drop_nulls("y")["id"])
+    deviation = np.eye(SIZE)[-1] - recorded / recorded.sum()
+    assert deviation @ errors @ deviation == pytest.approx(augmented.ranef()["pev"][-1])
     assert fits[0].wald()["df"].to_list() == [shares.shape[1] - 1]
     for fit in fits[1:]:
         assert_allclose(theta(fit), theta(fits[0]), rtol=1e-6, equal_nan=False)
