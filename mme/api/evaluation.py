@@ -27,8 +27,9 @@ from mme.runtime.journal import Journal, note, progress, stage
 from mme.runtime.memory import peak_megabytes
 from mme.runtime.session import start_libraries
 from mme.variance.estimate import Estimate
+from mme.variance.estimators import ESTIMATORS
 from mme.variance.given_variances import completed, given_values
-from mme.variance.methods import ITERATIVE, Task
+from mme.variance.methods import Task
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ def evaluate(
     """
     built = replace(built, inputs=(*built.inputs, *run_inputs(options)))
     names = files.result_files(options, genomic=bool(genomics_of(built.source)))
-    if estimating and options.method in ITERATIVE:
+    if estimating and ESTIMATORS[options.method].is_iterative:
         names.append(CHECKPOINT)
     with claimed_out(options, names, built.inputs) as out:
         return _evaluate(built, options, estimating, journal, estimate, out)
@@ -67,7 +68,7 @@ def _evaluate(
     # All that the user gave is read before the solver is set up, so that a fault in it is met at once.
     task = Task.of(built.layout, options) if estimating else None
     checkpoint = None
-    if task and out and options.method in ITERATIVE:
+    if task and out and ESTIMATORS[options.method].is_iterative:
         checkpoint = Checkpoint(out, built.layout.design, task)
     if task is None and estimate is None:
         estimate = _given_estimate(built, options)

@@ -81,7 +81,8 @@ class Tester:
         solved = equations.solver.solve(functions)
         variances = (functions * solved).sum(axis=0)
         # The estimate is a'y, with a = R⁻¹WC⁻k, so ∂v/∂θᵢ = a'Vᵢa.
-        gradients = quadratic_forms(equations.design, equations.precision @ equations.layout.times(solved))
+        weights = equations.precision @ equations.layout.times(solved)
+        gradients = quadratic_forms(equations.design, weights, theta=equations.theta)
         with np.errstate(divide="ignore", invalid="ignore"):
             sampling_variances = np.abs((gradients * (self.theta_covariance @ gradients)).sum(axis=0))
             return variances, 2 * variances**2 / sampling_variances

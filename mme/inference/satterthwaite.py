@@ -16,8 +16,8 @@ from mme.model.covariance import Parameters, deviations
 from mme.variance import exact
 from mme.variance.bounds import lifted
 from mme.variance.estimate import Estimate
-from mme.variance.forms import information, quadratic_forms
-from mme.variance.methods import ITERATIVE
+from mme.variance.estimators import ESTIMATORS
+from mme.variance.forms import average_information, forms_of_records
 from mme.variance.stochastic import DEFAULT_PROBES, Probes
 
 _SINGULAR = 1e-12  # of a matrix's largest eigenvalue
@@ -39,18 +39,19 @@ def parameter_covariance(equations: Equations, estimate: Estimate) -> Matrix:
     covariance = np.nan_to_num(estimate.covariance)
     has_exact_traces = estimate.traces == "exact" and equations.direct is not None
     singular = _singular_matrices(parameters, estimate.theta)
-    if estimate.method not in ITERATIVE or not (has_exact_traces or singular):
+    estimator = ESTIMATORS.get(estimate.method)
+    if estimator is None or not estimator.is_iterative or not (has_exact_traces or singular):
         return covariance
 
     theta = equations.theta
     equations.set(lifted(parameters, theta))
     marginal = _equations_for_traces(equations, estimate.method)
-    forms = quadratic_forms(equations.design, equations.projected)[:, 0]
+    forms = forms_of_records(equations)
     is_held = np.array([not covariance[part].any() for part in parameters.slices])  # of each matrix
     free = _free_directions(covariance)
     candidates = [np.eye(free.shape[1])]  # the method's own information, in those directions
     if has_exact_traces and exact.affordable(marginal, is_held):
-        average = information(equations, equations.projected)[0]
+        average = average_information(equations)
         expected, traces = exact.expected_information(marginal, is_held)
         observed = free.T @ (average - expected / 2) @ free
         candidates.insert(0, observed)
@@ -69,7 +70,7 @@ def parameter_covariance(equations: Equations, estimate: Estimate) -> Matrix:
 
 def _equations_for_traces(equations: Equations, method: str) -> Equations:
     """Return the equations whose traces are in a method's score. ML's are those of the model without X."""
-    if method != "ml":
+    if ESTIMATORS[method].likelihood != "full":
         return equations
     without_fixed = equations_like(equations, equations.design.without_fixed())
     without_fixed.set(equations.theta)

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 import polars as pl
 
-from mme.equations.iterative.solver import UNCONVERGED
 from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.errors import MMEError
@@ -15,8 +14,9 @@ from mme.results.assembly import variance_table
 from mme.results.summary import aligned, number
 from mme.runtime.journal import Journal, note, progress
 from mme.variance.estimate import Estimate
+from mme.variance.estimators import ESTIMATORS
 from mme.variance.given_variances import given_values
-from mme.variance.methods import ITERATIVE, WITHOUT_VARIANCES, Task
+from mme.variance.methods import Task, reason_against
 from mme.variance.restrictions import Restrictions
 
 _SCHEMA = {
@@ -35,7 +35,7 @@ def compare(layout: Layout, options: Options, equations: Equations) -> pl.DataFr
     design = layout.design
     # A slip in an option is the user's to mend, not a reason against a method.
     given_values(design.parameters, *options.given)
-    Restrictions.read(design.parameters, options.restrict)
+    restrictions = Restrictions.read(design.parameters, options.restrict)
     parts = [pl.DataFrame(schema=_SCHEMA)]
     failures = []
     for method in METHODS:
@@ -46,14 +46,15 @@ def compare(layout: Layout, options: Options, equations: Equations) -> pl.DataFr
                 estimate = Task.of(layout, method_options).estimate(equations)
         except MMEError as error:
             failures.append(error)
-            parts.append(pl.DataFrame({"method": method, "reason": str(error).partition(" These methods do")[0]}))
+            reason = reason_against(ESTIMATORS[method], layout, restrictions) or str(error)
+            parts.append(pl.DataFrame({"method": method, "reason": reason}))
             continue
-        if UNCONVERGED in journal.notes:
-            note(UNCONVERGED)
+        for unconverged in journal.notes_of("unconverged"):
+            note(unconverged)
         table = variance_table(design, estimate).with_columns(
             method=pl.lit(method),
             parameter=pl.Series(design.parameters.names),
-            reason=pl.lit(_doubt(estimate, journal.notes), pl.String),
+            reason=pl.lit(_doubt(estimate, journal), pl.String),
         )
         parts.append(table.select(*_SCHEMA))
     if len(failures) == len(METHODS):
@@ -64,21 +65,22 @@ def compare(layout: Layout, options: Options, equations: Equations) -> pl.DataFr
 def _options_for(method: Method, options: Options) -> Options:
     """Return the options without the priors that are meant for other methods."""
     options = replace(options, method=method)
-    has_other_prior = method == "baique" and options.prior_moments is not None
-    if method in WITHOUT_VARIANCES or method in ITERATIVE or has_other_prior:
+    estimator = ESTIMATORS[method]
+    has_other_prior = estimator.takes_prior_moments and options.prior_moments is not None
+    if estimator.variances in ("none", "start") or has_other_prior:
         options = replace(options, var=None, variances=None)
-    if method != "baique":
+    if not estimator.takes_prior_moments:
         options = replace(options, prior_moments=None, prior_covariance=None)
     return options
 
 
-def _doubt(estimate: Estimate, notes: list[str]) -> str | None:
+def _doubt(estimate: Estimate, journal: Journal) -> str | None:
     """Return why an estimate is not to be trusted, if it is not."""
-    if UNCONVERGED in notes:
-        return UNCONVERGED
+    if unconverged := journal.notes_of("unconverged"):
+        return str(unconverged[0])
     if not estimate.converged:
         return "It did not converge."
-    return " ".join(notes) if notes and estimate.method == "within" else None
+    return " ".join(journal.notes) if journal.notes and ESTIMATORS[estimate.method].variances == "ratios" else None
 
 
 def describe(table: pl.DataFrame) -> str:

@@ -35,6 +35,7 @@ from mme.results.tables import (
     with_text_ids,
 )
 from mme.runtime.journal import Journal
+from mme.variance.estimators import ESTIMATORS
 
 TABLES = (
     "variances",
@@ -74,8 +75,7 @@ def result_files(options: Options, genomic: bool = False) -> list[str]:
         "tests": options.wald,
         "indices": any(option is not None for option in (options.index, options.curve, options.total)),
         "curve": options.curve is not None or options.total is not None,
-        "anova": options.method == "anova",
-        "strata": options.method == "sde",
+        **dict.fromkeys(ESTIMATORS[options.method].tables, True),
         "markers": genomic,
         "quality": genomic,
         "proofs": options.proofs,

@@ -12,11 +12,12 @@ from mme.linalg.ginverse import column_blocks
 from mme.model.design import Design
 from mme.relationship.structure import Structure
 from mme.results.fit import Fit, fit_model
+from mme.variance.estimators import ESTIMATORS
 from mme.variance.forms import quadratic_forms
 from mme.variance.projections import Projection
 from mme.variance.restrictions import free_directions
 
-_MAXIMISED = ("reml", "iminque", "ml")
+_LIKELIHOODS = {name: estimator.likelihood for name, estimator in ESTIMATORS.items() if estimator.is_iterative}
 _SPARE_PROBES = 16  # beyond one for each parameter
 _SAME = 1e-6  # a relative difference
 
@@ -67,7 +68,7 @@ def likelihood_ratio(first: Fit, second: Fit) -> LikelihoodRatio:
     small, large = sorted((first, second), key=_parameter_count)
     small_design = fit_model(small).design
     large_design = fit_model(large).design
-    _check_same_data(small_design, large_design, is_reml=small.info["method"] != "ml")
+    _check_same_data(small_design, large_design, is_reml=_LIKELIHOODS[small.info["method"]] == "restricted")
 
     assert small.loglik is not None and large.loglik is not None
     df = _parameter_count(large) - _parameter_count(small)
@@ -86,12 +87,12 @@ def _check_methods(first: Fit, second: Fit) -> None:
     """Refuse fits unless both have maximised the same kind of likelihood."""
     for fit in (first, second):
         method = fit.info["method"]
-        if method not in _MAXIMISED or fit.loglik is None or not fit.converged:
-            cause = f"is by {method}" if method not in _MAXIMISED else "has no log-likelihood or did not converge"
+        if method not in _LIKELIHOODS or fit.loglik is None or not fit.converged:
+            cause = f"is by {method}" if method not in _LIKELIHOODS else "has no log-likelihood or did not converge"
             raise ModelError(
                 f"One fit {cause}. A likelihood ratio needs converged REML or ML fits on the direct solver."
             )
-    if (first.info["method"] == "ml") != (second.info["method"] == "ml"):
+    if _LIKELIHOODS[first.info["method"]] != _LIKELIHOODS[second.info["method"]]:
         raise ModelError("One fit is by ML and one by REML, and those likelihoods cannot be compared. Use one method.")
 
 

@@ -13,20 +13,9 @@ from mme.arrays import Vector
 from mme.errors import counted, listing
 from mme.mpi import collectives
 from mme.results.content import Content
+from mme.variance.estimators import ESTIMATORS
 
-_TITLES = {
-    "blup": "BLUP at given variances",
-    "reml": "REML",
-    "iminque": "Iterative MINQUE",
-    "minque": "MINQUE",
-    "minque0": "MINQUE(0)",
-    "minque1": "MINQUE(1)",
-    "anova": "ANOVA (Henderson's method 3)",
-    "sde": "Spectral decomposition estimate",
-    "baique": "Bayes invariant quadratic unbiased estimate",
-    "within": "Within-level estimate with known ratios",
-    "ml": "Maximum likelihood",
-}
+_TITLES = {"blup": "BLUP at given variances"} | {name: estimator.title for name, estimator in ESTIMATORS.items()}
 _LEVELS_SHOWN = 12  # of a fixed term
 _ROWS_SHOWN = 40  # of a table
 _BEST_SHOWN = 5  # animals

@@ -24,8 +24,15 @@ from mme.variance.restrictions import Restrictions
 from mme.variance.start import start_values
 from mme.variance.stochastic import DEFAULT_PROBES, Probes
 
-ITERATIVE = tuple(name for name, estimator in ESTIMATORS.items() if estimator.is_iterative)
-WITHOUT_VARIANCES = tuple(name for name, estimator in ESTIMATORS.items() if estimator.variances == "none")
+
+def reason_against(estimator: Estimator, layout: Layout, restrictions: Restrictions | None = None) -> str | None:
+    """Return a sentence on why an estimator does not serve a model or its restrictions, if it does not."""
+    cause = estimator.why_not(layout)
+    if cause:
+        return f"{estimator.name} does not apply to this model: {cause}."
+    if restrictions is not None and len(restrictions.values) and not estimator.takes_restrictions:
+        return f"{estimator.name} takes no restrictions."
+    return None
 
 
 @dataclass(frozen=True)
@@ -43,16 +50,17 @@ class Task:
     def of(cls, layout: Layout, options: Options) -> "Task":
         parameters, method = layout.design.parameters, options.method
         estimator = ESTIMATORS[method]
-        cause = estimator.why_not(layout)
-        if cause:
+        reason = reason_against(estimator, layout)
+        if reason:
             others = listing((other for other in METHODS if not ESTIMATORS[other].why_not(layout)), 10)
-            raise ModelError(f"{method} does not apply to this model: {cause}. These methods do: {others}.")
+            raise ModelError(f"{reason} These methods do: {others}.")
 
         given = given_values(parameters, *options.given)
         restrictions = Restrictions.read(parameters, options.restrict)
-        if len(restrictions.values) and not estimator.takes_restrictions:
+        reason = reason_against(estimator, layout, restrictions)
+        if reason:
             others = listing(other.name for other in ESTIMATORS.values() if other.takes_restrictions)
-            raise InputError(f"{method} takes no restrictions. These methods do: {others}.")
+            raise InputError(f"{reason} These methods do: {others}.")
         if estimator.is_iterative:
             restrictions = restrictions.with_zero_covariances(parameters)
         if estimator.variances == "none" and not np.isnan(given).all():
