@@ -161,7 +161,7 @@ def _start_warm(equations: Equations, earlier: Any) -> None:
         return
     with stage("warm start", "Reading the warm start"):
         fit = earlier if isinstance(earlier, Fit) else load(earlier)
-        equations.guess = warm_start(equations, fit._content.tables["random"])
+        equations.guess = warm_start(equations, fit._content.solved_effects())
 
 
 def _estimate(equations: Equations, task: Task, checkpoint: Checkpoint | None) -> Estimate:

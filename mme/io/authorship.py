@@ -36,6 +36,7 @@ _BEGINNINGS = {
 _REPORT_BEGINNING = rb"(?s).{0,200}" + re.escape(REPORT_MARK.encode())
 _MODEL_FILES = ("model-records.parquet", "model-pedigree.parquet", "model-arrays.npz")
 _HEAD_BYTES = 4096
+_HEADING_BYTES = 1 << 24
 
 
 def written_by_mme(path: Path) -> bool:
@@ -99,5 +100,6 @@ def _head(path: Path) -> bytes:
 def _columns(path: Path) -> list[str]:
     if path.suffix == ".parquet":
         return pl.scan_parquet(path, glob=False).collect_schema().names()
-    heading = _head(path).decode("utf-8-sig", "replace").partition("\n")[0]
+    with path.open("rb") as file:  # the wide table of a curve has a very long heading
+        heading = file.readline(_HEADING_BYTES).decode("utf-8-sig", "replace").partition("\n")[0]
     return [name.strip('"\r') for name in re.split("[,;\t]", heading)]

@@ -209,6 +209,8 @@ def _located(key: str, value: Any, folder: Path) -> Any:
             return {name: absolute(path) for name, path in value.items()}
         parts = [str(text).partition("=") for text in texts(value)]
         return {name: absolute(path) for name, _, path in parts}
+    if key == "base" and isinstance(value, str | os.PathLike) and os.path.isfile(absolute(value)):  # or a condition
+        return absolute(value)
     if key == "responses":  # each is a file or the name of a column
         return [absolute(text) if os.path.isfile(absolute(text)) else str(text) for text in texts(value)]
     return value

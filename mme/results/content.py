@@ -53,6 +53,10 @@ class Content:
         ]
         return estimates + np.concatenate(shifts)
 
+    def solved_effects(self) -> pl.DataFrame:
+        """Return the table of random effects with those solutions, for another run to start from."""
+        return self.tables["random"].with_columns(estimate=self.solutions())
+
     def random_effects(self, term: str | None) -> pl.DataFrame:
         """Return the rows of one random term, or of all."""
         if term is None:

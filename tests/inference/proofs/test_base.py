@@ -120,6 +120,8 @@ def test_only_the_breeding_values_move(herd, tmp_path, solver):
     if solver == "pcg":
         warm = model.blup(GIVEN, solver="pcg", warm_start=tmp_path, reliability="none")
         assert_allclose(warm.ranef()["estimate"], plain.ranef()["estimate"], atol=1e-2)
+        unbased = model.blup(GIVEN, solver="pcg", warm_start=plain, reliability="none")
+        assert warm.info["solver_iterations"] == unbased.info["solver_iterations"]
     else:
         assert "Base: year &gt;= 2010" in fit.report()
 

@@ -92,3 +92,27 @@ def test_a_file_of_jobs():
     job |= {"var": {"ped(id)": 1, "residual": 2}, "base": "name = Max", "proofs": True, "wide": True}
     mme.batch([job], "out", jobs=1)
     assert mme.load("out/a").table("animals").filter(name="Max")["ebv_y"].item() == 0
+
+
+def test_a_job_finds_its_base_beside_the_file_of_jobs():
+    Path("week").mkdir()
+    Path("week/cows.txt").write_text("04\n")
+    Path("week/jobs.toml").write_text(
+        f"""[[job]]
+name = "a"
+command = "blup"
+formula = "{MODEL[0]}"
+records = "../records.csv"
+pedigree = "../pedigree.csv"
+variances = [1, 2]
+base = "cows.txt"
+"""
+    )
+    mme.batch("week/jobs.toml", "out", jobs=1)
+    assert mme.load("out/a").ranef().filter(level="04")["estimate"].item() == 0
+
+
+def test_a_table_with_a_long_heading_is_replaced():
+    for _ in range(2):
+        mme.blup(*MODEL, pedigree="pedigree.csv", index=[f"number{i} = y" for i in range(200)], wide=True, out="out")
+    assert mme.load("out").animals().width > 400
