@@ -10,7 +10,7 @@ import mme
 from benchmarks import timing
 from benchmarks.measure import ROOT, National, Runner
 from benchmarks.page import Page, rounded
-from mme.io.genotypes.files import write_bed
+from mme.io.genotypes.bed import write_bed
 
 PAGE = Page()
 

@@ -15,7 +15,7 @@ from mme.inference.functions import read_functions
 from mme.inference.operator import ModelInverse
 from mme.inference.reparameterised import Reparameterised, Source
 from mme.io.folders import staged, write_table
-from mme.io.tables import is_pandas, to_pandas
+from mme.io.frames import is_pandas, to_pandas
 from mme.model.design import Design
 from mme.model.sources.formulas import FormulaSource
 from mme.model.sources.matrices import MatrixSource

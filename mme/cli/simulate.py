@@ -39,7 +39,7 @@ def simulate(
     mme simulate 100000 cattle --kind beef
     """
     from mme.io.folders import claimed, staged, write_table
-    from mme.io.genotypes.files import write_bed
+    from mme.io.genotypes.bed import write_bed
     from mme.options import Options
     from mme.runtime.session import working
     from mme.simulation import herd

@@ -18,7 +18,7 @@ from mme.dense.matrices import matrices
 from mme.equations.layout import Layout
 from mme.errors import ModelError
 from mme.io.folders import staged, write_table
-from mme.io.tables import to_pandas
+from mme.io.frames import to_pandas
 from mme.model.design import Design
 from mme.options import BENCH_OPTIONS, Options, input_files, keywords
 from mme.options.documentation import takes_options

@@ -11,8 +11,8 @@ from mme.equations.direct.solver import DirectSolver
 from mme.equations.iterative.solver import IterativeSolver
 from mme.equations.layout import Layout
 from mme.equations.solver import FINE, Solver
-from mme.model.covariance import root
 from mme.model.residual import Residual
+from mme.model.small_matrices import root
 from mme.mpi import collectives
 
 

@@ -9,7 +9,7 @@ from mme.arrays import Codes, Vector
 from mme.errors import ModelError
 from mme.f90.settings import Settings
 from mme.f90.text import Columns, Line, ParameterFile, first_true
-from mme.io.delimited import as_utf8, read_bytes
+from mme.io.decoding import as_utf8, read_bytes
 from mme.io.genotypes.calls import Genotypes
 from mme.model.sources.genomics import Genomics
 from mme.model.sources.numbered import Lineage

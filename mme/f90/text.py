@@ -10,7 +10,8 @@ import polars as pl
 
 from mme.arrays import Codes, Mask, Matrix, Vector
 from mme.errors import InputError
-from mme.io.delimited import CELL, ROW, as_utf8, read_bytes, tidied
+from mme.io.cells import CELL, ROW, tidied
+from mme.io.decoding import as_utf8, read_bytes
 from mme.model.sources.suspects import note_codes_as_values
 
 # Keywords whose value may be left out, and those that can then stand in its place.

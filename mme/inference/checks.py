@@ -10,8 +10,8 @@ from mme.equations.solver import ROUGH
 from mme.equations.system import Equations
 from mme.inference.operator import ModelInverse
 from mme.linalg.ginverse import Constraints
-from mme.model.covariance import root
 from mme.model.design import RandomTerm
+from mme.model.small_matrices import root
 from mme.mpi import collectives
 from mme.runtime.threads import in_parallel
 

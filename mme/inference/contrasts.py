@@ -13,7 +13,7 @@ from mme.errors import InputError
 from mme.inference.effects import zeroed_solution
 from mme.inference.functions import Functions
 from mme.linalg.ginverse import column_blocks
-from mme.model.covariance import deviations
+from mme.model.small_matrices import deviations
 from mme.variance.forms import quadratic_forms
 
 

@@ -12,7 +12,8 @@ import numpy as np
 from mme.arrays import Matrix, Vector
 from mme.equations.selection import equations_like
 from mme.equations.system import Equations
-from mme.model.covariance import Parameters, deviations
+from mme.model.covariance import Parameters
+from mme.model.small_matrices import deviations
 from mme.variance import exact
 from mme.variance.bounds import lifted
 from mme.variance.estimate import Estimate

@@ -10,13 +10,11 @@ import polars as pl
 from mme.arrays import Codes
 from mme.errors import InputError, counted
 from mme.io.cells import CELL, DECIMAL, INTEGER, ROW, scan, tidied
-from mme.io.decoding import as_utf8, read_bytes
+from mme.io.decoding import as_utf8
 from mme.io.sniffing import NUMBER, SAMPLE_ROWS, HeaderTest, first_rows, looks_like_header, table_start
 from mme.mpi import collectives
 from mme.runtime.journal import note
 from mme.runtime.threads import in_parallel, thread_count
-
-__all__ = ["CELL", "ROW", "Delimited", "as_utf8", "read_bytes", "tidied"]
 
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")  # 6.939, which in much of Europe is 6939
 _DECIMAL_COMMA = re.compile(r"[+-]?\d+,\d+")

@@ -13,15 +13,13 @@ import polars as pl
 from mme.arrays import Vector
 from mme.errors import InputError, counted, suggestion
 from mme.io.delimited import Delimited
-from mme.io.frames import as_polars, from_pandas, is_pandas, to_pandas
+from mme.io.frames import as_polars, from_pandas, is_pandas
 from mme.io.headings import role_of
 from mme.io.labels import as_labels, factorise, unshielded
 from mme.io.missing import MissingCodes, holds_code
 from mme.io.opening import Opened, opened
 from mme.io.sniffing import MAX_COLUMNS, MISSING, HeaderTest, looks_like_header
 from mme.mpi import collectives
-
-__all__ = ["LOGICALS", "Table", "headings_read", "is_pandas", "to_pandas"]
 
 MAX_ROWS = 2_000_000_000
 LOGICALS = ("TRUE", "FALSE")

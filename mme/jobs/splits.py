@@ -13,7 +13,7 @@ from mme.io.headings import role_of
 from mme.io.labels import factorise, unknown_as_null
 from mme.io.spellings import match_ids
 from mme.io.tables import Table
-from mme.model.levels import is_parent
+from mme.model.level_labels import is_parent
 from mme.relationship.pedigree.pedigree import Pedigree
 from mme.runtime.journal import note
 

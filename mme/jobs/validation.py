@@ -23,7 +23,16 @@ from mme.jobs.job_file import are_paths
 from mme.jobs.scoring import score_table, scores
 from mme.jobs.splits import fold_splits, forward_splits
 from mme.model.sources.formulas import FormulaSource
-from mme.options import MODEL_OPTIONS, VALIDATE_OPTIONS, ModelOptions, Options, input_files, keywords, texts
+from mme.options import (
+    MODEL_OPTIONS,
+    VALIDATE_OPTIONS,
+    ModelOptions,
+    Options,
+    input_files,
+    keywords,
+    texts,
+    without_none,
+)
 from mme.options.documentation import takes_options
 from mme.relationship.pedigree.pedigree import Pedigree
 from mme.results.files import file_names
@@ -71,9 +80,7 @@ def validate(
     jobs, executor, scheduler : optional
         Where the runs take place, as for `batch`. A scheduler needs `out`.
     **options
-        The model's options, as for `Model`; and variances, var, method, restrict, traces, probes, seed, solver,
-        tolerance, out, overwrite, format, threads and quiet, as for `fit`. Without variances, they are estimated from
-        all the records. `seed` also deals the folds and draws the bootstrap.
+        Listed below. Without variances, they are estimated from all the records. `seed` also deals the folds.
 
     Returns
     -------
@@ -95,8 +102,8 @@ def validate(
     """
     if (forward and (folds is not None or fold_by)) or (texts(cutoff) and not forward):
         raise InputError("Give --forward COLUMN, with any --cutoff; or --folds K, with any --fold-by; not both.")
-    run = {name: value for name, value in options.items() if value is not None}
-    model: dict[str, Any] = {name: run.pop(name) for name in MODEL_OPTIONS if name in run}
+    run = without_none(options)
+    model = {name: run.pop(name) for name in MODEL_OPTIONS if name in run}
     checked = Options.checked(run, VALIDATE_OPTIONS)
     inputs = input_files({"records": records, **model, **run})
     formulas = list(formula) if isinstance(formula, list | tuple) else [formula]

@@ -11,9 +11,6 @@ from scipy.linalg import block_diag
 
 from mme.arrays import Codes, Mask, Matrix, Vector
 from mme.model.covariance_model import CovarianceModel, Unstructured
-from mme.model.small_matrices import clipped, deviations, root, sandwiched, standardised
-
-__all__ = ["Covariance", "Parameters", "Slot", "clipped", "deviations", "root", "sandwiched", "standardised"]
 
 Slot = tuple[str, str]  # a trait and an effect
 

@@ -16,7 +16,8 @@ from mme.model.covariance import Covariance
 from mme.model.design import RandomTerm, incidence_matrix
 from mme.model.formula.grammar import Bar, Grouping, Term, term_name
 from mme.model.incidence import Entry, Incidence, Observations
-from mme.model.levels import Relatives, levels_of
+from mme.model.level_labels import Relatives
+from mme.model.levels import levels_of
 from mme.mpi import collectives
 from mme.mpi.matrices import DividedMatrix
 

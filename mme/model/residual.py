@@ -7,8 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from mme.arrays import Codes, Mask, Matrix, Vector
-from mme.model.covariance import Covariance, root
+from mme.model.covariance import Covariance
 from mme.model.incidence import Observations, RecordBlocks, read_only
+from mme.model.small_matrices import root
 from mme.mpi import collectives
 from mme.runtime.jit import kernel
 from mme.runtime.journal import note

@@ -9,8 +9,8 @@ import polars as pl
 
 from mme.errors import InputError, counted, suggestion
 from mme.io.folders import check_replaceable, claimed, staged, write_table
+from mme.io.frames import to_pandas
 from mme.io.released_names import OpensReleasedPickles
-from mme.io.tables import to_pandas
 from mme.options import Options
 from mme.results.content import Content
 from mme.results.files import result_files

@@ -27,8 +27,8 @@ from mme.inference.reliability.tables import combination_table
 from mme.inference.reparameterised import genomics_of, original, records_of
 from mme.inference.wald import hypothesis_test, term_tests
 from mme.io.folders import claimed, write_text
+from mme.io.frames import to_pandas
 from mme.io.genotypes.files import read_genotypes
-from mme.io.tables import to_pandas
 from mme.model.sources.formulas import FormulaSource
 from mme.options import texts
 from mme.results import files, pickling

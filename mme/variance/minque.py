@@ -11,8 +11,8 @@ from mme.arrays import Matrix, Vector
 from mme.equations.solver import PROBE, ROUGH
 from mme.equations.system import Equations
 from mme.errors import InputError, listing
+from mme.io.frames import to_pandas
 from mme.io.released_names import OpensReleasedPickles
-from mme.io.tables import to_pandas
 from mme.model.covariance import Covariance, Parameters
 from mme.model.design import Design
 from mme.mpi import collectives

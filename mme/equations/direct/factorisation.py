@@ -16,8 +16,8 @@ from mme.equations.direct.priors import Prior, precision_with_groups, sparse_pre
 from mme.equations.layout import Layout
 from mme.errors import NotPositiveDefiniteError
 from mme.linalg.products import compact, parts
-from mme.model.covariance import root, sandwiched
 from mme.model.incidence import RecordBlocks
+from mme.model.small_matrices import root, sandwiched
 from mme.runtime.journal import stage
 
 

@@ -16,8 +16,8 @@ from mme.equations.direct.factorisation import Factorisation
 from mme.equations.layout import Layout
 from mme.linalg.dense import factor_logdet, factored, inverted_factor
 from mme.linalg.ginverse import column_blocks
-from mme.model.covariance import root
 from mme.model.incidence import RecordBlocks
+from mme.model.small_matrices import root
 from mme.runtime.journal import stage
 from mme.runtime.threads import all_threads
 

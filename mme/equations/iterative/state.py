@@ -7,8 +7,8 @@ import numpy as np
 
 from mme.arrays import Matrix, Vector
 from mme.equations.layout import Layout
-from mme.model.covariance import clipped
 from mme.model.incidence import RecordBlocks
+from mme.model.small_matrices import clipped
 from mme.mpi import collectives
 
 # G₀⁻¹ must exist, so a variance is at least this share of what a level's own records can resolve.

@@ -7,7 +7,7 @@ import numpy as np
 from mme.arrays import Matrix, Vector
 from mme.equations.iterative.grids import Grid
 from mme.linalg.small import sandwich
-from mme.model.covariance import deviations
+from mme.model.small_matrices import deviations
 from mme.runtime.jit import kernel
 
 MARGIN = 2e-7  # of a block's trace, which keeps it positive definite when it is rounded to single precision

@@ -6,9 +6,9 @@ import numpy as np
 
 from mme.arrays import Codes, Mask, Matrix, Vector
 from mme.inference.proofs.kernels import estimable_solutions, passed_to_parents
-from mme.model.covariance import root
 from mme.model.design import Design, RandomTerm
 from mme.model.incidence import RecordBlocks
+from mme.model.small_matrices import root
 from mme.relationship.structure import Additive
 
 _NOT_FROM_SIRE = 0.75  # of the genetic variance among his daughters

@@ -14,7 +14,7 @@ from mme.errors import InputError, listing
 from mme.io.decoding import GZIP_MARK
 from mme.io.frames import is_pandas
 from mme.io.genotypes.assembly import GenotypeFile
-from mme.io.genotypes.bed import BED_MARK, read_bed, write_bed
+from mme.io.genotypes.bed import BED_MARK, read_bed
 from mme.io.genotypes.calls import Genotypes
 from mme.io.genotypes.columns import PLINK_COLUMNS, read_array, read_table
 from mme.io.genotypes.joins import joined
@@ -22,8 +22,6 @@ from mme.io.genotypes.lines import decoded, filled_lines, read_raw, read_strings
 from mme.io.genotypes.no_calls import NoCalls
 from mme.io.tables import Table
 from mme.options import genotype_files
-
-__all__ = ["read_genotypes", "write_bed"]
 
 _STRING_OF_CALLS = re.compile(rb"\s*\S+[ \t]+(\d{3,}|(\d\.\d\d){2,})\s*")
 

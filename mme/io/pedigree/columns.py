@@ -5,13 +5,10 @@ from typing import Any
 
 from mme.errors import InputError, listing
 from mme.io.headings import role_of, vocabulary, words_of
-from mme.io.pedigree.evidence import FEMALE, MALE
 from mme.io.pedigree.guessing import Columns, guessed_columns
 from mme.io.sniffing import NUMBER, looks_like_header
 from mme.io.tables import Table
 from mme.runtime.journal import note
-
-__all__ = ["FEMALE", "MALE", "given_columns", "has_columns", "is_header", "pedigree_columns"]
 
 _ANCESTORS = vocabulary("pgs pgd mggs grandsire granddam grandfather grandmother parent recipient donor farfar farmor")
 _FACTS_OF_A_PARENT = vocabulary("age breed year birth born name ebv index herd line parity weight group")

@@ -11,18 +11,15 @@ import polars as pl
 
 from mme.arrays import Codes
 from mme.errors import InputError, counted, listing
-from mme.io.headings import role_of
 from mme.io.labels import comparable, factorise, integers_if_all_are, lookup
 from mme.io.missing import MissingCodes
 from mme.io.pedigree.parentage import MOST_FAULTS, Fault, Parentage, group_code
 from mme.io.pedigree.placeholders import placeholders
-from mme.io.pedigree.tables import PedigreeTables, animal_ids, sources_of
+from mme.io.pedigree.tables import PedigreeTables, animal_ids
 from mme.io.spellings import match_ids, note_alike, one_spelling
 from mme.io.tables import Table
 from mme.mpi import collectives
 from mme.runtime.journal import note
-
-__all__ = ["PedigreeRows", "recorded_animals", "role_of", "sources_of"]
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from mme.arrays import Codes, Sparse
 from mme.errors import counted, listing
-from mme.io.pedigree.columns import FEMALE, MALE
+from mme.io.pedigree.evidence import FEMALE, MALE
 from mme.io.pedigree.parentage import MOST_FAULTS, Fault, Parentage
 from mme.runtime.journal import note
 

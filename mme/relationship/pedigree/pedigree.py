@@ -10,13 +10,15 @@ import polars as pl
 
 from mme.arrays import Codes, Sparse, Vector
 from mme.errors import InputError, PedigreeError, counted, listing
+from mme.io.frames import is_pandas, to_pandas
 from mme.io.labels import unknown_as_null
 from mme.io.pedigree.own_columns import OwnColumns
 from mme.io.pedigree.parentage import Fault, Parentage, refusal, with_founders
 from mme.io.pedigree.placeholders import note_doubtful_parents, prolific_parents
-from mme.io.pedigree.reading import PedigreeRows, sources_of
+from mme.io.pedigree.reading import PedigreeRows
+from mme.io.pedigree.tables import sources_of
 from mme.io.released_names import OpensReleasedPickles
-from mme.io.tables import Table, is_pandas, to_pandas
+from mme.io.tables import Table
 from mme.mpi.ids import Index
 from mme.relationship.pedigree import description, lineage
 from mme.relationship.pedigree.faults import births, loops, sexes
