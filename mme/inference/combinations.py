@@ -5,11 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import polars as pl
 
-from mme.arrays import Matrix, Vector
+from mme.arrays import Vector
 from mme.errors import InputError, listing
-from mme.inference.effects import chosen_term, relationship_diagonal, reliabilities
+from mme.inference.effects import chosen_term
 from mme.model.design import Design
 from mme.model.formula.linear import Names, parse_linear
 from mme.options import as_texts, texts
@@ -49,34 +48,3 @@ def _index_from_text(text: str, term: int, labels: Sequence[str]) -> Combination
         raise InputError(f"The index '{text}' must be a weighted sum of {listing(labels, 12)}, with no constant.")
     weights = np.array([coefficients.get(label, 0) for label in labels])
     return Combination((name or body).strip(), None, term, weights)
-
-
-def combination_table(
-    design: Design,
-    combinations: Sequence[Combination],
-    breeding_values: Vector,
-    covariances: Sequence[Matrix],
-    errors: Sequence[Matrix] | None,
-    reliability_method: str,
-) -> pl.DataFrame:
-    """Return each combination for each level, from the breeding values and their (levels, slots, slots) errors."""
-    tables = []
-    for combination in combinations:
-        place = combination.term
-        term = design.terms[place]
-        weights = combination.weights
-        estimates = breeding_values[design.random_slices[place]].reshape(-1, term.width) @ weights
-        pev = errors[place] @ weights @ weights if errors else np.full(len(estimates), np.nan)
-        variance = weights @ covariances[place] @ weights
-        diagonal = relationship_diagonal(term, exact=reliability_method == "exact")
-        table = pl.select(
-            term=pl.lit(term.name),
-            level=term.levels.cast(pl.String),
-            trait=pl.lit(combination.trait, pl.String),
-            index=pl.lit(combination.name),
-            estimate=estimates,
-            pev=pev,
-            reliability=reliabilities(pev, diagonal * variance),
-        )
-        tables.append(table)
-    return pl.concat(tables).fill_nan(None)

@@ -95,29 +95,3 @@ def random_names(design: Design) -> pl.DataFrame:
         tables.append(slot_names[np.tile(term_slots, len(term.levels))].with_columns(level=levels))
         first_slot += term.width
     return pl.concat(tables).select("term", "level", "trait", "effect")
-
-
-def relationship_diagonal(term: RandomTerm, exact: bool) -> Vector:
-    """Return the diagonal of K that reliabilities are set against. A rough one serves those that are not exact."""
-    return term.structure.diagonal if exact else term.structure.rough_diagonal
-
-
-def reliabilities(pev: Vector, variances: Vector) -> Vector:
-    """Return 1 - PEV/Var u, or NaN for an effect that has no variance."""
-    return np.clip(1 - pev / np.where(variances > 0, variances, np.nan), 0, 1)
-
-
-def random_table(equations: Equations, errors: Sequence[Matrix] | None, exact: bool) -> pl.DataFrame:
-    """Return the table of BLUPs but for the estimates, from each term's (levels, slots, slots) error covariances."""
-    design = equations.design
-    table = random_names(design).with_columns(estimate=None)
-    if not errors:
-        return table.with_columns(pev=pl.lit(None, pl.Float64), reliability=pl.lit(None, pl.Float64))
-    pev = np.concatenate([np.einsum("laa->la", blocks).ravel() for blocks in errors])
-    variances = np.concatenate(
-        [
-            np.outer(relationship_diagonal(term, exact), np.diag(covariance)).ravel()
-            for term, covariance in zip(design.terms, equations.covariances, strict=True)
-        ]
-    )
-    return table.hstack(pl.DataFrame({"pev": pev, "reliability": reliabilities(pev, variances)}, nan_to_null=True))

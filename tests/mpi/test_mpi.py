@@ -23,7 +23,7 @@ from numba.core import event
 from mme.cli import main
 from mme.mpi import files as pieces
 from mme.inference import effects, reliability
-pieces._HEAD_BYTES, reliability._SAMPLES = 4000, 32
+pieces._HEAD_BYTES, sampling._SAMPLES = 4000, 32
 
 # One rank at a time compiles, so the others find its kernels in the cache.
 class InTurn(event.Listener):
@@ -174,7 +174,7 @@ def outcomes(folder, name):
 @pytest.mark.parametrize("name", RUNS)
 def test_results_equal_one_process(folder, name, run, monkeypatch):
     monkeypatch.chdir(folder)
-    monkeypatch.setattr("mme.inference.reliability._SAMPLES", 32)
+    monkeypatch.setattr("mme.inference.reliability.sampling._SAMPLES", 32)
     if name in WITHOUT_ERRORS:
         monkeypatch.setattr("mme.inference.effects._SOLVED_UNKNOWNS", 0)
     (status, out, err), *others = outcomes(folder, name)

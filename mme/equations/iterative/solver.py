@@ -1,23 +1,27 @@
 """The iterative solver: preconditioned conjugate gradients on an operator that is never stored."""
 
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from functools import partial
 
 import numpy as np
 
 from mme.arrays import Matrix
 from mme.equations.iterative import preconditioners
 from mme.equations.iterative.divided import DividedOperator
+from mme.equations.iterative.held import Held
+from mme.equations.iterative.jacobi import BlockJacobi
 from mme.equations.iterative.operator import MatrixFree
 from mme.equations.iterative.preconditioners import Preconditioner
 from mme.equations.iterative.state import State
+from mme.equations.iterative.two_level import TwoLevel
 from mme.equations.layout import Layout
 from mme.equations.pruning import Pruning
 from mme.equations.solver import FINE
 from mme.linalg.blocks import LANES
 from mme.linalg.pcg import conjugate_gradients, staggered
-from mme.model.covariance import root
 from mme.model.incidence import RecordBlocks
+from mme.model.small_matrices import root
 from mme.mpi import collectives
 from mme.runtime.journal import note, progress, stage
 from mme.runtime.threads import thread_count
@@ -86,22 +90,42 @@ class IterativeSolver:
 
     def solve(self, rhs: Matrix, guess: Matrix | None = None, accuracy: float | None = FINE) -> Matrix:
         with stage("solve"):
-            if self._pruning:
-                absorbed = self._pruning.absorbed(rhs)
-                rhs, guess = self._pruning.kept(absorbed), None if guess is None else self._pruning.kept(guess)
-            step = self._lanes[-1] if rhs.shape[1] > 2 or self._lanes[0] > 1 else 1
-            parts = [slice(start, start + step) for start in range(0, rhs.shape[1], step)]
-            solved = [self._solve(rhs[:, part], None if guess is None else guess[:, part], accuracy) for part in parts]
-            solutions = solved[0] if len(solved) == 1 else np.hstack([rhs[:, :0], *solved])
-            if self._pruning:
-                solutions = self._pruning.restored(solutions, absorbed, self._covariances)
-            # A singular G₀ was solved just inside the parameter space. What it cannot reach is exactly zero.
-            for term, rows, projector in zip(self._layout.terms, self._layout.slices, self._ranges, strict=True):
-                if np.trace(projector) < term.width - 0.5:
-                    solutions[rows] = term.slot_times(projector, solutions[rows])
-            return solutions
+            return self._solve_columns(rhs, guess, partial(self._solve, accuracy=accuracy))
 
-    def _solve(self, rhs: Matrix, guess: Matrix | None, accuracy: float | None) -> Matrix:
+    def solve_aside(self, rhs: Matrix, accuracy: float, terms: Collection[int] | None = None) -> Matrix:
+        """Solve as one of many solves, whose time and iterations do not count as the solver's.
+
+        With `terms`, all else is held at zero, and so are their genetic groups.
+        """
+        iterations = self.iterations
+        if len(self._sequence) > 1:
+            self._sequence = self._sequence[-1:]
+            self.preconditioner.update(self._state)
+        solutions = self._solve_columns(rhs, None, partial(self._solve, accuracy=accuracy, terms=terms))
+        self.iterations = iterations
+        return solutions
+
+    def _solve_columns(
+        self, rhs: Matrix, guess: Matrix | None, solve: Callable[[Matrix, Matrix | None], Matrix]
+    ) -> Matrix:
+        if self._pruning:
+            absorbed = self._pruning.absorbed(rhs)
+            rhs, guess = self._pruning.kept(absorbed), None if guess is None else self._pruning.kept(guess)
+        step = self._lanes[-1] if rhs.shape[1] > 2 or self._lanes[0] > 1 else 1
+        parts = [slice(start, start + step) for start in range(0, rhs.shape[1], step)]
+        solved = [solve(rhs[:, part], None if guess is None else guess[:, part]) for part in parts]
+        solutions = solved[0] if len(solved) == 1 else np.hstack([rhs[:, :0], *solved])
+        if self._pruning:
+            solutions = self._pruning.restored(solutions, absorbed, self._covariances)
+        # A singular G₀ was solved just inside the parameter space. What it cannot reach is exactly zero.
+        for term, rows, projector in zip(self._layout.terms, self._layout.slices, self._ranges, strict=True):
+            if np.trace(projector) < term.width - 0.5:
+                solutions[rows] = term.slot_times(projector, solutions[rows])
+        return solutions
+
+    def _solve(
+        self, rhs: Matrix, guess: Matrix | None, accuracy: float | None, terms: Collection[int] | None = None
+    ) -> Matrix:
         operator, lanes = self._operator, next(count for count in self._lanes if count >= rhs.shape[1])
         x = staggered((operator.rows, lanes), 0)
         if guess is not None and not self._solved.is_factored:
@@ -113,8 +137,9 @@ class IterativeSolver:
             operator.put_sums(rhs, r)
             is_last = len(self._sequence) == 1
             limit = MAX_ITERATIONS if is_last else min(preconditioners.TRIAL, MAX_ITERATIONS)
+            preconditioner = self.preconditioner if terms is None else self._held(terms)
             outcome = conjugate_gradients(
-                operator, self.preconditioner, x, r, tolerance, accuracy is not None, limit, report
+                operator, preconditioner, x, r, tolerance, accuracy is not None, limit, report
             )
             self.iterations += outcome.iterations
             del r
@@ -126,6 +151,11 @@ class IterativeSolver:
         if not outcome.converged:
             self._report_unconverged()
         return operator.solutions(x, rhs.shape[1])
+
+    def _held(self, terms: Collection[int]) -> Held:
+        preconditioner = self.preconditioner
+        assert isinstance(self._operator, MatrixFree) and isinstance(preconditioner, TwoLevel | BlockJacobi)
+        return Held(self._operator, preconditioner, terms)
 
     def _reporter(self, x: Matrix, lanes: int, saved: bool) -> Callable[[int, float], None]:
         reported = time.perf_counter()

@@ -36,11 +36,15 @@ class TwoLevel:
         return self._coarse.correct(r, z, work)
 
     def apply(self, r: Matrix, z: Matrix, work: Matrix) -> Vector:
+        self.apply_locally(r, z, work)
+        self._operator.add_product(z, work)
+        return self._coarse.correct(r, z, work)
+
+    def apply_locally(self, r: Matrix, z: Matrix, work: Matrix) -> None:
+        """Set z = M⁻¹r."""
         parts = range(len(self._operator.parts))
         for factor in self._factors:
             in_parallel(partial(factor.forward, r=r, z=z), parts)
             factor.turn(r, z)
             in_parallel(partial(factor.backward, z=z), parts)
         self._blocks.apply(r, z, work)
-        self._operator.add_product(z, work)
-        return self._coarse.correct(r, z, work)

@@ -1,26 +1,25 @@
 """Prediction error covariances of each level: exact from the selected inverse, or approximate in linear time."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from mme.arrays import Matrix, Vector
-from mme.equations.solver import PROBE
+from mme.equations.iterative.solver import IterativeSolver
 from mme.equations.system import Equations
-from mme.inference.approximation import by_information
-from mme.inference.operator import ModelInverse, zeroed_inverse_times
+from mme.inference.reliability.approximate import approximate_errors
 from mme.inference.reliability.base import bases_of
 from mme.inference.reliability.errors import PredictionErrors, Prior, mark_unknown
-from mme.inference.reliability.exact import add_groups, against_base, exact_errors
-from mme.linalg.ginverse import Constraints, column_blocks
-from mme.model.design import Design
+from mme.inference.reliability.exact import exact_errors
+from mme.inference.reliability.measurement import measured_errors, note_if_poor
+from mme.inference.reliability.neighbourhood import has_local_rule
+from mme.inference.reliability.sampling import by_sampling
+from mme.inference.reliability.trend import Trend
 from mme.mpi import collectives
-from mme.runtime.journal import note, progress
-from mme.variance.stochastic import signs, simulated_parts
+from mme.runtime.journal import note
 
-_SAMPLES = 400  # leave a reliability r with a standard error of r(1 - r)/10
-_MOST_SAMPLED = 500_000  # equations, where passing information is possible but rough
+_MOST_SAMPLED = 500_000  # equations, up to which reliabilities are sampled under MPI without being asked for
 
 
 def method_for(equations: Equations, asked: str) -> str:
@@ -50,106 +49,36 @@ def prediction_errors(
         for term, covariance, of_term in zip(equations.design.terms, equations.covariances, bases, strict=True)
     ]
     if exact:
-        errors = exact_errors(equations, bases)
-    else:
-        errors = _approximate(equations)
-        if equations.layout.effects:
-            add_groups(errors, equations)
-        for index, of_term in enumerate(bases):
-            if of_term:
-                against_base(errors[index], equations, index, of_term)
-    for blocks, prior in zip(errors, priors, strict=True):
+        return _finished(exact_errors(equations, bases), priors)
+    return _approximated(equations, priors)
+
+
+def _finished(covariances: list[Matrix], priors: list[Prior]) -> PredictionErrors:
+    for blocks, prior in zip(covariances, priors, strict=True):
         mark_unknown(blocks, prior)
-    return PredictionErrors(errors, priors)
+    return PredictionErrors(covariances, priors)
 
 
-def error_covariances(equations: Equations, constraints: Constraints, method: str) -> list[Matrix] | None:
-    """Return (levels, slots, slots) for each term: the errors of its levels, with those of any fixed groups in them.
-
-    They are at the variances that the equations are set to.
-    """
-    if method == "none":
-        return None
-    direct = equations.direct if method == "exact" else None
-    if direct:
-        errors = [direct.error_covariances(index) for index in range(len(equations.design.terms))]
+def _approximated(equations: Equations, priors: list[Prior]) -> PredictionErrors:
+    """Return approximate errors, with the measure of how good they are."""
+    layout = equations.layout
+    if not priors:
+        return PredictionErrors([], [])
+    solver = equations.iterative
+    modes = np.empty((layout.size, 0))
+    if collectives.divided() or not all(map(has_local_rule, layout.terms)):
+        errors = _finished(by_sampling(equations, priors), priors)
     else:
-        errors = _approximate(equations)
-    if direct and direct.transformed:
-        _add_constraints(errors, equations, constraints)
-    elif equations.design.has_fixed_groups:
-        _add_groups(errors, equations, constraints)
-    return errors
+        if solver is None:  # the method rests on solves with some effects held, which a factor cannot give
+            solver = IterativeSolver(layout)
+            solver.update(equations.covariances, equations.precision)
+        trend = Trend(equations, solver)
+        errors = _finished(approximate_errors(equations, solver, priors, trend), priors)
+        modes = trend.modes
 
+    def solve(rhs: Matrix, accuracy: float) -> Matrix:
+        return equations.iterative.solve_aside(rhs, accuracy) if equations.iterative else equations.solver.solve(rhs)
 
-def _add_groups(errors: list[Matrix], equations: Equations, constraints: Constraints) -> None:
-    """Var(u + Qg) = Cᵘᵘ + Q Cᵍᵘ + Cᵘᵍ Q' + Q Cᵍᵍ Q', from a solve for each group."""
-    design = equations.design
-    inverse = ModelInverse(equations, equations.theta, constraints, "bordered")
-    fixed_count = constraints.size
-    group_columns = np.concatenate([columns.ravel() for columns in design.group_columns.values()])
-    for part in column_blocks(len(group_columns), equations.layout.equations):
-        units = sp.eye_array(inverse.shape[0], format="csr")[group_columns[part]].T.toarray()
-        solved = inverse @ units
-        right = solved[fixed_count:] + design.group_effects(solved[:fixed_count]) / 2
-        _add_products(errors, design, design.group_effects(units[:fixed_count]), right)
-
-
-def _add_constraints(errors: list[Matrix], equations: Equations, constraints: Constraints) -> None:
-    """The constraints M'β = 0 take QB·M'β⁰ off the zeroed g-inverse's u + Qg, which takes a solve for each."""
-    design = equations.design
-    count = constraints.rows.shape[0]
-    size = constraints.size + equations.layout.size - equations.layout.basis.rank
-    for part in column_blocks(count, size):
-        rhs = np.zeros((size, part.stop - part.start))
-        rhs[: constraints.size] = constraints.rows[part].toarray().T
-        fixed, random = np.split(zeroed_inverse_times(equations, rhs), [constraints.size])
-        right = random + design.group_effects(fixed - constraints._b(constraints.rows @ fixed) / 2)
-        left = -design.group_effects(constraints._b(np.eye(count)[:, part]))
-        _add_products(errors, design, left, right)
-
-
-def _add_products(errors: list[Matrix], design: Design, left: Matrix, right: Matrix) -> None:
-    """Add each level's block of left·right' + right·left'."""
-    for blocks, rows in zip(errors, design.random_slices, strict=True):
-        shape = (*blocks.shape[:2], left.shape[1])
-        cross = left[rows].reshape(shape) @ right[rows].reshape(shape).transpose(0, 2, 1)
-        blocks += cross + cross.transpose(0, 2, 1)
-
-
-def _approximate(equations: Equations) -> list[Matrix]:
-    """Passing information is quick, but needs a pedigree, and is rough where one record joins two of its animals."""
-    terms = equations.design.terms
-    unknown = collectives.divided() or any(
-        not term.structure.has_approximate_errors or not term.columns for term in terms
-    )
-    joined = any(term.genetic and len(term.columns) > 1 for term in terms)
-    sampled = unknown or (joined and equations.layout.size <= _MOST_SAMPLED)
-    return _by_sampling(equations) if sampled else by_information(equations)
-
-
-def _by_sampling(equations: Equations) -> list[Matrix]:
-    """Predict simulated effects. Their known variance is shared out as the predictions and the errors share it."""
-    design, layout = equations.design, equations.layout
-    errors = [np.zeros((term.structure.size, term.width, term.width)) for term in design.terms]
-    explained, done = [np.zeros(own.shape[:2]) for own in errors], 0
-    for draws in signs(design, 0, _SAMPLES):
-        progress(f"Reliabilities: sample {done + 1} of {_SAMPLES}")
-        responses, effects = simulated_parts(design, equations.theta, draws)
-        solutions, done = (
-            equations.solver.solve(equations.right_hand_side(responses), accuracy=PROBE),
-            done + draws.shape[1],
-        )
-        for i, own in enumerate(layout.slices):
-            found, true = (
-                values.reshape(*explained[i].shape, draws.shape[1]) for values in (solutions[own], effects[i])
-            )
-            errors[i] += np.einsum("lam,lbm->lab", true - found, true - found)
-            explained[i] += np.square(found).sum(axis=2)
-    for blocks, squares, term, covariance in zip(errors, explained, design.terms, equations.covariances, strict=True):
-        scale = np.sqrt(
-            np.outer(term.structure.rough_diagonal, np.diag(covariance))
-            / (squares + np.einsum("laa->la", blocks) + 1e-300)
-        )
-        blocks *= scale[:, :, None] * scale[:, None, :]
-    return errors
+    measured = measured_errors(layout, solve, errors, modes)
+    note_if_poor(measured)
+    return replace(errors, measured=measured)

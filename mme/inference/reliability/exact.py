@@ -1,11 +1,15 @@
 """Exact errors: the blocks of the selected inverse, with what fixed groups and a base add from solves."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 
 from mme.arrays import Matrix
-from mme.equations.solver import FINE
+from mme.equations.layout import Layout
 from mme.equations.system import Equations
 from mme.inference.reliability.base import Base
+from mme.inference.reliability.sampling import LANES
 from mme.linalg.ginverse import column_blocks
 from mme.mpi import collectives
 
@@ -16,24 +20,23 @@ def exact_errors(equations: Equations, bases: list[Base | None]) -> list[Matrix]
     assert direct
     errors = [direct.error_covariances(index) for index in range(len(bases))]
     if equations.layout.effects and not direct.transformed:
-        add_groups(errors, equations)
+        _add_groups(errors, equations)
     for index, base in enumerate(bases):
         if base:
-            against_base(errors[index], equations, index, base)
+            against_base(errors[index], base, partial(covariances_with, equations.layout, direct.solve, index))
     return errors
 
 
-def covariances_with(equations: Equations, index: int, functions: Matrix, accuracy: float = FINE) -> Matrix:
+def covariances_with(layout: Layout, solve: Callable[[Matrix], Matrix], index: int, functions: Matrix) -> Matrix:
     """Return the covariances of a term's errors with some functions of them. Both are (levels, slots, m), of u + Qg."""
-    layout = equations.layout
     rows = layout.slices[index]
     rhs = np.zeros((layout.size, functions.shape[2]))
     rhs[rows] = functions.reshape(-1, functions.shape[2])
-    solutions = equations.solver.solve(layout.effects.sums_for_model(rhs), accuracy=accuracy)
+    solutions = solve(layout.effects.sums_for_model(rhs))
     return layout.effects.with_groups(solutions, copy=False)[rows].reshape(functions.shape)
 
 
-def add_groups(errors: list[Matrix], equations: Equations) -> None:
+def _add_groups(errors: list[Matrix], equations: Equations) -> None:
     """Var(u + Qg) = Cᵘᵘ + Q Cᵍᵘ + Cᵘᵍ Q' + Q Cᵍᵍ Q', from a solve for each group."""
     layout = equations.layout
     columns = np.concatenate([columns[columns >= 0] for columns in layout.basis.group_columns.values()])
@@ -49,15 +52,16 @@ def add_groups(errors: list[Matrix], equations: Equations) -> None:
             blocks += cross + cross.transpose(0, 2, 1)
 
 
-def against_base(blocks: Matrix, equations: Equations, index: int, base: Base) -> None:
-    """Turn the blocks of C into those of TCT' = C - LH' - HL', where H = CR - LR'CR/2."""
+def against_base(blocks: Matrix, base: Base, times: Callable[[Matrix], Matrix]) -> None:
+    """Turn the blocks of C into those of TCT' = C - LH' - HL', where H = CR - LR'CR/2. `times` multiplies by C."""
     levels, width = blocks.shape[:2]
     columns = [(slot, k) for slot, weights in enumerate(base.weights) for k in range(weights.shape[1])]
-    for part in column_blocks(len(columns), equations.layout.equations):
-        functions = np.zeros((levels, width, part.stop - part.start))
+    for start in range(0, len(columns), LANES):
+        part = slice(start, start + LANES)
+        functions = np.zeros((levels, width, len(columns[part])))
         for lane, (slot, k) in enumerate(columns[part]):
             functions[:, slot, lane] = base.weights[slot][:, k]
-        halfway = covariances_with(equations, index, functions)
+        halfway = times(functions)
         for slot in range(width):
             halfway[:, slot] -= base.loadings[slot] @ collectives.total(base.weights[slot].T @ halfway[:, slot]) / 2
         for lane, (slot, k) in enumerate(columns[part]):

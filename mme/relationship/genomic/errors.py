@@ -9,10 +9,19 @@ import numpy as np
 
 from mme.arrays import Codes, Matrix, Vector
 from mme.relationship.factored import Factored
-from mme.relationship.pedigree.peeling import loopless_variances, peeled
-from mme.relationship.structure import Additive, GenotypedPart
+from mme.relationship.pedigree.families import single_errors
+from mme.relationship.structure import Additive, GenotypedPart, Structure
 
 _ROUNDS = 3
+_EXACT_DIAGONAL = 2e8  # genotyped animals × animals, up to which H's diagonal is worth its cost
+
+
+def close_diagonal(structure: Structure) -> Vector:
+    """Return the diagonal of K that approximate reliabilities are set against."""
+    part = structure.genotyped_part
+    if part and part.is_definite and len(part.genotyped) * part.size <= _EXACT_DIAGONAL:
+        return structure.diagonal
+    return structure.rough_diagonal
 
 
 def _slot_by_slot(information: Matrix, gain: Callable[[Vector], Vector]) -> Matrix:
@@ -41,27 +50,31 @@ def _without_parents(additive: Additive, animals: Codes) -> Additive:
     sire[animals] = -1
     dam[animals] = -1
     mendelian[animals] = 1
-    return Additive(sire, dam, mendelian, additive.excess, additive.share)
+    excess = additive.excess.copy()
+    excess[animals] = 0
+    return Additive(sire, dam, mendelian, excess, additive.share)
 
 
-def with_genotypes(structure: GenotypedPart, from_records: Matrix, compared: Vector, errors: Matrix) -> Matrix:
+def with_genotypes(
+    structure: GenotypedPart, peeled: Callable[[Additive, Matrix | None], Matrix], errors: Matrix
+) -> Matrix:
     """Add to the `errors` of the pedigree alone what the genotypes tell.
 
     A genotyped animal brings its records and its ungenotyped descendants. What G makes of these beyond what A does
-    is its gain, which then reaches its relatives as if it had more records. Like `errors`, the result is for the
-    variances that peeling assumes.
+    is its gain, which then reaches its relatives as if it had more records. `peeled` gives the errors
+    in a pedigree, from the records and any more information on each animal.
     """
     additive = structure.additive
     genotyped = structure.genotyped
-    errors_as_founders = peeled(_without_parents(additive, genotyped), from_records, compared)[genotyped]
-    brought = np.linalg.inv(errors_as_founders) - np.eye(from_records.shape[1])
+    errors_as_founders = peeled(_without_parents(additive, genotyped), None)[genotyped]
+    brought = np.linalg.inv(errors_as_founders) - np.eye(errors.shape[1])
     genomic_variances = structure.blend.diagonal
-    pedigree_variances = loopless_variances(additive)[genotyped]
+    pedigree_variances = additive.diagonal[genotyped]
 
     def gain(information: Vector) -> Vector:
-        spread = np.zeros((additive.size, 1, 1))
-        spread[genotyped, 0, 0] = information
-        by_pedigree = peeled(additive, spread, np.ones(additive.size))[genotyped, 0, 0]
+        spread = np.zeros(additive.size)
+        spread[genotyped] = information
+        by_pedigree = single_errors(additive, spread)[genotyped]
         from_markers = 1 / structure.errors_given(information) - 1 / genomic_variances
         from_pedigree = 1 / by_pedigree - 1 / pedigree_variances
         return (from_markers - from_pedigree).clip(0)
@@ -71,8 +84,17 @@ def with_genotypes(structure: GenotypedPart, from_records: Matrix, compared: Vec
     for _ in range(_ROUNDS):  # relatives' added records overlap, so each is cut until the sum is right
         values, vectors = np.linalg.eigh(added + wanted - np.linalg.inv(errors[genotyped]))
         added = vectors * values.clip(0)[:, None, :] @ vectors.transpose(0, 2, 1)
-        with_added = from_records.copy()
+        with_added = np.zeros(errors.shape)
         with_added[genotyped] += added
-        errors = peeled(additive, with_added, compared)
+        errors = peeled(additive, with_added)
     errors[genotyped] = np.linalg.inv(wanted)
+    # So far each animal has had its variance in A. The same information is set against that in H.
+    # What many animals share of the difference is soon known, so an ungenotyped animal keeps it only until then.
+    change = 1 / close_diagonal(structure) - 1 / additive.diagonal
+    kept = np.full(len(change), np.min(np.einsum("laa->l", errors) / errors.shape[1] / additive.diagonal).clip(0, 1))
+    kept[genotyped] = 1
+    change *= kept
+    changed = np.flatnonzero(change)
+    precisions = np.linalg.inv(errors[changed]) + change[changed, None, None] * np.eye(errors.shape[1])
+    errors[changed] = np.linalg.inv(precisions)
     return errors

@@ -49,7 +49,7 @@ def assert_agree(model, variances, tolerance=1e-4, **options):
     ],
 )
 def test_pcg_equals_direct(herd, split, monkeypatch, threads, formula, variances, settings):
-    monkeypatch.setattr("mme.inference.reliability._SAMPLES", 16)  # reliabilities are not compared here
+    monkeypatch.setattr("mme.inference.reliability.sampling._SAMPLES", 16)  # reliabilities are not compared here
     model = mme.Model(formula, herd.records.join(herd.pedigree, "id"), pedigree=herd.pedigree, **settings)
     found, direct = assert_agree(model, variances, threads=threads)
     assert_allclose(

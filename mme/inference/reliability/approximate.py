@@ -1,0 +1,155 @@
+"""Approximate errors, in time and memory that are linear in the size of the model.
+
+A term's error is the sum of three independent parts.
+
+1. What it would be if all effects outside its neighbourhood were known. A local rule gives that.
+2. What the errors in the trend of the fixed effects add. That is solved for.
+3. What the remaining errors of the other effects add. That is sampled, with little noise because it is small.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from mme.arrays import Matrix
+from mme.equations.iterative.solver import IterativeSolver
+from mme.equations.system import Equations
+from mme.inference.reliability.calibration import Calibration
+from mme.inference.reliability.errors import Prior
+from mme.inference.reliability.exact import against_base, covariances_with
+from mme.inference.reliability.local import local_errors
+from mme.inference.reliability.neighbourhood import Neighbourhood, held_groups, neighbourhoods
+from mme.inference.reliability.sampling import LANES, add_squares, by_level, simulations
+from mme.inference.reliability.trend import Trend
+from mme.linalg.small_steps import damp_all
+from mme.model.design import RandomTerm
+from mme.runtime.journal import progress
+
+_SAMPLE_ACCURACY = 0.03
+_HELD_ACCURACY = 0.05
+_FEWEST_SAMPLES, _USUAL_SAMPLES, _MOST_SAMPLES = 16, 32, 400
+_WORK = 3e7  # unknowns × samples, up to which a model may take more than the usual number
+_NOISE = 0.007  # the mean standard error of a reliability at which sampling stops
+_NOISE_IN_SPREAD = 0.1  # and the most that it may be of the standard deviation of a genetic effect's reliabilities
+_POOLED_NOISE = 0.004  # likewise, of the correction to the local rule
+_JUDGED = 20_000  # levels, on which the noise is judged
+
+
+def approximate_errors(
+    equations: Equations, solver: IterativeSolver, priors: list[Prior], trend: Trend
+) -> list[Matrix]:
+    """Return (levels, slots, slots) for each term."""
+    layout = equations.layout
+    related = neighbourhoods(equations.design)
+    errors: dict[int, Matrix] = {}
+    calibrations: dict[int, Calibration] = {}
+    for neighbourhood in related:
+        errors |= local_errors(equations, neighbourhood)
+        index = neighbourhood.term
+        calibrations[index] = Calibration(layout.terms[index], equations.covariances[index], errors[index])
+        if base := priors[neighbourhood.term].base:
+            solve = partial(solver.solve_aside, accuracy=_HELD_ACCURACY, terms=neighbourhood.terms)
+            against_base(errors[neighbourhood.term], base, partial(covariances_with, layout, solve, neighbourhood.term))
+    alone = {index: _Alone(equations, index) for index in range(len(priors)) if index not in errors}
+    errors |= {index: term.errors.copy() for index, term in alone.items()}
+
+    for start in range(0, trend.modes.shape[1], LANES):
+        modes = layout.effects.with_groups(trend.modes[:, start : start + LANES].astype(float), copy=False)
+        for index, blocks in errors.items():
+            add_squares(by_level(modes[layout.slices[index]], priors[index]), blocks)
+
+    squares = {index: np.zeros(blocks.shape, np.float32) for index, blocks in errors.items()}
+    count = 0
+    judged = [slice(None, None, len(prior.diagonal) // _JUDGED + 1) for prior in priors]
+    variances = [prior.variances()[levels].copy() for prior, levels in zip(priors, judged, strict=True)]
+    most = int(np.clip(_WORK / layout.size // LANES * LANES, _USUAL_SAMPLES, _MOST_SAMPLES))
+    for rhs, effects in simulations(equations, most):
+        progress(f"Reliabilities: sample {count + 1} of at most {most}")
+        sample = -solver.solve_aside(rhs, _SAMPLE_ACCURACY)
+        for rows, true in zip(layout.slices, effects, strict=True):
+            sample[rows] += true
+        del rhs
+        true_effects = {index: _without_groups(layout.terms[index], effects[index]) for index in calibrations}
+        effects.clear()
+        trend.remove(sample)
+        for neighbourhood in related:
+            passed = _passed_on(equations, solver, neighbourhood, sample)
+            rows, true = layout.slices[neighbourhood.term], true_effects.pop(neighbourhood.term)
+            calibrations[neighbourhood.term].add(
+                true, sample[rows].reshape(true.shape), passed[rows].reshape(true.shape)
+            )
+            passed = layout.effects.with_groups(passed, copy=False)
+            for index in neighbourhood.terms:
+                add_squares(by_level(passed[layout.slices[index]], priors[index]), squares[index])
+        if alone:
+            sums = equations.right_hand_side(layout.times(sample))
+            for index, term in alone.items():
+                rows = layout.slices[index]
+                add_squares(term.passed_on(sample[rows], sums[rows]), squares[index])
+        count += LANES
+        if count < _FEWEST_SAMPLES or any(calibration.noise > _POOLED_NOISE for calibration in calibrations.values()):
+            continue
+        if all(
+            _is_settled(errors[i][levels], squares[i][levels] / count, variances[i], count, layout.terms[i].genetic)
+            for i, levels in enumerate(judged)
+        ):
+            break
+    for index, calibration in calibrations.items():
+        calibration.correct(errors[index])
+    for index, blocks in errors.items():
+        squares[index] /= count
+        blocks += squares[index]
+    return [errors[index] for index in range(len(priors))]
+
+
+def _is_settled(computed: Matrix, sampled: Matrix, variances: Matrix, count: int, genetic: bool) -> bool:
+    """Tell whether so many samples leave little enough noise in a term's reliabilities."""
+    variances = np.where(variances > 0, variances, np.inf)
+    share = np.einsum("laa->la", sampled) / variances
+    reliability = (1 - np.einsum("laa->la", computed) / variances - share).clip(0)
+    noise = np.sqrt(2 / count) * share * (reliability > 0)
+    is_ranked = np.sqrt(np.square(noise).mean(axis=0)) <= np.maximum(_NOISE_IN_SPREAD * reliability.std(axis=0), 1e-3)
+    return bool((noise.mean(axis=0) <= _NOISE).all() and (is_ranked.all() or not genetic))
+
+
+def _passed_on(equations: Equations, solver: IterativeSolver, neighbourhood: Neighbourhood, sample: Matrix) -> Matrix:
+    """Return the errors that a neighbourhood's terms can expect, given the sampled ones of all else."""
+    layout = equations.layout
+    known = sample.copy()
+    for index in neighbourhood.terms:
+        known[layout.slices[index]] = 0
+    term, rows = layout.terms[neighbourhood.term], layout.slices[neighbourhood.term]
+    if held_groups(term):
+        known[rows] = _from_groups(term, sample[rows])
+    known -= solver.solve_aside(equations.right_hand_side(layout.times(known)), _HELD_ACCURACY, neighbourhood.terms)
+    return known
+
+
+def _from_groups(term: RandomTerm, effects: Matrix) -> Matrix:
+    """Return the part of a term's (levels × slots, m) effects that is inherited from the groups taken as known."""
+    of_groups = np.zeros(effects.shape)
+    leading = held_groups(term) * term.width
+    of_groups[:leading] = effects[:leading]
+    return term.structure.root_times(term.by_level(of_groups)).reshape(effects.shape)
+
+
+def _without_groups(term: RandomTerm, effects: Matrix) -> Matrix:
+    """Return the rest, as (levels, slots, m)."""
+    rest = effects - _from_groups(term, effects) if held_groups(term) else effects
+    return rest.astype(np.float32).reshape(-1, term.width, effects.shape[1])
+
+
+class _Alone:
+    """An independent term that is in no neighbourhood: each level is its own."""
+
+    def __init__(self, equations: Equations, index: int) -> None:
+        self._information = equations.design.terms[index].level_blocks(equations.precision)
+        covariance = equations.covariances[index]
+        through_prior = self._information.copy()
+        damp_all(through_prior, covariance)
+        self.errors = covariance - covariance @ through_prior @ covariance
+
+    def passed_on(self, sample: Matrix, sums: Matrix) -> Matrix:
+        """Return the errors that the levels can expect given all others', from their part of W'R⁻¹W·sample."""
+        shape = (*self.errors.shape[:2], sample.shape[1])
+        return self.errors @ (self._information @ sample.reshape(shape) - sums.reshape(shape))
