@@ -58,7 +58,7 @@ def approximate_errors(
         for index, blocks in errors.items():
             add_squares(by_level(modes[layout.slices[index]], priors[index]), blocks)
 
-    squares = {index: np.zeros(blocks.shape, np.float32) for index, blocks in errors.items()}
+    squares: dict[int, np.ndarray] = {index: np.zeros(blocks.shape, np.float32) for index, blocks in errors.items()}
     count = 0
     judged = [slice(None, None, len(prior.diagonal) // _JUDGED + 1) for prior in priors]
     variances = [prior.variances()[levels].copy() for prior, levels in zip(priors, judged, strict=True)]

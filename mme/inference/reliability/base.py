@@ -104,8 +104,9 @@ def _connected_sets(shift: Vector, recorded: Mask) -> Mask:
 
 def _mean_within(members: Mask, given: Vector | None, recorded: Mask) -> Vector:
     """Return the weights of a set's base: its part of the given one, or if it has none its recorded animals."""
-    has_part = given is not None and collectives.anywhere(given[members].any())
-    weights = members * (given if has_part else recorded)
+    weights = (members & recorded).astype(float)
+    if given is not None and collectives.anywhere(given[members].any()):
+        weights = members * given
     return weights / (collectives.total(float(weights.sum())) or 1.0)
 
 

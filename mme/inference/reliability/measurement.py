@@ -18,9 +18,9 @@ from mme.runtime.journal import note, progress
 
 _CHECKED = 10  # levels for each slot, at the least
 _MOST_CHECKED = 48
-_SPACING, _INDEPENDENT_SPACING = 2_500, 200  # a term's levels for each effect that one solve carries
+_SPACING, _INDEPENDENT_SPACING = 5_000, 500  # a term's levels for each effect that one solve carries
 _MOST_CARRIED = 64
-_ALONE_ACCURACY, _CARRIED_ACCURACY = 0.03, 0.01  # the first errs by its square
+_ALONE_ACCURACY, _CARRIED_ACCURACY = 0.03, 0.005  # the first errs by its square
 _POOR_MEAN, _POOR_RMS = 0.03, 0.05
 
 Solve = Callable[[Matrix, float], Matrix]
