@@ -2,16 +2,18 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from mme.arrays import Matrix, Vector
 from mme.equations.iterative.solver import IterativeSolver
+from mme.equations.solver import PROBE
 from mme.equations.system import Equations
 from mme.inference.reliability.approximate import approximate_errors
 from mme.inference.reliability.base import bases_of
 from mme.inference.reliability.errors import PredictionErrors, Prior, mark_unknown
-from mme.inference.reliability.exact import exact_errors
+from mme.inference.reliability.exact import by_solves, exact_errors
 from mme.inference.reliability.measurement import measured_errors, note_if_poor
 from mme.inference.reliability.neighbourhood import has_local_rule
 from mme.inference.reliability.sampling import by_sampling
@@ -19,6 +21,7 @@ from mme.inference.reliability.trend import Trend
 from mme.mpi import collectives
 from mme.runtime.journal import note
 
+_FEW_EFFECTS = 200  # for which a solve each is less work than the samples would be
 _MOST_SAMPLED = 500_000  # equations, up to which reliabilities are sampled under MPI without being asked for
 
 
@@ -64,10 +67,17 @@ def _approximated(equations: Equations, priors: list[Prior]) -> PredictionErrors
     layout = equations.layout
     if not priors:
         return PredictionErrors([], [])
+
+    def solve(rhs: Matrix, accuracy: float) -> Matrix:
+        return equations.iterative.solve_aside(rhs, accuracy) if equations.iterative else equations.solver.solve(rhs)
+
     solver = equations.iterative
     modes = np.empty((layout.size, 0))
     if collectives.divided() or not all(map(has_local_rule, layout.terms)):
         errors = _finished(by_sampling(equations, priors), priors)
+    elif layout.size - layout.basis.rank <= _FEW_EFFECTS:
+        precisely = partial(solve, accuracy=PROBE)
+        errors = _finished([by_solves(layout, precisely, i, prior.base) for i, prior in enumerate(priors)], priors)
     else:
         if solver is None:  # the method rests on solves with some effects held, which a factor cannot give
             solver = IterativeSolver(layout)
@@ -75,9 +85,6 @@ def _approximated(equations: Equations, priors: list[Prior]) -> PredictionErrors
         trend = Trend(equations, solver)
         errors = _finished(approximate_errors(equations, solver, priors, trend), priors)
         modes = trend.modes
-
-    def solve(rhs: Matrix, accuracy: float) -> Matrix:
-        return equations.iterative.solve_aside(rhs, accuracy) if equations.iterative else equations.solver.solve(rhs)
 
     measured = measured_errors(layout, solve, errors, modes)
     note_if_poor(measured)

@@ -133,7 +133,7 @@ def _from_groups(term: RandomTerm, effects: Matrix) -> Matrix:
     return term.structure.root_times(term.by_level(of_groups)).reshape(effects.shape)
 
 
-def _without_groups(term: RandomTerm, effects: Matrix) -> Matrix:
+def _without_groups(term: RandomTerm, effects: Matrix) -> np.ndarray:
     """Return the rest, as (levels, slots, m)."""
     rest = effects - _from_groups(term, effects) if held_groups(term) else effects
     return rest.astype(np.float32).reshape(-1, term.width, effects.shape[1])

@@ -27,6 +27,17 @@ def exact_errors(equations: Equations, bases: list[Base | None]) -> list[Matrix]
     return errors
 
 
+def by_solves(layout: Layout, solve: Callable[[Matrix], Matrix], index: int, base: Base | None) -> Matrix:
+    """Return a small term's errors, from a solve for each of its effects."""
+    width = layout.terms[index].width
+    size = layout.terms[index].structure.size * width
+    functions = np.eye(size).reshape(-1, width, size)
+    if base:
+        base.sums(functions)
+    whole = functions.reshape(size, size).T @ covariances_with(layout, solve, index, functions).reshape(size, size)
+    return np.einsum("lalb->lab", (whole + whole.T).reshape(-1, width, size // width, width) / 2).copy()
+
+
 def covariances_with(layout: Layout, solve: Callable[[Matrix], Matrix], index: int, functions: Matrix) -> Matrix:
     """Return the covariances of a term's errors with some functions of them. Both are (levels, slots, m), of u + Qg."""
     rows = layout.slices[index]

@@ -47,7 +47,8 @@ def neighbourhoods(design: Design) -> list[Neighbourhood]:
     for index, term in enumerate(design.terms):
         if term.structure.is_independent:
             continue
-        neighbourhood = Neighbourhood(index, *_columns_of(term))
+        animals, *mothers = _columns_of(term)
+        neighbourhood = Neighbourhood(index, animals, mothers[0] if mothers else None)
         for other in list(available):
             if _adopt(neighbourhood, term, other, design.terms[other]):
                 available.remove(other)

@@ -91,7 +91,7 @@ class Paths(NamedTuple):
 
 class Messages(NamedTuple):
     below: Matrix  # (animals, animal, animal): the information from descendants, and from records that join no other
-    above: Matrix  # (animals, genetic, genetic): the precision given all else
+    above: np.ndarray  # (animals, genetic, genetic): the precision given all else
     to_sire: Matrix  # (families, genetic, genetic): the information last sent
     to_dam: Matrix  # (families, animal, animal)
     shared: Matrix  # (animals, genetic, genetic): what the line's mates share of their errors, if any is inbred

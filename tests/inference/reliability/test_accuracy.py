@@ -7,7 +7,9 @@ import polars as pl
 import pytest
 
 import mme
-from mme.inference.reliability import approximate
+from mme.inference import reliability
+from mme.inference.reliability.local import local_errors
+from mme.inference.reliability.neighbourhood import neighbourhoods
 from tests.helpers import column
 
 
@@ -95,14 +97,26 @@ def test_genotyped_and_ungenotyped_animals(herd):
     assert_close(exact.with_columns(genotyped=genotyped), rough, by=["term", "genotyped"])
 
 
+def test_the_local_rule_is_exact_where_all_loops_are_within_families():
+    rows = [(1, 0, 0), (2, 0, 0), (3, 0, 0), (4, 1, 2), (5, 1, 2), (6, 3, 2), (7, 0, 0), (8, 7, 5), (9, 7, 5)]
+    pedigree = pl.DataFrame(rows, ["id", "sire", "dam"], orient="row")
+    records = pedigree.filter(pl.col("dam") > 0).with_columns(y=pl.col("id") ** 0.5)
+    model = mme.Model("y ~ 0 + (1|ped(id, dam)) + (1|dam)", records, pedigree=pedigree, quiet=True)
+    fit = model.blup({"ped(id,dam)": [[4, -1], [-1, 2]], "dam": 1.5, "residual": 3}, quiet=True)
+    equations = fit._model.equations
+    (neighbourhood,) = neighbourhoods(equations.design)
+    pev = [np.einsum("laa->la", blocks).ravel() for blocks in local_errors(equations, neighbourhood).values()]
+    assert np.concatenate(pev) == pytest.approx(column(fit.ranef(), "pev"), rel=1e-4)
+
+
 def test_a_run_measures_its_error_and_tells_of_a_poor_one(herd, monkeypatch):
     model = mme.Model("y1 ~ C(hys) + (1|ped(id))", herd.records, pedigree=herd.pedigree, quiet=True)
     exact, rough = both(model, [30, 70])
     (measured,) = rough.info["reliability_error"]
     assert measured["animals"] >= 10 and measured["rms"] < 0.015
 
-    right = approximate.local_errors
-    monkeypatch.setattr(approximate, "local_errors", lambda *given: {0: right(*given)[0] - 0.1 * 30})
+    right = reliability.approximate_errors
+    monkeypatch.setattr(reliability, "approximate_errors", lambda *given: [right(*given)[0] - 0.1 * 30])
     spoilt = model.blup([30, 70], solver="pcg", quiet=True)
     error = (column(spoilt.ranef(), "reliability") - column(exact.ranef(), "reliability")).mean()
     assert spoilt.info["reliability_error"][0]["mean"] == pytest.approx(error, abs=0.015)
