@@ -22,7 +22,7 @@ import contextlib, fcntl, io, json, os, sys
 from numba.core import event
 from mme.cli import main
 from mme.mpi import files as pieces
-from mme.inference import effects, reliability
+from mme.inference.reliability import sampling
 pieces._HEAD_BYTES, sampling._SAMPLES = 4000, 32
 
 # One rank at a time compiles, so the others find its kernels in the cache.
