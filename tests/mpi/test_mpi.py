@@ -22,6 +22,7 @@ import contextlib, fcntl, io, json, os, sys
 from numba.core import event
 from mme.cli import main
 from mme.mpi import files as pieces
+from mme.inference import effects
 from mme.inference.reliability import sampling
 pieces._HEAD_BYTES, sampling._SAMPLES = 4000, 32
 
