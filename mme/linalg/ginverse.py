@@ -72,8 +72,6 @@ class Constraints:
         """Return B·values, for values with a row for each of `rows`."""
         return self._null_freed.T @ (self._factor.solve(values) if self._factor else values)
 
-    _b = b_times
-
     def _b_transposed_times(self, values: Matrix) -> Matrix:
         return self._factor.solve(self._null_freed @ values, "T") if self._factor else values[:0]
 

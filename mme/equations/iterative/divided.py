@@ -5,6 +5,7 @@ parents, so a product exchanges values with other ranks but never waits for thei
 """
 
 from collections.abc import Collection
+from typing import cast
 
 import numpy as np
 
@@ -33,8 +34,7 @@ class DividedTerm:
         self.grid = Grid(term.z.local, np.empty((0, term.z.local.slots.size), np.int32), term)
         self.animals: DividedAdditive | None = None
         if not term.structure.is_independent:
-            assert isinstance(term.structure, DividedAdditive)
-            self.animals = term.structure
+            self.animals = cast(DividedAdditive, term.structure)  # MPI runs refuse every other relationship
         self.pedigree = self.animals  # of the joint levels
         self.group_columns: Codes = np.empty((0, term.width), np.int32)  # (fixed groups, slots): of X̃, or -1
         if isinstance(term.groups, DividedGroups):

@@ -45,7 +45,9 @@ class RankFactor:
             self._pivots += term.absorbed(state, whitening)
         self._pivots[:, np.arange(width), np.arange(width)] += self._animals.diagonal_from_others[:, None]
         spare = np.zeros((1, width, width), np.float32)
-        pedigree_factor._eliminate((0,) * width, (0, size), (0, size * width), self._pedigree, self._pivots, spare)
+        pedigree_factor.eliminate_animals(
+            (0,) * width, (0, size), (0, size * width), self._pedigree, self._pivots, spare
+        )
 
     def apply(self, r: Matrix, z: Matrix) -> None:
         """Set z to M⁻¹r at the animals and the nested levels."""
@@ -54,9 +56,9 @@ class RankFactor:
         values = by_animal.reshape(-1, lanes)
         kept = [term.gather(r, by_animal) for term in self.nested]
         sweep = (shape_of(width, lanes), (0, self._animals.size), 0, self._pedigree, self._pivots, self._maps)
-        pedigree_factor._forward(*sweep, r[rows], values)
+        pedigree_factor.sweep_forward(*sweep, r[rows], values)
         by_animal[-1] = 0
-        pedigree_factor._backward(*sweep, values)
+        pedigree_factor.sweep_backward(*sweep, values)
         z[rows] = values[:-width]
         for term, work in zip(self.nested, kept, strict=True):
             term.scatter(work, by_animal, z)
@@ -81,13 +83,13 @@ class _Nested:
         """Return the whitened blocks that all ranks' levels leave this rank's animals."""
         whitening, slots, width = _whitening(self.divided, state), (0,) * self._width, self._animal_width
         self._explained = _information(self.divided, state, whitening, np.ones(self._width, bool))
-        nested._explain(slots, self._explained)
+        nested.explain_levels(slots, self._explained)
         to_nested = whitening.inverse @ self._selection
         coupling = stacked((to_nested @ animal.factor).T)[0]
         self._maps = stacked(whitening.factor, whitening.factor.T)
         self._to_animal, self._to_nested = stacked(coupling.T), stacked(to_nested.T)
         blocks: np.ndarray = np.zeros((self._halo.size + 1, width, width), np.float32)
-        nested._add_absorbed(slots, (0,) * width, coupling, self._explained, self._places, blocks)
+        nested.add_absorbed(slots, (0,) * width, coupling, self._explained, self._places, blocks)
         return self._halo.summed(blocks.reshape(-1, width * width)).reshape(-1, width, width)
 
     def gather(self, r: Matrix, by_animal: Matrix) -> Matrix:
@@ -95,7 +97,9 @@ class _Nested:
         work = np.zeros((self._end + (self._halo.size + 1) * self._animal_width, r.shape[1]))
         shapes = (shape_of(self._width, r.shape[1]), shape_of(self._animal_width, r.shape[1]))
         residuals = r[self.divided.rows]
-        nested._gather(*shapes, 0, self._animal_rows, self._explained, self._maps, self._to_animal, residuals, work)
+        nested.gather_levels(
+            *shapes, 0, self._animal_rows, self._explained, self._maps, self._to_animal, residuals, work
+        )
         self._halo.add(by_animal, work[self._end :].reshape(-1, by_animal.shape[1]))
         return work
 
@@ -104,7 +108,7 @@ class _Nested:
         of_animals = work[self._end :].reshape(-1, by_animal.shape[1])
         of_animals[:-1], of_animals[-1] = self._halo.fetch(by_animal), 0
         shapes = (shape_of(self._width, z.shape[1]), shape_of(self._animal_width, z.shape[1]))
-        nested._scatter(*shapes, 0, self._animal_rows, self._explained, self._maps, self._to_nested, work)
+        nested.scatter_levels(*shapes, 0, self._animal_rows, self._explained, self._maps, self._to_nested, work)
         z[self.divided.rows] = work[: self._end]
 
 

@@ -76,24 +76,24 @@ class NestedTerm:
 
         def explain(part: Matrix) -> None:
             whiten(slots, whitening.from_deviations, part)
-            _explain(slots, part)
+            explain_levels(slots, part)
 
         in_parallel(explain, self._explained)
         for animals, explained in zip(self._animals, self._explained, strict=True):
             targets = np.where(animals < 0, animals, order[animals])
-            _add_absorbed(slots, (0,) * len(coupling), coupling, explained, targets, blocks)
+            add_absorbed(slots, (0,) * len(coupling), coupling, explained, targets, blocks)
         self._maps = stacked(whitening.factor, whitening.factor.T)
         self._to_animal, self._to_nested = stacked(coupling.T), stacked(to_nested.T)
 
     def gather(self, part: int, r: Matrix, z: Matrix) -> None:
         """Take each level's part off its animal's whitened residual in z, and keep its own there."""
         run, rows, animal = self._runs[part], self._animal_rows[part], self._animal_runs[part].shape(r)
-        _gather(run.shape(r), animal, run.start, rows, self._explained[part], self._maps, self._to_animal, r, z)
+        gather_levels(run.shape(r), animal, run.start, rows, self._explained[part], self._maps, self._to_animal, r, z)
 
     def scatter(self, part: int, z: Matrix) -> None:
         """Solve for each level, given its animal's solution in z."""
         run, rows, animal = self._runs[part], self._animal_rows[part], self._animal_runs[part].shape(z)
-        _scatter(run.shape(z), animal, run.start, rows, self._explained[part], self._maps, self._to_nested, z)
+        scatter_levels(run.shape(z), animal, run.start, rows, self._explained[part], self._maps, self._to_nested, z)
 
 
 @kernel
@@ -110,7 +110,7 @@ def _map_levels(levels: Codes, animal: Codes, animals: Codes) -> int:
 
 
 @kernel
-def _explain(slots: tuple[int, ...], blocks: Matrix) -> None:
+def explain_levels(slots: tuple[int, ...], blocks: Matrix) -> None:
     """Replace each N by J = I - (N + I)⁻¹, kept a little below I."""
     width = len(slots)
     inverse, diagonal = np.empty((width, width)), np.empty(width)
@@ -125,7 +125,7 @@ def _explain(slots: tuple[int, ...], blocks: Matrix) -> None:
 
 
 @kernel
-def _add_absorbed(
+def add_absorbed(
     slots: tuple[int, ...], cells: tuple[int, ...], coupling: Matrix, explained: Matrix, animals: Codes, blocks: Matrix
 ) -> None:
     """Add HJH' to each level's animal's block, for H of (cells, slots)."""
@@ -136,7 +136,7 @@ def _add_absorbed(
 
 
 @kernel
-def _gather(
+def gather_levels(
     shape: Shape,
     of_animal: Shape,
     start: int,
@@ -158,7 +158,7 @@ def _gather(
 
 
 @kernel
-def _scatter(
+def scatter_levels(
     shape: Shape,
     of_animal: Shape,
     start: int,

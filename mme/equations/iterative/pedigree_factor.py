@@ -49,7 +49,9 @@ class PedigreeFactor:
 
         def eliminate(part: int, span: tuple[int, int]) -> None:
             run, pedigree = self._runs[part], (self._runs[part].parents, self._weights[part], self._share)
-            _eliminate((0,) * width, span, (run.start, run.ghost_start), pedigree, self._pivots[part], ghosts[part])
+            eliminate_animals(
+                (0,) * width, span, (run.start, run.ghost_start), pedigree, self._pivots[part], ghosts[part]
+            )
 
         in_parallel(lambda part: eliminate(part, self._herds(part)), range(len(self._runs)))
         for run, gathered in zip(self._runs[1:], ghosts[1:], strict=True):
@@ -84,21 +86,21 @@ class PedigreeFactor:
         self._runs[part].clear_ghosts(z)
         for nested in self.nested:
             nested.gather(part, r, z)
-        _forward(*self._sweep(part, self._herds(part), z), r, z)
+        sweep_forward(*self._sweep(part, self._herds(part), z), r, z)
 
     def turn(self, r: Matrix, z: Matrix) -> None:
         """Sweep the shared animals, up and then down."""
         for run in self._runs:
             run.return_ghosts(z)
         first = self._runs[0]
-        _forward(*self._sweep(0, (0, first.shared), z), r, z)
+        sweep_forward(*self._sweep(0, (0, first.shared), z), r, z)
         first.clear_ghosts(z)
-        _backward(*self._sweep(0, (0, first.shared), z), z)
+        sweep_backward(*self._sweep(0, (0, first.shared), z), z)
 
     def backward(self, part: int, z: Matrix) -> None:
         """Sweep one part's herds, oldest first, which leaves their solutions in z."""
         self._runs[part].fill_ghosts(z)
-        _backward(*self._sweep(part, self._herds(part), z), z)
+        sweep_backward(*self._sweep(part, self._herds(part), z), z)
         for nested in self.nested:
             nested.scatter(part, z)
 
@@ -111,7 +113,7 @@ class PedigreeFactor:
 
 
 @kernel
-def _eliminate(
+def eliminate_animals(
     slots: tuple[int, ...],
     span: tuple[int, int],
     starts: tuple[int, int],
@@ -148,7 +150,7 @@ def _eliminate(
 
 
 @kernel
-def _forward(
+def sweep_forward(
     shape: Shape,
     span: tuple[int, int],
     start: int,
@@ -171,7 +173,7 @@ def _forward(
 
 
 @kernel
-def _backward(
+def sweep_backward(
     shape: Shape, span: tuple[int, int], start: int, pedigree: Pedigree, pivots: Matrix, maps: Matrix, z: Matrix
 ) -> None:
     """Replace each sᵢ by ΛBᵢ⁻¹(sᵢ + wᵢΛ⁻¹mᵢ), where mᵢ is the mean of its parents' solutions."""

@@ -18,6 +18,7 @@ from mme.inference.reliability.measurement import measured_errors, note_if_poor
 from mme.inference.reliability.neighbourhood import has_local_rule
 from mme.inference.reliability.sampling import by_sampling
 from mme.inference.reliability.trend import Trend
+from mme.model.design import RandomTerm
 from mme.mpi import collectives
 from mme.runtime.journal import note
 
@@ -51,9 +52,24 @@ def prediction_errors(
         Prior(term.structure, covariance, of_term, exact)
         for term, covariance, of_term in zip(equations.design.terms, equations.covariances, bases, strict=True)
     ]
-    if exact:
-        return _finished(exact_errors(equations, bases), priors)
-    return _approximated(equations, priors)
+    errors = _finished(exact_errors(equations, bases), priors) if exact else _approximated(equations, priors)
+    for term, blocks, prior in zip(equations.layout.terms, errors.covariances, priors, strict=True):
+        if term.groups:
+            _note_if_swamped(term, blocks, prior)
+    return errors
+
+
+def _note_if_swamped(term: RandomTerm, blocks: Matrix, prior: Prior) -> None:
+    """Say why reliabilities are 0 where the errors of fixed groups leave most values worse than no prediction."""
+    is_swamped = np.einsum("laa->la", blocks) > (1 + 1e-6) * prior.variances()
+    shares = collectives.total(is_swamped.sum(axis=0).astype(float)) / collectives.total(len(blocks))
+    if shares.max() > 0.5:
+        trait, effect = term.covariance.slots[int(shares.argmax())]
+        name = f"{trait} ({effect})" if effect else trait
+        note(
+            f"In {term.name}, {shares.max():.0%} of the reliabilities for {name} are 0: the fixed groups are so poorly "
+            "known that their error exceeds the genetic variance. Merge small groups, or use --random-groups."
+        )
 
 
 def _finished(covariances: list[Matrix], priors: list[Prior]) -> PredictionErrors:

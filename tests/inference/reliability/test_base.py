@@ -54,3 +54,16 @@ def test_the_error_is_that_of_the_deviation_from_the_recorded_animals():
     table = by_animal(fit, animals)
     assert column(table, "pev") == pytest.approx(pev)
     assert column(table, "reliability") == pytest.approx((1 - pev / np.square(deviations @ genes).sum(1)).clip(0))
+
+
+def test_groups_that_swamp_the_values_get_a_note():
+    # Each animal has a group to itself and one record, so its value is its record, whose error is the residual.
+    ids = [str(k) for k in range(1, 21)]
+    groups = [f"G{animal}" for animal in ids]
+    pedigree = pl.DataFrame({"id": ids, "sire": groups, "dam": groups})
+    records = pl.DataFrame({"id": ids, "y": np.random.default_rng(0).normal(size=20)})
+    model = mme.Model("y ~ 1 + (1|ped(id))", records, pedigree=pedigree, groups="G", quiet=True)
+    noisy, precise = model.blup([1, 4], quiet=True), model.blup([4, 1], quiet=True)
+    assert any("100% of the reliabilities for y are 0" in text for text in noisy.info["warnings"])
+    assert column(precise.ranef(), "reliability") == pytest.approx(np.full(20, 1 - 1 / 4))
+    assert not any("reliabilities" in text for text in precise.info["warnings"])
