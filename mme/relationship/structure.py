@@ -80,6 +80,11 @@ class Structure(ABC):
         """K's diagonal, or something near it where that is costly."""
         return self.diagonal
 
+    @property
+    def close_diagonal(self) -> Vector:
+        """The diagonal that approximate reliabilities are set against. It may cost more than the rough one."""
+        return self.rough_diagonal
+
     @abstractmethod
     def times(self, values: Matrix) -> Matrix:
         """Return K·values, for (size, m) values."""

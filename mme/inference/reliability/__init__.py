@@ -65,7 +65,7 @@ def _note_if_swamped(term: RandomTerm, blocks: Matrix, prior: Prior) -> None:
     shares = collectives.total(is_swamped.sum(axis=0).astype(float)) / collectives.total(len(blocks))
     if shares.max() > 0.5:
         trait, effect = term.covariance.slots[int(shares.argmax())]
-        name = f"{trait} ({effect})" if effect else trait
+        name = f"{trait} ({effect})" if term.width > len(set(term.covariance.traits)) else trait
         note(
             f"In {term.name}, {shares.max():.0%} of the reliabilities for {name} are 0: the fixed groups are so poorly "
             "known that their error exceeds the genetic variance. Merge small groups, or use --random-groups."

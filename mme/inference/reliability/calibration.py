@@ -10,7 +10,6 @@ from mme.arrays import Matrix, Vector
 from mme.inference.reliability.local import given_groups
 from mme.inference.reliability.neighbourhood import held_groups
 from mme.model.design import RandomTerm
-from mme.relationship.genomic.errors import close_diagonal
 from mme.relationship.pedigree.lineage import generations
 
 _ERAS = 6
@@ -26,7 +25,7 @@ class Calibration:
         self._diagonal = (
             given_groups(pedigree, held_groups(term))
             if structure.pedigree_alone and pedigree
-            else close_diagonal(structure)
+            else structure.close_diagonal
         )
         self._slot_variances = np.where(np.diag(covariance) > 0, np.diag(covariance), np.inf)
         self._pool = np.zeros(structure.size, np.int8)

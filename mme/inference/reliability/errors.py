@@ -8,7 +8,6 @@ import numpy as np
 from mme.arrays import Matrix, Vector
 from mme.inference.reliability.base import Base
 from mme.mpi import collectives
-from mme.relationship.genomic.errors import close_diagonal
 from mme.relationship.structure import Structure
 
 
@@ -18,7 +17,7 @@ class Prior:
     def __init__(self, structure: Structure, covariance: Matrix, base: Base | None, exact: bool) -> None:
         self.covariance = covariance
         self.base = base
-        self.diagonal = structure.diagonal if exact else close_diagonal(structure)
+        self.diagonal = structure.diagonal if exact else structure.close_diagonal
         self._related = [structure.times(np.ascontiguousarray(weights)) for weights in base.weights] if base else []
 
     def multiples(self, first: int, second: int) -> Vector:

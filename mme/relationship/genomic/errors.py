@@ -10,18 +10,9 @@ import numpy as np
 from mme.arrays import Codes, Matrix, Vector
 from mme.relationship.factored import Factored
 from mme.relationship.pedigree.families import single_errors
-from mme.relationship.structure import Additive, GenotypedPart, Structure
+from mme.relationship.structure import Additive, GenotypedPart
 
 _ROUNDS = 3
-_EXACT_DIAGONAL = 2e8  # genotyped animals × animals, up to which H's diagonal is worth its cost
-
-
-def close_diagonal(structure: Structure) -> Vector:
-    """Return the diagonal of K that approximate reliabilities are set against."""
-    part = structure.genotyped_part
-    if part and part.is_definite and len(part.genotyped) * part.size <= _EXACT_DIAGONAL:
-        return structure.diagonal
-    return structure.rough_diagonal
 
 
 def _slot_by_slot(information: Matrix, gain: Callable[[Vector], Vector]) -> Matrix:
@@ -90,7 +81,7 @@ def with_genotypes(
     errors[genotyped] = np.linalg.inv(wanted)
     # So far each animal has had its variance in A. The same information is set against that in H.
     # What many animals share of the difference is soon known, so an ungenotyped animal keeps it only until then.
-    change = 1 / close_diagonal(structure) - 1 / additive.diagonal
+    change = 1 / structure.close_diagonal - 1 / additive.diagonal
     kept = np.full(len(change), np.min(np.einsum("laa->l", errors) / errors.shape[1] / additive.diagonal).clip(0, 1))
     kept[genotyped] = 1
     change *= kept

@@ -26,6 +26,7 @@ from mme.runtime.threads import all_threads
 
 _PROVEN = 5  # offspring, from which a parent is preferred for APY's core
 _EXACT_DIAGONAL = 2e7  # genotyped animals × animals, up to which H's diagonal takes about a second
+_WORTH_EXACT = 2e8  # likewise, up to which reliabilities are worth its cost
 _LEADING = 128  # directions of A₂₂
 
 
@@ -216,6 +217,17 @@ class SingleStep(GenotypedPart, BySparsePrecision):
             if len(self.genotyped) * self.size <= _EXACT_DIAGONAL:
                 return self.diagonal
             diagonal += self._leading_change()
+        diagonal[self.genotyped] = self.blend.diagonal
+        return diagonal
+
+    @cached_property
+    def close_diagonal(self) -> Vector:
+        """H's diagonal, or in a large model what A₂₂'s leading directions give of it."""
+        if self.is_definite and len(self.genotyped) * self.size <= _WORTH_EXACT:
+            return self.diagonal
+        if self.additive.has_group_parents or not self._is_plain:
+            return self.rough_diagonal
+        diagonal = self.additive.diagonal + self._leading_change()
         diagonal[self.genotyped] = self.blend.diagonal
         return diagonal
 

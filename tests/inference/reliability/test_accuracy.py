@@ -10,6 +10,7 @@ import mme
 from mme.inference import reliability
 from mme.inference.reliability.local import local_errors
 from mme.inference.reliability.neighbourhood import neighbourhoods
+from mme.relationship.genomic import single_step
 from tests.helpers import column
 
 
@@ -89,7 +90,9 @@ def test_contemporary_groups_that_are_random(herd):
     assert_close(*(fit.ranef() for fit in both(model, [20, 30, 70])))
 
 
-def test_genotyped_and_ungenotyped_animals(herd):
+@pytest.mark.parametrize("exact_diagonal_up_to", [single_step._WORTH_EXACT, 0])
+def test_genotyped_and_ungenotyped_animals(herd, monkeypatch, exact_diagonal_up_to):
+    monkeypatch.setattr(single_step, "_WORTH_EXACT", exact_diagonal_up_to)
     options = {"pedigree": herd.pedigree, "genotypes": herd.genotypes}
     model = mme.Model("y1 ~ C(hys) + (1|single_step(id))", herd.records, **options, quiet=True)
     exact, rough = (fit.ranef() for fit in both(model, [30, 70]))
