@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import typer
 
 from mme.cli import flags, mpi
+from mme.errors import InputError
 from mme.runtime.journal import tell
 
 if TYPE_CHECKING:
@@ -36,6 +37,8 @@ def blup(records: flags.Records, formula: flags.Formulas, **options: Any) -> Non
         --var "ped(id)=30" --var residual=70 --out run2
     """
     wants_many = options["responses"] or options["scenarios"]
+    if wants_many and options.pop("resume"):
+        raise InputError("--responses and --scenarios keep no checkpoint. Run them again without --resume.")
     _evaluate("blup_many" if wants_many else "blup", formula, records, options)
 
 

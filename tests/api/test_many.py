@@ -89,6 +89,8 @@ def test_from_the_command_line(run, tmp_path):
     assert pl.read_csv(tmp_path / "o/runs.csv")["name"].to_list() == ["y1-low", "y1-.._high", "y2-low", "y2-.._high"]
     single = mme.blup(model[1].replace("y1", "y2"), model[0], [50, 60], pedigree=model[3])
     assert_same(mme.load(tmp_path / "o/y2-.._high"), single, 1e-9)
+    refused = run("blup", *model, "--responses", "y*", "--resume", "--out", tmp_path / "o")
+    assert refused.status == 2 and "keep no checkpoint" in refused.err
 
 
 @pytest.mark.parametrize(
