@@ -176,6 +176,7 @@ def outcomes(folder, name):
 def test_results_equal_one_process(folder, name, run, monkeypatch):
     monkeypatch.chdir(folder)
     monkeypatch.setattr("mme.inference.reliability.sampling._SAMPLES", 32)
+    monkeypatch.setattr("mme.inference.reliability.has_local_rule", lambda term: False)  # to sample, as ranks do
     if name in WITHOUT_ERRORS:
         monkeypatch.setattr("mme.inference.effects._SOLVED_UNKNOWNS", 0)
     (status, out, err), *others = outcomes(folder, name)
