@@ -48,6 +48,10 @@ class National:
     def given(self):
         return "--variances", self.folder / "variances.csv"
 
+    def write_pedigree_without_groups(self, path):
+        pedigree = pl.read_csv(self.folder / "pedigree.csv", infer_schema=False)
+        pedigree.with_columns(pl.col("sire", "dam").str.replace(r"^G\d+", "0")).write_csv(path)
+
     def loaded(self):
         files = {name: self.folder / f"{name}.csv" for name in ("records", "pedigree")}
         return mme.Model(self.formula, **files, groups=self.groups[1] if self.groups else None, quiet=True)

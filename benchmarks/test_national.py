@@ -1,6 +1,5 @@
 """The models that breeders run, on the populations of `mme simulate --kind`."""
 
-import polars as pl
 import pytest
 
 from benchmarks.measure import DIRECT, PCG
@@ -84,8 +83,7 @@ def test_the_error_of_stochastic_reml(figure, runner, national):
 def test_an_exact_run_with_fixed_groups(ratio, runner, national, tmp_path):
     cattle, exact = national("beef", 20_000), ("--solver", "direct", "--reliability", "exact")
     (tmp_path / "records.csv").symlink_to(cattle.folder / "records.csv")
-    pedigree = pl.read_csv(cattle.folder / "pedigree.csv", infer_schema=False)
-    pedigree.with_columns(pl.col("sire", "dam").str.replace(r"^G\d+", "0")).write_csv(tmp_path / "pedigree.csv")
+    cattle.write_pedigree_without_groups(tmp_path / "pedigree.csv")
     grouped = solved(runner, cattle, *exact, rounds=2)
     plain = runner.mme("blup", tmp_path, cattle.formula, *cattle.given, *exact, rounds=2, keep=False)
     assert grouped.summary["rank_x"] > plain.summary["rank_x"]

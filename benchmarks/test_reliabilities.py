@@ -26,9 +26,7 @@ def test_accuracy(page, runner, national, kind, animals, grouped):
     """The figures are of the worst genetic effect."""
     made = national(kind, animals)
     if not grouped:
-        path = made.folder / "pedigree.csv"
-        pedigree = pl.read_csv(path, infer_schema=False)
-        pedigree.with_columns(pl.col("sire", "dam").str.replace(r"G\d+", "0")).write_csv(path)
+        made.write_pedigree_without_groups(made.folder / "pedigree.csv")
     run = ("blup", made.folder, made.formula, *made.given, *(made.groups if grouped else ()))
     exact, rough = runner.mme(*run, "--reliability", "exact"), runner.mme(*run, "--solver", "pcg")
     table = genetic(exact).with_columns(rough=genetic(rough)["reliability"])

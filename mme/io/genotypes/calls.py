@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from mme.arrays import Codes, Mask, Matrix, Vector
 from mme.errors import InputError, counted
-from mme.runtime.jit import kernel
+from mme.runtime.jit import inlined, kernel
 from mme.runtime.memory import available_bytes, free_text, outgrow_share, size_text
 from mme.runtime.threads import in_parallel, shares
 
@@ -256,14 +256,14 @@ def _compared(calls: Codes, first: Codes, second: Codes) -> Codes:
             a, b = one[j], other[j]
             called = ~(a & a >> 1 | b & b >> 1) & 0x55  # 0x55 has the lower bit of each of the four calls
             changed = a ^ b
-            both += _ones(called)
-            different += _ones((changed | changed >> 1) & called)
-            opposite += _ones(changed >> 1 & ~(a | b) & 0x55)
+            both += count_calls(called)
+            different += count_calls((changed | changed >> 1) & called)
+            opposite += count_calls(changed >> 1 & ~(a | b) & 0x55)
         counts[0, pair], counts[1, pair], counts[2, pair] = both, different, opposite
     return counts
 
 
-@kernel
-def _ones(bits: int) -> int:
+@inlined
+def count_calls(bits: int) -> int:
     """Count the calls of a byte whose lower bit is set."""
     return (bits & 1) + (bits >> 2 & 1) + (bits >> 4 & 1) + (bits >> 6 & 1)

@@ -9,8 +9,8 @@ import polars as pl
 from scipy.special import pdtr
 
 from mme.arrays import Codes, Mask, Vector
-from mme.io.genotypes.calls import Genotypes, unpacked
-from mme.runtime.jit import inlined, kernel
+from mme.io.genotypes.calls import Genotypes, count_calls, unpacked
+from mme.runtime.jit import kernel
 
 _NOT_AUTOSOMES = r"(?i)^(chr(omosome)?|ch|bta|ssc|oar|gga)?[_.-]?(x|y|xy|z|w|m|mt|mito|par[12]?|pt|cp)$"
 _INBRED = 0.4  # of the expected heterozygosity, under which a genotype is that of a line
@@ -147,12 +147,6 @@ def trio_shares(genotypes: Genotypes, markers: Mask, child: Codes, sire: Codes, 
     return conflicts / np.maximum(called, 1)
 
 
-@inlined
-def _ones(bits: int) -> int:
-    """Count the calls of a byte whose lower bit is set."""
-    return (bits & 1) + (bits >> 2 & 1) + (bits >> 4 & 1) + (bits >> 6 & 1)
-
-
 @kernel
 def _trios(calls: Codes, markers: Codes, child: Codes, sire: Codes, dam: Codes, strict: Mask) -> Codes:
     """Return (2, trios) counts: the markers called in all three, and those that conflict.
@@ -169,8 +163,8 @@ def _trios(calls: Codes, markers: Codes, child: Codes, sire: Codes, dam: Codes, 
             c, s, d = offspring[j], father[j], mother[j]
             called = ~(c & c >> 1 | s & s >> 1 | d & d >> 1) & markers[j]
             fixed = called & ~(s | d | (s ^ d) >> 1)  # both parents are the same homozygote
-            total += _ones(called)
-            conflicts += _ones(fixed & ((c ^ s) >> 1 & ~c | c & heterozygous))
+            total += count_calls(called)
+            conflicts += count_calls(fixed & ((c ^ s) >> 1 & ~c | c & heterozygous))
         counts[0, trio], counts[1, trio] = total, conflicts
     return counts
 
