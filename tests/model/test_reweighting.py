@@ -31,9 +31,11 @@ def records_of(herd, seed):
     )
 
 
-def equations_of(herd, records, traits, weights, solver):
-    options = ModelOptions(pedigree=herd.pedigree, weights=weights)
-    _, design = FormulaSource.read(f"{traits} ~ age + (1|ped(id))", records, options)
+def equations_of(herd, records, traits, weights, solver, relationship):
+    genotypes = (np.arange(1, 201), np.random.default_rng(0).integers(3, size=(200, 60)))
+    related = {"pedigree": herd.pedigree} if relationship == "ped" else {"genotypes": genotypes}
+    options = ModelOptions(weights=weights, **related)
+    _, design = FormulaSource.read(f"{traits} ~ age + (1|{relationship}(id))", records, options)
     return Solvers(Layout(design)).choose(SolverNeeds(solver, tolerance=1e-12))[0]
 
 
@@ -51,18 +53,18 @@ def assert_same_answers(equations, expected, theta):
         assert equations.loglik() == pytest.approx(expected.loglik(), abs=1e-8)
 
 
-@pytest.mark.parametrize("solver", ["direct", "pcg"])
+@pytest.mark.parametrize(("solver", "relationship"), [("direct", "ped"), ("pcg", "ped"), ("direct", "geno")])
 @pytest.mark.parametrize(
     ("traits", "before", "after"),
     [("y", None, "w"), ("y", "v", "w"), ("y", "v", None), ("y + z", None, "w"), ("y + z", "v", ["w", "v"])],
 )
-def test_reweighted_equations_are_those_of_a_model_with_the_weights(herd, solver, traits, before, after):
+def test_reweighted_equations_are_those_of_a_model_with_the_weights(herd, solver, relationship, traits, before, after):
     first, second, theta = records_of(herd, 1), records_of(herd, 2), VARIANCES[traits]
-    original = equations_of(herd, first, traits, before, solver)
-    unshared = equations_of(herd, first, traits, before, solver)
+    original = equations_of(herd, first, traits, before, solver, relationship)
+    unshared = equations_of(herd, first, traits, before, solver, relationship)
     assert_same_answers(original, unshared, theta)
 
-    built = equations_of(herd, second, traits, after, solver)
+    built = equations_of(herd, second, traits, after, solver, relationship)
     reweighted = original.reweighted(built.design.y, None if after is None else second[after].to_numpy())
     assert reweighted.solver is original.solver
     assert_same_answers(reweighted, built, theta)

@@ -43,12 +43,15 @@ class LowRankSolver:
         self.backend = sparse.backend_name
         self.nonzeros = sparse.nonzeros + order * (order + 1) // 2
         self.flops = sparse.flops + order * (2.0 * self._z.shape[1] * order + 40 * sparse.nonzeros)
+        # In plain GBLUP, T - I changes only by a factor from one θ to the next.
+        self._is_plain = len(layout.terms) == 1 and layout.terms[0].width == 1 and len(layout.design.traits) == 1
+        self._unit: tuple[object, Matrix] | None = None  # the weights, and T - I at a variance ratio of 1
         self._forget()
 
     def cost(self, inverse: bool) -> tuple[float, float]:
         """Predict the seconds and bytes of a factorisation, and if wanted its inverse."""
         seconds, needed = self._sparse.cholesky.cost(inverse)
-        columns = 3 * self._z.shape[1] + self._order + inverse * 2 * self._layout.size
+        columns = 3 * self._z.shape[1] + (1 + self._is_plain) * self._order + inverse * 2 * self._layout.size
         return seconds + self.flops * (1 + inverse) / 5e10, needed + 8.0 * self._order * columns
 
     def _forget(self) -> None:
@@ -70,14 +73,26 @@ class LowRankSolver:
                 np.kron(structure.rows(slice(None)), root(covariances[i])[0]) for i, structure in self._roots.items()
             ]
             self._j = blocks.pop() if len(blocks) == 1 else block_diag(*blocks)
-            total = np.eye(self._order, order="F")
-            for part in column_blocks(self._order, self._across.shape[0]):
-                columns = np.ascontiguousarray(self._j[:, part])
-                absorbed = within @ columns - self._across.T @ self._sparse.solve(self._across @ columns)
-                with all_threads():
-                    total[part.start :, part] += self._j[:, part.start :].T @ absorbed
+            if self._is_plain and precision.tables.size == 1 and covariances[0].item() > 0:
+                ratio = covariances[0].item() * precision.tables.item()
+                if self._unit is None or self._unit[0] is not precision.row_scales:
+                    self._unit = (precision.row_scales, self._absorbed(within) / ratio)
+                total = ratio * self._unit[1]
+            else:
+                total = self._absorbed(within)
+            total[np.diag_indices(self._order)] += 1
         with stage("factor"):
             self._factor = factored(total)
+
+    def _absorbed(self, within: Sparse) -> Matrix:
+        """Return the lower triangle of T - I in Fortran's order, given Z'R⁻¹Z."""
+        total = np.zeros((self._order, self._order), order="F")
+        for part in column_blocks(self._order, self._across.shape[0]):
+            columns = np.ascontiguousarray(self._j[:, part])
+            absorbed = within @ columns - self._across.T @ self._sparse.solve(self._across @ columns)
+            with all_threads():
+                total[part.start :, part] = self._j[:, part.start :].T @ absorbed
+        return total
 
     def solve(self, rhs: Matrix, guess: Matrix | None = None, accuracy: float | None = None) -> Matrix:
         solutions, first = np.empty(rhs.shape), self._sparse.solve(rhs[~self._dense])
