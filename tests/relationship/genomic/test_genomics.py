@@ -154,7 +154,7 @@ def test_single_step_with_groups(genes, random):
 @pytest.mark.parametrize(
     ("formula", "markers", "options"),
     [
-        ("y1 ~ age + (1|geno(id))", None, {"weights": "lact"}),
+        ("y1 ~ C(hys) + (1|geno(id))", None, {}),
         ("y1 ~ age + (1|hys) + (1|geno(id))", None, {}),
         ("y1 ~ age + (1|geno(id)) + (1|hys)", 60, {"residual_by": "lact"}),
         ("y1 + y2 ~ C(hys) + (1|geno(id))", 60, {"diagonal": ["geno(id)"]}),
