@@ -74,6 +74,26 @@ def test_single_step_imputes_the_other_animals(genes, traits, tmp_path):
     assert_tests_are(on_pcg.gwas(), expected, 1e-4)
 
 
+@pytest.mark.parametrize(("form", "solver", "tolerance"), [("inverse", "direct", 1e-6), ("markers", "pcg", 1e-4)])
+def test_g_that_is_blended_before_it_is_tuned(genes, form, solver, tolerance):
+    ids, values = dosages(genes, 60)
+    a = relationship(genes.pedigree)
+    a22 = a[np.ix_(ids - 1, ids - 1)]
+    blended_then_tuned = blended(0.6 * genomic(values) + 0.4 * a22, a22, blend=0)
+    tuned_then_blended = blended(genomic(values), a22, blend=0.4)
+    imputed = a[:, ids - 1] @ np.linalg.solve(a22, centred(values)[0])
+    expected, of_other_order = (
+        by_least_squares(genes.records, genes.pedigree["id"], single_step(a, ids - 1, g), imputed, 1)
+        for g in (blended_then_tuned, tuned_then_blended)
+    )
+    assert abs(expected[1] / of_other_order[1] - 1).max() > 5 * tolerance
+
+    options = {"pedigree": genes.pedigree, "genotypes": (ids, values), "qc": False, "reliability": "none"}
+    options |= {"blend": 0.4, "blend_first": True, "genomic": form, "solver": solver}
+    fit = evaluated(genes.records, "single_step(id)", 1, **options, gwas=True)
+    assert_tests_are(fit.gwas(), expected, tolerance)
+
+
 @pytest.mark.parametrize("traits", [1, 2])
 def test_sampled_tests_are_marked_and_near_the_exact_ones(genes, traits, monkeypatch, tmp_path):
     monkeypatch.setattr(association, "samples_for", lambda equations: 128)
