@@ -18,6 +18,7 @@ from mme.io.genotypes.files import read_genotypes
 from mme.io.missing import MissingCodes, check_named_columns, missing_texts
 from mme.io.tables import headings_read
 from mme.model.sources.genomics import control_quality
+from mme.model.sources.pedigrees import read_pedigree
 from mme.options import ModelOptions, Options, input_files, without_none
 from mme.options.headings.genomics import Duplicates
 from mme.options.types import FilePath
@@ -84,7 +85,7 @@ def genotypes(
     max_conflicts: float | None = None,
     duplicates: Duplicates | None = None,
     out: FilePath | None = None,
-    format: Literal["csv", "parquet"] | None = None,
+    format: Literal["csv", "parquet"] = "csv",
     overwrite: bool = False,
     threads: int | None = None,
     quiet: bool = False,
@@ -166,9 +167,8 @@ def genotypes(
 def _checked(options: ModelOptions) -> CheckedGenotypes:
     missing = missing_texts(options.missing)
     with headings_read() as headings:
-        pedigree: Any = options.pedigree
-        if pedigree is not None and not isinstance(pedigree, Pedigree):
-            pedigree = Pedigree(pedigree, missing=missing, groups=options.groups, columns=options.pedigree_columns)
+        pedigree = read_pedigree(options, missing)
+    assert pedigree is None or isinstance(pedigree, Pedigree)
     check_named_columns(MissingCodes.read(missing), headings, pedigree is not None)
     with stage("read", "Reading the genotypes"):
         animals = [] if pedigree is None else [pedigree._parentage.ids]

@@ -8,22 +8,17 @@ from typing import Any, Literal
 import numpy as np
 import polars as pl
 
-from mme.arrays import Codes, Vector
-from mme.errors import InputError, counted, listing
+from mme.arrays import Vector
+from mme.errors import InputError, counted
 from mme.io.folders import claimed, staged, write_table
 from mme.io.frames import is_pandas, to_pandas
-from mme.io.labels import comparable, lookup
-from mme.io.spellings import match_ids
-from mme.model.sources.group_model import UNGROUPED
 from mme.options import ModelOptions, Options, input_files, without_none
 from mme.options.types import FilePath
 from mme.publishing import methods
 from mme.publishing.information import from_reliabilities, separate, without_inbreeding
-from mme.publishing.proof_tables import Proofs, ProofTable, read_proofs
-from mme.publishing.runs import pedigree_of
+from mme.publishing.population import Population
+from mme.publishing.proof_tables import Proofs, read_proofs
 from mme.publishing.trait_variances import TraitVariances, trait_variances
-from mme.relationship.pedigree.groups import GeneticGroups
-from mme.relationship.pedigree.pedigree import Pedigree
 from mme.runtime.journal import note, stage
 from mme.runtime.session import working
 
@@ -121,7 +116,7 @@ def deregress_traits(
         with stage("read", "Reading the proofs"):
             proofs = read_proofs(source, term, model.missing)
         variances = trait_variances(proofs, options)
-        population = _Population(proofs, model)
+        population = Population(proofs, model)
         traits = []
         for trait, of_trait, file in zip(proofs.traits, variances, _file_names(proofs.traits), strict=True):
             with stage("solve", f"Deregressing {trait.name}"):
@@ -133,76 +128,8 @@ def deregress_traits(
     return traits
 
 
-class _Population:
-    """The animals with proofs and their ancestors, followed by those that the pedigree lacks."""
-
-    def __init__(self, proofs: ProofTable, model: ModelOptions) -> None:
-        pedigree = _read_pedigree(model)
-        pedigree_of_run = pedigree_of(proofs.run) if proofs.run else None
-        if pedigree_of_run and pedigree_of_run.groups and not pedigree.groups:
-            note(f"{proofs.name} has genetic groups, and this pedigree has none. Give its --groups or --group-years.")
-
-        levels = pl.concat(trait.levels for trait in proofs.traits).unique(maintain_order=True)
-        groups_listed = [*pedigree.groups, *(pedigree_of_run.groups if pedigree_of_run else ())]
-        if levels.dtype == pl.String and (levels == UNGROUPED).any():
-            groups_listed.append(UNGROUPED)
-        if groups_listed:  # random groups and metafounders have rows among the proofs
-            levels = levels.filter(~levels.cast(pl.String).is_in(groups_listed))
-        places = match_ids(levels, pedigree._labels, proofs.name)
-        is_listed = places >= 0
-        strangers = levels.filter(~is_listed)
-        if not is_listed.any():
-            raise InputError(
-                f"None of the IDs in {proofs.name} ({listing(levels.head(3))}, …) is in the pedigree. "
-                "Check that both use the same."
-            )
-        if len(strangers):
-            note(
-                f"The pedigree lacks {counted(len(strangers), 'animal')} of {proofs.name}, such as {strangers[0]}. "
-                "They are taken as founders."
-            )
-        listed = pedigree._labels.gather(places[is_listed])
-        if listed.n_unique() < len(listed):
-            twice = listed.filter(listed.is_duplicated())[0]
-            raise InputError(f"{proofs.name} spells the ID {twice} in two ways. Write it the same way everywhere.")
-        if len(listed) < len(pedigree):
-            pedigree = pedigree.prune(listed)
-            places[is_listed] = lookup(*comparable(listed, pedigree._labels))
-        places[~is_listed] = len(pedigree) + np.arange(len(strangers))
-        self._levels = levels
-        self._places = np.append(places, -1)
-
-        self.animals = pedigree._structure(len(strangers), model.inbreeding)
-        with_groups = self.animals
-        if pedigree.groups:
-            groups = GeneticGroups.of(self.animals, pedigree._parentage)
-            with_groups = groups.as_parents(self.animals, 1.0 if model.random_groups else np.inf)
-        self.inheritance = methods.Inheritance(self.animals, with_groups)
-
-    def places(self, levels: pl.Series) -> Codes:
-        """Return each level's place among the animals, or -1 for a group."""
-        return self._places[lookup(levels, self._levels)]
-
-
-def _read_pedigree(model: ModelOptions) -> Pedigree:
-    pedigree = model.pedigree
-    if not isinstance(pedigree, Pedigree):
-        pedigree = Pedigree(
-            pedigree,
-            missing=model.missing,
-            groups=model.groups,
-            group_years=model.group_years,
-            columns=model.pedigree_columns,
-        )
-    elif model.groups or model.group_years or model.pedigree_columns:
-        raise InputError("The pedigree is already read. Give its groups and columns to Pedigree() itself.")
-    if model.random_groups and not pedigree.groups:
-        raise InputError("--random-groups needs groups. Name them with --groups, or make them with --group-years.")
-    return pedigree
-
-
 def _deregressed(
-    population: _Population, proofs: Proofs, variances: TraitVariances, method: str, file: str
+    population: Population, proofs: Proofs, variances: TraitVariances, method: str, file: str
 ) -> DeregressedTrait:
     places = population.places(proofs.levels)
     is_animal = places >= 0

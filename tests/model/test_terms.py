@@ -131,6 +131,39 @@ def test_a_large_interaction_keeps_the_recorded_animals_and_their_ancestors(tria
         mme.Model(*arguments, pedigree=trial.pedigree)
 
 
+def with_groups(pedigree):
+    return pedigree.with_columns(pl.col(role).cast(pl.String).replace("0", f"G{role}") for role in ("sire", "dam"))
+
+
+@pytest.mark.parametrize("random_groups", [False, True])
+@pytest.mark.parametrize("term", ["ped(id):env", "single_step(id):env", "dom(id)"])
+def test_groups_that_no_term_takes_are_unknown_parents_with_a_note(trial, term, random_groups):
+    options = options_for(term, trial)
+    grouped = options | {"pedigree": with_groups(trial.pedigree), "groups": "G", "random_groups": random_groups}
+    plain, fit = (mme.blup(f"y ~ (1|{term})", trial.records, [1, 1], **given) for given in (options, grouped))
+    assert_allclose(column(fit.ranef()), column(plain.ranef()), atol=1e-9)
+    notes = " ".join(fit.info["warnings"])
+    assert "No term takes the genetic groups" in notes and "full QP" not in notes
+
+    beside_main_effect = mme.blup(f"y ~ (1|ped(id)) + (1|{term})", trial.records, [1, 1, 1], **grouped)
+    notes = " ".join(beside_main_effect.info["warnings"])
+    assert "No term takes" not in notes and "full QP" not in notes
+
+
+@pytest.mark.parametrize(
+    ("term", "option", "message"),
+    [
+        ("ped(id):env", {"metafounders": (["Gsire", "Gdam"], np.eye(2))}, "--metafounders needs"),
+        ("single_step(id):env", {"group_model": "altered"}, "altered is for single step"),
+        ("single_step(id):env", {"j_factor": True}, "--j-factor is for single step"),
+    ],
+)
+def test_a_model_of_groups_that_no_term_takes_is_refused(trial, term, option, message):
+    options = options_for(term, trial) | {"pedigree": with_groups(trial.pedigree), "groups": "G"}
+    with pytest.raises(mme.InputError, match=message):
+        mme.Model(f"y ~ (1|{term})", trial.records, **options, **option)
+
+
 @pytest.mark.parametrize("solver", ["direct", "pcg"])
 @pytest.mark.parametrize("term", ["ped(id, p1 + p2)", "cov(id, p1 + p2, K)"])
 def test_direct_and_social_effects(trial, term, solver):

@@ -31,6 +31,7 @@ from mme.model.sources.group_model import (
 )
 from mme.model.sources.missing_codes import animal_columns, apply_to_animals, note_erased_levels
 from mme.model.sources.outcomes import OutcomeColumn, categories_of, families_of, generalised_trait
+from mme.model.sources.pedigrees import read_pedigree
 from mme.model.sources.suspects import note_codes_as_values
 from mme.model.structures.options import StructureOptions
 from mme.mpi import collectives
@@ -200,13 +201,15 @@ class FormulaSource:
 
         pedigree = None
         if needs_genotypes or any(formula.needs_pedigree for formula in formulas):
-            pedigree = _read_pedigree(options, self.missing)
+            pedigree = read_pedigree(options, self.missing)
         elif options.pedigree is not None:
             note("No term uses the pedigree. For an animal model write (1|ped(id)).")
 
         options = replace(options, missing=self.missing)
         single_step = any(grouping.needs_pedigree for grouping in genomic)
-        check_group_options(options, pedigree, any(grouping.needs_pedigree for grouping in groupings), single_step)
+        with_groups = [grouping for grouping in groupings if grouping.needs_pedigree and grouping.gives_breeding_values]
+        single_step_has_groups = any(grouping.needs_genotypes for grouping in with_groups)
+        check_group_options(options, pedigree, bool(with_groups), single_step_has_groups)
 
         genomics = None
         if needs_genotypes:
@@ -219,7 +222,7 @@ class FormulaSource:
 
         group_model = None
         if isinstance(pedigree, Pedigree):
-            group_model, pedigree = read_group_model(options, pedigree, genomics if single_step else None)
+            group_model, pedigree = read_group_model(options, pedigree, genomics if single_step_has_groups else None)
 
         matrices = given_matrices(options.matrix, options.inverse)
         for name in set(matrices) - {grouping.matrix for grouping in groupings}:
@@ -304,25 +307,3 @@ def _weight_columns(weights: str | Sequence[str] | None) -> str | tuple[str, ...
     if weights is None or isinstance(weights, str):
         return weights or None
     return tuple(weights)
-
-
-def _read_pedigree(options: ModelOptions, missing: tuple[str, ...]) -> Pedigree | DividedPedigree | None:
-    source: Any = options.pedigree  # its files or tables, or one that is already read
-    if source is None:
-        return None
-    if isinstance(source, Pedigree):
-        if options.groups or options.group_years:
-            raise InputError("The pedigree is already read. Give groups or group_years to Pedigree() itself.")
-        if options.pedigree_columns is not None:
-            raise InputError("The pedigree is already read. Give columns to Pedigree() itself.")
-    groups, years, columns = options.groups, options.group_years, options.pedigree_columns
-    pedigree: Pedigree | DividedPedigree
-    if collectives.divided():
-        pedigree = DividedPedigree(source, missing, groups, years, options.inbreeding, options.random_groups, columns)
-    elif isinstance(source, Pedigree):
-        pedigree = source
-    else:
-        pedigree = Pedigree(source, missing=missing, groups=groups, group_years=years, columns=columns)
-    if options.random_groups and not pedigree.groups:
-        raise InputError("--random-groups needs groups. Name them with --groups, or make them with --group-years.")
-    return pedigree

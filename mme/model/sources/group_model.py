@@ -72,7 +72,10 @@ def estimates_gamma(options: ModelOptions) -> bool:
 def check_group_options(
     options: ModelOptions, pedigree: Pedigree | DividedPedigree | None, has_pedigree_term: bool, single_step: bool
 ) -> None:
-    """Refuse options on groups that do not fit the model or each other, before any genotypes are read."""
+    """Refuse options on groups that do not fit the model or each other, before any genotypes are read.
+
+    The terms that count are those that give breeding values: ped(id):env and dom(id) take no groups.
+    """
     is_altered = options.group_model == "altered"
     for flag, is_given in (("--group-model altered", is_altered), ("--j-factor", options.j_factor)):
         if is_given and not single_step:
@@ -87,6 +90,11 @@ def check_group_options(
     if is_altered and pedigree is not None and not pedigree.groups:
         raise InputError("--group-model altered needs groups. Name them with --groups, or use --group-years.")
     if not has_metafounders(options):
+        if pedigree is not None and pedigree.groups and not has_pedigree_term:
+            note(
+                "No term takes the genetic groups, so they are only unknown parents. Groups are means of breeding "
+                "values: to fit them, add (1|ped(id)) or (1|single_step(id))."
+            )
         return
     if isinstance(pedigree, DividedPedigree):
         raise InputError("--metafounders does not run under MPI. Leave it out, or run without mpiexec.")
