@@ -32,7 +32,7 @@ def method_for(equations: Equations, asked: str) -> str:
     if asked != "auto":
         return asked
     if collectives.divided() and equations.layout.equations > _MOST_SAMPLED:
-        note("Under MPI reliabilities take 50 block solves, so there are none. Add --reliability approximate for them.")
+        note("Under MPI reliabilities take hundreds of solves, so there are none. Add --reliability approximate.")
         return "none"
     return "exact" if equations.direct else "approximate"
 

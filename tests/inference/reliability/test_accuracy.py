@@ -124,3 +124,20 @@ def test_a_run_measures_its_error_and_tells_of_a_poor_one(herd, monkeypatch):
     error = (column(spoilt.ranef(), "reliability") - column(exact.ranef(), "reliability")).mean()
     assert spoilt.info["reliability_error"][0]["mean"] == pytest.approx(error, abs=0.015)
     assert "--reliability exact" in " ".join(spoilt.info["warnings"])
+
+
+@pytest.mark.parametrize("term", ["geno(id)", "cov(id, K)"])
+def test_a_level_without_variance_leaves_the_others_their_reliabilities(term):
+    generator, ids = np.random.default_rng(0), np.arange(1, 301)
+    dosages = generator.binomial(2, 0.4, (300, 500)).astype(float)
+    dosages[3] = np.nan  # no calls, and so a row of zeros in G
+    matrix = np.eye(300) + 0.1
+    matrix[3] = matrix[:, 3] = 0
+    table = pl.DataFrame(matrix, ids.astype(str).tolist()).insert_column(0, pl.Series("id", ids))
+    options = {"genotypes": (ids, dosages), "qc": False} if term == "geno(id)" else {"matrix": {"K": table}}
+    model = mme.Model(f"y ~ 1 + (1|{term})", {"id": ids, "y": generator.normal(size=300)}, **options, quiet=True)
+    exact, rough = (
+        np.delete(column(model.blup([1, 1], reliability=method, quiet=True).ranef(), "reliability"), 3)
+        for method in ("exact", "approximate")
+    )
+    assert np.abs(rough - exact).mean() <= 0.015
