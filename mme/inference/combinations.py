@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mme.arrays import Vector
+from mme.arrays import Vector, finite_array
 from mme.errors import InputError, listing
 from mme.inference.effects import chosen_term
 from mme.model.design import Design
@@ -35,9 +35,10 @@ def read_indices(design: Design, indices: Any, term: str | None = None) -> list[
     written = as_texts(texts(indices))  # an array or a column may hold texts too
     if written is not None:
         return [_index_from_text(text, place, labels) for text in written]
-    if np.shape(indices) != (len(labels),):
-        raise InputError(f"An index needs a weight for each of {listing(labels, 12)}.")
-    return [Combination("index", None, place, np.array(indices, float))]
+    weights = finite_array(indices)
+    if weights is None or weights.shape != (len(labels),):
+        raise InputError(f"An index needs a weight for each of {listing(labels, 12)}. Give numbers, and 0 for none.")
+    return [Combination("index", None, place, weights)]
 
 
 def _index_from_text(text: str, term: int, labels: Sequence[str]) -> Combination:

@@ -55,6 +55,8 @@ class Points:
                 "The columns of the points differ in length. Give one value or equally many for each."
             ) from None
         table = pl.DataFrame(dict(zip(map(str, at), columns, strict=True)))
+        if table.is_empty() or any(map(_has_gaps, table)):
+            raise InputError("The points are empty, or one is missing or infinite. Give them as in {'dim': [5, 305]}.")
         name = ", ".join(f"{column.name}={column[0]}:{column[-1]}" for column in table)
         return [cls(name, table, total)]
 
@@ -76,6 +78,10 @@ class Points:
         """Return (points, slots): a term's covariates for one trait."""
         assert term.covariates
         return term.covariates(Table(self.table, "the curve")) * (term.covariance.traits == trait)
+
+
+def _has_gaps(column: pl.Series) -> bool:
+    return column.has_nulls() or (column.dtype.is_float() and not column.is_finite().all())
 
 
 def _point_name(point: dict[str, Any]) -> str:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mme.arrays import Matrix, Vector
+from mme.arrays import Matrix, Vector, finite_array
 from mme.errors import InputError, listing, suggestion
 from mme.io.tables import Table
 from mme.model.covariance import Covariance, Parameters
@@ -41,9 +41,7 @@ def given_values(parameters: Parameters, *sources: Any) -> Vector:
             for name, value in source.items():
                 _assign_by_name(parameters, theta, str(name), value)
         elif isinstance(source, list | tuple | np.ndarray):
-            if np.shape(source) != theta.shape:
-                raise InputError(f"Give a variance for each of {listing(parameters.names, 12)}, or a dict by name.")
-            theta[:] = [_numbers(name, value).item() for name, value in zip(parameters.names, source, strict=True)]
+            theta[:] = _in_order(parameters, source)
         elif source is not None:
             table = source.varcorr() if hasattr(source, "varcorr") else source
             _assign_from_table(parameters, theta, Table(table, "the variances"))
@@ -100,15 +98,21 @@ def _check_definite(block: Covariance, matrix: Matrix) -> None:
 
 def _numbers(name: str, value: Any) -> np.ndarray:
     """Return a number, an array, or text such as '2,1;1,3' as an array."""
-    try:
-        if isinstance(value, str):
-            value = [row.replace(",", " ").split() for row in value.split(";")]
-        numbers = np.array(value, float)
-    except (TypeError, ValueError):
-        numbers = np.array(np.nan)
-    if not numbers.size or not np.isfinite(numbers).all():
+    if isinstance(value, str):
+        value = [row.replace(",", " ").split() for row in value.split(";")]
+    numbers = finite_array(value)
+    if numbers is None or not numbers.size:
         raise InputError(f"The value given for {name} is not a number. Write 2.5, or a matrix by rows as '2,1;1,3'.")
     return numbers
+
+
+def _in_order(parameters: Parameters, values: Any) -> list[float]:
+    """Read a list or an array with one number for each parameter."""
+    if getattr(values, "ndim", 1) == 1 and len(values) == len(parameters):
+        numbers = [_numbers(name, value) for name, value in zip(parameters.names, values, strict=True)]
+        if all(number.size == 1 for number in numbers):
+            return [number.item() for number in numbers]
+    raise InputError(f"Give a variance for each of {listing(parameters.names, 12)}, or a dict by name.")
 
 
 def _block_index(parameters: Parameters, term: str) -> int | None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from mme.arrays import Matrix, Vector
+from mme.arrays import Matrix, Vector, finite_array
 from mme.equations.solver import PROBE, ROUGH
 from mme.equations.system import Equations
 from mme.errors import InputError, listing
@@ -208,9 +208,10 @@ class MinqueSolution(Mapping[str, float], OpensReleasedPickles):
         texts = list(self) if functions is None else as_texts(functions)
         if texts is not None:
             return texts, *linear_functions(self._system._parameters, texts)
-        rows = np.atleast_2d(np.asarray(functions, float))
-        if rows.shape[1:] != (len(self),):
+        coefficients = finite_array(functions)
+        if coefficients is None or np.atleast_2d(coefficients).shape[1:] != (len(self),):
             raise InputError(f"A function needs a coefficient for each of {listing(self, 12)}.")
+        rows = np.atleast_2d(coefficients)
         return [f"f[{i}]" for i in range(len(rows))], rows, np.zeros(len(rows))
 
     def __getitem__(self, name: str) -> float:

@@ -4,9 +4,8 @@ import os
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from mme.arrays import Matrix, Vector
+from mme.arrays import Matrix, Vector, finite_array
 from mme.errors import InputError, listing
 from mme.io.tables import Table
 from mme.model.covariance import Parameters
@@ -52,7 +51,7 @@ def point_of(moments: Matrix) -> Vector | None:
 def _read_matrix(source: Any, names: list[str], role: str) -> Matrix:
     """Read a symmetric, semi-definite matrix: an array in the order of θ, or a table headed by the terms' names."""
     if isinstance(source, list | tuple | np.ndarray):
-        matrix = _from_array(source)
+        matrix = finite_array(source)
     else:
         matrix = _from_table(Table(source, role), names)
     place = os.fspath(source) if isinstance(source, str | os.PathLike) else role
@@ -64,13 +63,6 @@ def _read_matrix(source: Any, names: list[str], role: str) -> Matrix:
             f"{place}: the matrix is not symmetric and positive semi-definite, so no prior has it. Check its elements."
         )
     return (matrix + matrix.T) / 2
-
-
-def _from_array(rows: ArrayLike) -> Matrix | None:
-    try:
-        return np.array(rows, float)
-    except (TypeError, ValueError):
-        return None
 
 
 def _from_table(table: Table, names: list[str]) -> Matrix | None:

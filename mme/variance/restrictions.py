@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import null_space
 
-from mme.arrays import Mask, Matrix, Vector
+from mme.arrays import Mask, Matrix, Vector, finite_array
 from mme.errors import InputError, ModelError, listing
 from mme.model.covariance import Parameters
 from mme.model.formula.linear import Names, compact_name, parse_linear
@@ -117,13 +117,13 @@ class Restrictions:
 def _checked_pair(pair: Any, count: int) -> tuple[Matrix, Vector]:
     """Return a user's (R, c) as arrays, for a θ of `count` parameters."""
     try:
-        matrix, values = pair
-        matrix = np.atleast_2d(np.asarray(matrix, float))
-        values = np.atleast_1d(np.asarray(values, float))
-        if matrix.shape == (*values.shape, count) and np.isfinite(matrix).all() and np.isfinite(values).all():
+        matrix, values = map(finite_array, pair)
+    except (TypeError, ValueError):  # it is no pair
+        matrix = values = None
+    if matrix is not None and values is not None:
+        matrix, values = np.atleast_2d(matrix), np.atleast_1d(values)
+        if matrix.shape == (*values.shape, count):
             return matrix, values
-    except (TypeError, ValueError):
-        pass
     raise InputError(f"restrict takes equations as text, or a pair (R, c) in which R has {count} columns.")
 
 

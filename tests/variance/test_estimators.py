@@ -286,6 +286,9 @@ def test_baique_of_a_balanced_table_has_no_limit(monkeypatch):
         ({"prior_moments": np.eye(2)}, "Add --method baique"),
         ({"method": "anova", "restrict": "a = 1"}, "takes no restrictions"),
         ({"method": "minque0", "var": {"a": 1}}, "takes no variances"),
+        ({"variances": ["1,2", 3]}, "a variance for each of a, residual"),
+        ({"variances": [[1, 2], 3]}, "a variance for each of a, residual"),
+        ({"restrict": ([1, 0], np.nan)}, "a pair .* in which R has 2 columns"),
         ({"method": "minque"}, "for its prior, needs a value for a, residual"),
         ({"method": "sde", "weights": "w"}, "it has weights. These methods do: reml, .* anova, baique"),
     ],
@@ -293,6 +296,12 @@ def test_baique_of_a_balanced_table_has_no_limit(monkeypatch):
 def test_refusals(options, message):
     with pytest.raises(mme.MMEError, match=message):
         mme.fit("y ~ (1|a)", unbalanced(0), **options)
+
+
+@pytest.mark.parametrize("function", [[1], [1, "a"], [1, np.nan], [[1, 2], [1]]])
+def test_a_function_needs_a_number_for_each_component(function):
+    with pytest.raises(mme.InputError, match="a coefficient for each of a, residual"):
+        mme.Model("y ~ (1|a)", unbalanced(0)).minque_system([1, 1]).estimate(function)
 
 
 def test_anova_names_a_term_that_comes_too_late():
