@@ -20,7 +20,7 @@ from mme.families.variances import with_family_residual
 from mme.io.folders import staged, write_table
 from mme.io.frames import to_pandas
 from mme.model.design import Design
-from mme.options import BENCH_OPTIONS, Options, input_files, keywords
+from mme.options import Options, input_files, keywords, run_options
 from mme.options.documentation import takes_options
 from mme.options.types import Table, Texts
 from mme.results.fit import fit_content
@@ -87,8 +87,8 @@ def bench(formula: Texts, records: Table, **options: Unpack[keywords.BenchKeywor
     ModelError
         If no variances are given and no routine can estimate them.
     """
-    model_options, run_options = split_options(options)
-    checked = Options.checked(run_options, BENCH_OPTIONS)
+    model_options, of_run = split_options(options)
+    checked = Options.checked(of_run, run_options("bench"))
     inputs = input_files({"records": records, **model_options})
     with claimed_out(checked, [f"bench.{checked.format}"], inputs) as out:
         model = Model(formula, records, threads=checked.threads, quiet=checked.quiet, **model_options)

@@ -24,7 +24,7 @@ from mme.f90.variances import without_iterating
 from mme.io.folders import check_replaceable
 from mme.model.design import Design
 from mme.model.sources.translation import Translation
-from mme.options import BLUPF90_OPTIONS, CHOICES, Options, keywords
+from mme.options import CHOICES, Options, keywords, run_options
 from mme.options.documentation import takes_options
 from mme.options.headings.blupf90 import Defaults
 from mme.results.files import result_files
@@ -112,7 +112,7 @@ def blupf90(
     ModelError
         If the model cannot be solved as stated, as when H⁻¹ is not positive definite.
     """
-    checked = Options.checked(options, BLUPF90_OPTIONS)
+    checked = Options.checked(options, run_options("blupf90"))
     if defaults not in (None, *CHOICES["defaults"]):
         raise InputError(f"'{defaults}' is not a choice for defaults. Choose from: {', '.join(CHOICES['defaults'])}.")
     if translate and renumber:

@@ -23,7 +23,8 @@ from mme.io.folders import claimed, staged, write_table
 from mme.jobs import executors
 from mme.jobs.job_file import Job, read_jobs
 from mme.jobs.worker import Order, Outcome, earlier_status
-from mme.options import Options, input_files
+from mme.options import Options
+from mme.options.values import absolute_path
 from mme.runtime.journal import progress
 from mme.runtime.session import working
 
@@ -83,7 +84,7 @@ def batch(
         raise InputError(f"jobs is {jobs!r}. Give a whole number, 1 or more.")
     if sum(place is not None for place in (jobs, executor, scheduler)) > 1:
         raise InputError("Give only one of --jobs, --scheduler and an executor.")
-    folder = Path(os.path.abspath(os.path.expanduser(out)))
+    folder = Path(absolute_path(out))
     with ExitStack() as stack:
         stack.enter_context(working(Options.checked({"threads": threads, "quiet": quiet})))
         all_jobs = read_jobs(source, folder)
@@ -145,8 +146,8 @@ class _Ledger:
         settings = json.dumps(asdict(replace(job, run=run)), sort_keys=True, default=_plain)
         for path in sorted(job.inputs, key=len, reverse=True):  # what counts is a file's content, not its place
             settings = settings.replace(json.dumps(path), self._digest(path))
-        genotype_files = input_files({"genotypes": job.model.get("genotypes")})  # PLINK's are not all named above
-        settings += "".join(self._digest(path) for path in genotype_files)
+        # Some are not named above, such as PLINK's .fam or the list of a matrix's levels.
+        settings += "".join(self._digest(path) for path in job.inputs)
         return hashlib.sha256(f"{__version__}{settings}".encode()).hexdigest()
 
     def record(self, job: Job, outcome: Outcome) -> None:
@@ -204,14 +205,9 @@ def _plain(value: Any) -> Any:
 
 
 def _digest(name: str) -> str:
-    """Return a hash of an input: a file, a .bed with its .bim and .fam, or the solutions in a results folder."""
+    """Return a hash of an input: a file, or the solutions in a results folder."""
     path = Path(name)
-    if path.is_dir():
-        parts = sorted(path.glob("random.*"))
-    elif path.suffix == ".bed":
-        parts = [path, path.with_suffix(".bim"), path.with_suffix(".fam")]
-    else:
-        parts = [path]
+    parts = sorted(path.glob("random.*")) if path.is_dir() else [path]
     digests = []
     for part in parts:
         try:

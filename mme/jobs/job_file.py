@@ -5,33 +5,26 @@ import os
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from mme.errors import InputError, MMEError, suggestion
 from mme.io.missing import missing_texts
 from mme.model.formula.grammar import parse
-from mme.options import (
-    BLUP_OPTIONS,
-    COMPARE_OPTIONS,
-    FIT_OPTIONS,
-    MANY_OPTIONS,
-    MODEL_OPTIONS,
-    NAMED_PATH_OPTIONS,
-    OPTIONS,
-    PATH_OPTIONS,
-    ModelOptions,
-    Options,
-    input_files,
-    texts,
-)
+from mme.options import MODEL_OPTIONS, OPTIONS, Options, input_files, run_options, texts
+from mme.options.values import absolute_path
 
 MAX_FILE_BYTES = 1 << 26
-_COMMANDS = {"blup": (*BLUP_OPTIONS, *MANY_OPTIONS), "fit": FIT_OPTIONS, "compare": COMPARE_OPTIONS}
+# The options of a run that each command takes.
+_COMMANDS = {
+    "blup": (*run_options("blup"), *run_options("blup_many")),
+    "fit": run_options("fit"),
+    "compare": run_options("compare"),
+}
 _REQUIRED_KEYS = ("name", "command", "records", "formula")
 _KEYS = {*_REQUIRED_KEYS, *MODEL_OPTIONS, *(name for names in _COMMANDS.values() for name in names)} - {"out"}
-_SWITCHES = {option.name for option in (*fields(Options), *fields(ModelOptions)) if isinstance(option.default, bool)}
+_SWITCHES = {name for name, option in OPTIONS.items() if option.is_switch}
 
 
 @dataclass(frozen=True)
@@ -49,8 +42,11 @@ class Job:
     @property
     def inputs(self) -> tuple[str, ...]:
         """The files that the job reads."""
-        tables = [response for response in texts(self.run.get("responses")) if os.path.isabs(response)]
-        return (*input_files({"records": self.records, **self.model, **self.run}), *tables)
+        files = input_files({"records": self.records, **self.model, **self.run})
+        # These are files if `_located` made paths of them, even where an earlier job has yet to write them.
+        names_or_paths = [*texts(self.run.get("responses")), self.model.get("metafounders")]
+        paths = [text for text in names_or_paths if isinstance(text, str) and os.path.isabs(text)]
+        return tuple(dict.fromkeys([*files, *paths]))
 
 
 def read_jobs(source: Any, out: Path) -> list[Job]:
@@ -197,27 +193,27 @@ def _located(key: str, value: Any, folder: Path) -> Any:
     """Return an option with its paths made absolute, in a form that any worker can read."""
 
     def absolute(path: Any) -> str:
-        return os.path.abspath(folder / os.path.expanduser(str(path)))
+        return absolute_path(folder / os.path.expanduser(str(path)))
 
-    if key in PATH_OPTIONS and isinstance(value, str | os.PathLike):
-        return absolute(value)
-    if key in ("pedigree", "genotypes"):
-        return [absolute(path) for path in value]
+    def absolute_if_file(text: Any) -> str:
+        """Anything else is the name of a column, a condition or a number."""
+        return absolute(text) if os.path.isfile(absolute(text)) else str(text)
+
+    files = OPTIONS[key].files if key in OPTIONS else None
     if key == "missing" and isinstance(value, Mapping):
         return list(missing_texts(value))
-    if key in NAMED_PATH_OPTIONS:
-        if isinstance(value, Mapping):
-            return {name: absolute(path) for name, path in value.items()}
+    if key == "responses":
+        return [absolute_if_file(text) for text in texts(value)]
+    if files == "named" and isinstance(value, Mapping):
+        return {name: absolute(path) for name, path in value.items()}
+    if files == "named":
         parts = [str(text).partition("=") for text in texts(value)]
         return {name: absolute(path) for name, _, path in parts}
-    may_be_file = key in OPTIONS and OPTIONS[key].files == "maybe" and isinstance(value, str | os.PathLike)
-    if may_be_file and key != "responses" and os.path.isfile(absolute(value)):  # or a condition, or a number
+    if not isinstance(value, str | os.PathLike):
+        return [absolute(path) for path in value] if key in ("pedigree", "genotypes") else value
+    if key == "records" or files in ("path", "genotypes") or (key == "metafounders" and value != "estimate"):
         return absolute(value)
-    if key == "metafounders" and isinstance(value, str | os.PathLike) and value != "estimate":
-        return absolute(value)
-    if key == "responses":  # each is a file or the name of a column
-        return [absolute(text) if os.path.isfile(absolute(text)) else str(text) for text in texts(value)]
-    return value
+    return absolute_if_file(value) if files == "maybe" else value
 
 
 def _producers(job: Job, earlier: dict[str, Job], out: Path) -> tuple[str, ...]:

@@ -83,7 +83,8 @@ def _prediction_scores(
     group_effects = prediction.fitted(design, no_beta, design.group_effects(beta[:, None])[:, 0])
     corrected = design.y - design.fixed_times(beta) + group_effects
     predicted = prediction.fitted(design, no_beta, partial_effects)
-    recorded, generalised = design.response, fit_model(whole).generalised if design.outcome else None
+    recorded = design.response
+    generalised = fit_model(whole).generalised if design.outcome else None
     if generalised:  # its records are compared on their own scale
         recorded = generalised.observed
         corrected = recorded - generalised.on_response_scale(design.with_offset(design.y - corrected))

@@ -1,6 +1,7 @@
 """Which records a validation leaves out: those from a date on, or each fold in turn."""
 
 import re
+from datetime import date
 from numbers import Integral
 from typing import Any
 
@@ -14,6 +15,7 @@ from mme.io.labels import factorise, unknown_as_null
 from mme.io.spellings import match_ids
 from mme.io.tables import Table
 from mme.model.level_labels import is_parent
+from mme.options import texts
 from mme.relationship.pedigree.pedigree import Pedigree
 from mme.runtime.journal import note
 
@@ -21,8 +23,14 @@ _LATEST_SHARE = 0.2  # of the records, left out where no cutoff is given
 _DATE = r"^([0-9]{4})[-/]([0-9]{1,2})(?:[-/]([0-9]{1,2}))?(?:$|[ T])"
 
 
+def cutoff_texts(cutoffs: Any) -> list[str]:
+    """Return a number, a date or a list of them as texts."""
+    is_one_date = isinstance(cutoffs, date | np.datetime64)
+    return [str(cutoffs)] if is_one_date else [str(cutoff) for cutoff in texts(cutoffs)]
+
+
 def forward_splits(
-    table: Table, column: str, cutoffs: list[Any], animal: str | None, pedigree: Pedigree | None
+    table: Table, column: str, cutoffs: list[str], animal: str | None, pedigree: Pedigree | None
 ) -> dict[str, Mask]:
     """Leave out the records from each cutoff on. One without a date always stays."""
     if animal and pedigree is not None and not table.has(column) and _has_birth_years(pedigree, column):
@@ -36,7 +44,7 @@ def forward_splits(
         raise InputError(f"'{column}' has fewer than two values, so nothing comes later. Name a year or a date.")
     earliest_cutoff, latest_cutoff = distinct[1], distinct[-1]
     if cutoffs:
-        cutoff_times = [_time(str(cutoff), dated) for cutoff in cutoffs]
+        cutoff_times = [_time(cutoff, dated) for cutoff in cutoffs]
     else:
         cutoff_times = [max(np.nanquantile(times, 1 - _LATEST_SHARE, method="higher"), earliest_cutoff)]
     splits = {}
@@ -82,7 +90,8 @@ def _time(text: str, dated: bool) -> float:
     try:
         if not dated:
             return float(text)
-        year, month, day = [*map(int, re.split("[-/]", text)), 1, 1][:3]
+        without_hour = re.split("[ T]", text.strip())[0]
+        year, month, day = [*map(int, re.split("[-/]", without_hour)), 1, 1][:3]
         return float(year * 10_000 + month * 100 + day)
     except ValueError:
         raise InputError(

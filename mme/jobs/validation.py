@@ -6,6 +6,7 @@ import tempfile
 from collections.abc import Sequence
 from concurrent.futures import Executor
 from contextlib import ExitStack
+from dataclasses import fields
 from pathlib import Path
 from typing import Any, Unpack
 
@@ -21,19 +22,19 @@ from mme.io.tables import Table
 from mme.jobs.batch import batch
 from mme.jobs.job_file import are_paths
 from mme.jobs.scoring import score_table, scores
-from mme.jobs.splits import fold_splits, forward_splits
+from mme.jobs.splits import cutoff_texts, fold_splits, forward_splits
 from mme.model.sources.formulas import FormulaSource
 from mme.options import (
     MODEL_OPTIONS,
-    VALIDATE_OPTIONS,
     ModelOptions,
     Options,
     input_files,
     keywords,
-    texts,
+    run_options,
     without_none,
 )
 from mme.options.documentation import takes_options
+from mme.options.headings.estimation import EstimationOptions
 from mme.relationship.pedigree.pedigree import Pedigree
 from mme.results.files import file_names
 from mme.results.fit import load
@@ -100,11 +101,12 @@ def validate(
     ModelError
         If the model cannot be built, or a run fails or does not converge.
     """
-    if (forward and (folds is not None or fold_by)) or (texts(cutoff) and not forward):
+    cutoffs = cutoff_texts(cutoff)
+    if (forward and (folds is not None or fold_by)) or (cutoffs and not forward):
         raise InputError("Give --forward COLUMN, with any --cutoff; or --folds K, with any --fold-by; not both.")
     run = without_none(options)
     model = {name: run.pop(name) for name in MODEL_OPTIONS if name in run}
-    checked = Options.checked(run, VALIDATE_OPTIONS)
+    checked = Options.checked(run, run_options("validate"))
     inputs = input_files({"records": records, **model, **run})
     formulas = list(formula) if isinstance(formula, list | tuple) else [formula]
     if scheduler and not checked.out:
@@ -119,7 +121,7 @@ def validate(
         animal = next((term.columns[0] for term in design.terms if term.genetic), None)
         if forward:
             pedigree = source.pedigree if isinstance(source.pedigree, Pedigree) else None
-            splits = forward_splits(table, forward, texts(cutoff), animal, pedigree)
+            splits = forward_splits(table, forward, cutoffs, animal, pedigree)
         else:
             splits = fold_splits(table, _DEFAULT_FOLDS if folds is None else folds, fold_by or animal, checked.seed)
         for name in ("whole", *splits):
@@ -168,7 +170,7 @@ def _jobs(
     if variances and "method" not in run:
         whole = {"name": "whole", "command": "blup", **variances}
     else:
-        estimating = _among(run, "method", "restrict", "traces", "probes", "seed")
+        estimating = _among(run, *(option.name for option in fields(EstimationOptions)))
         whole = {"name": "whole", "command": "fit", **variances, **estimating}
     partial = [{"name": name, "command": "blup", "variances": out / "whole/variances.csv"} for name in splits]
     entries = [entry | {"records": out / f"splits/{entry['name']}.parquet"} for entry in (whole, *partial)]

@@ -9,6 +9,7 @@ import threading
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,7 @@ from mme.io.tables import headings_read
 from mme.jobs.job_file import Job
 from mme.linalg.cholesky import sharing_analyses
 from mme.model.formula.grammar import parse
-from mme.options import PEDIGREE_OPTIONS, input_files, texts
+from mme.options import input_files, texts
 from mme.relationship.pedigree.pedigree import Pedigree
 from mme.runtime import forks
 from mme.runtime.journal import Journal
@@ -77,7 +78,7 @@ class _Cache:
 
     def get(self, kind: str, key: Any, make: Callable[[], Any]) -> _Entry:
         """Return the latest thing of a kind if it is the one wanted, or else make that."""
-        if kind not in self.entries or self.entries[kind].key != key:
+        if kind not in self.entries or not _are_equal(self.entries[kind].key, key):
             # Let go first, so that the old and the new are not in memory together.
             self.entries.pop(kind, None)
             self.drop_model()
@@ -87,6 +88,16 @@ class _Cache:
 
     def drop_model(self) -> None:
         self.entries.pop("model", None)
+
+
+def _are_equal(first: Any, second: Any) -> bool:
+    """Compare the settings of two jobs. Arrays and tables among them count as equal only if they are one object."""
+    if isinstance(first, dict) and isinstance(second, dict):
+        return first.keys() == second.keys() and all(_are_equal(first[name], second[name]) for name in first)
+    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
+        return len(first) == len(second) and all(map(_are_equal, first, second))
+    are_plain = isinstance(first, str | Real) and isinstance(second, str | Real)
+    return first == second if are_plain else first is second
 
 
 class _Worker(threading.local):
@@ -210,7 +221,7 @@ def _model(job: Job, cache: _Cache) -> Model:
     headings = response_headings(job.run.get("responses"), options.get("missing"))
     if any(parse(formula).needs_pedigree for formula in job.formulas):
         path = options["pedigree"]
-        pedigree_options = {name: options.pop(name, None) for name in PEDIGREE_OPTIONS}
+        pedigree_options = {name: options.pop(name, None) for name in ("groups", "group_years")}
         pedigree_options["columns"] = options.pop("pedigree_columns", None)
         pedigree_options["missing"] = texts(options.get("missing"))
         entry = cache.get("pedigree", (path, pedigree_options), lambda: _read_pedigree(path, pedigree_options))

@@ -21,36 +21,11 @@ from mme.options.values import as_texts, texts
 CHOICES = {name: option.choices for name, option in OPTIONS.items() if option.choices}
 METHODS: tuple[Method, ...] = get_args(Method)
 
-# The options of a run that each command takes, beside any MODEL_OPTIONS.
-FIT_OPTIONS = run_options("fit")
-BLUP_OPTIONS = run_options("blup")
-MANY_OPTIONS = run_options("blup_many")
-COMPARE_OPTIONS = run_options("compare")
-VALIDATE_OPTIONS = run_options("validate")
-BENCH_OPTIONS = run_options("bench")
-BLUPF90_OPTIONS = run_options("blupf90")
-
-# Those whose text is a path, and those of the form NAME=FILE.
-PATH_OPTIONS = ("records", *(name for name, option in OPTIONS.items() if option.files in ("path", "genotypes")))
-NAMED_PATH_OPTIONS = tuple(name for name, option in OPTIONS.items() if option.files == "named")
-# Those that `Pedigree` takes under the same name.
-PEDIGREE_OPTIONS = ("groups", "group_years")
-
 __all__ = [
-    "BENCH_OPTIONS",
-    "BLUPF90_OPTIONS",
-    "BLUP_OPTIONS",
     "CHOICES",
-    "COMPARE_OPTIONS",
-    "FIT_OPTIONS",
-    "MANY_OPTIONS",
     "METHODS",
     "MODEL_OPTIONS",
-    "NAMED_PATH_OPTIONS",
     "OPTIONS",
-    "PATH_OPTIONS",
-    "PEDIGREE_OPTIONS",
-    "VALIDATE_OPTIONS",
     "ModelOptions",
     "Options",
     "as_texts",

@@ -1,4 +1,4 @@
-"""Batches and validation give what single runs give, wherever they run."""
+"""Batches give what single runs give, wherever they run."""
 
 import multiprocessing
 import os
@@ -9,6 +9,7 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import polars as pl
@@ -17,9 +18,11 @@ from numpy.testing import assert_allclose
 
 import mme
 from mme.io import opening
+from mme.io.genotypes.bed import write_bed
 from mme.jobs import executors
+from mme.jobs.job_file import read_jobs
 from mme.linalg import cholesky
-from tests.helpers import ROOT, calls, column, relationship
+from tests.helpers import ROOT, calls, column
 
 FORMULA = "y1 ~ C(hys) + (1|ped(id))"
 DEFAULTS = f'[defaults]\ncommand = "blup"\nrecords = "records.csv"\npedigree = "pedigree.csv"\nformula = "{FORMULA}"\n'
@@ -53,8 +56,9 @@ def statuses(folder):
 def assert_as_single(folder, additives):
     model = mme.Model(FORMULA, folder.parent / "records.csv", pedigree=folder.parent / "pedigree.csv")
     for additive in additives:
-        found, expected = mme.load(folder / f"a{additive}").ranef(), model.blup([additive, 70]).ranef()
-        assert_allclose(found.select("estimate", "pev"), expected.select("estimate", "pev"), atol=1e-9)
+        saved = mme.load(folder / f"a{additive}").ranef()
+        expected = model.blup([additive, 70]).ranef()
+        assert_allclose(saved.select("estimate", "pev"), expected.select("estimate", "pev"), atol=1e-9)
 
 
 def test_jobs_share_files_pedigree_and_ordering(write, tmp_path, monkeypatch):
@@ -84,6 +88,46 @@ def test_a_failure_spares_the_others_and_a_rerun_skips_what_is_unchanged(write, 
     run("batch", tmp_path / "jobs.toml", "--out", out)
     assert statuses(out) == ["done", "done"]
     assert_as_single(out, [10])
+
+
+def test_a_job_runs_again_if_a_file_that_it_does_not_name_has_changed(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("records.csv").write_text("id,y\na,1\nb,5\nc,3\na,2\n")
+    Path("k.grm.id").write_text("1 a\n1 b\n1 c\n")
+    np.array([1, 0.5, 1, 0, 0, 1], "<f4").tofile("k.grm.bin")
+    entry = {"command": "blup", "records": "records.csv", "formula": "y ~ (1|cov(id, K))", "variances": [1, 1]}
+    jobs = [entry | {"name": "stem", "matrix": "K=k"}, entry | {"name": "file", "matrix": "K=k.grm.bin"}]
+
+    def rerun():
+        return mme.batch(jobs, "out")["status"].to_list()
+
+    assert (rerun(), rerun()) == (["done"] * 2, ["skipped"] * 2)
+    Path("k.grm.id").write_text("1 c\n1 b\n1 a\n")
+    assert rerun() == ["done"] * 2
+    np.array([1, 0.25, 1, 0, 0, 1], "<f4").tofile("k.grm.bin")
+    assert rerun() == ["done"] * 2
+
+
+def test_a_job_waits_for_the_gamma_that_another_estimates(write, tmp_path):
+    first = job("first", more='metafounders = "estimate"')
+    second = job("second", more='metafounders = "out/first/gamma.csv"')
+    assert [job.after for job in read_jobs(write(first, second), tmp_path / "out")] == [(), ("first",)]
+    with pytest.raises(mme.InputError, match=r"gamma\.csv does not exist"):
+        read_jobs(write(second), tmp_path / "out")
+
+
+def test_jobs_may_differ_in_an_array(tmp_path):
+    herd = mme.simulate(300, markers=100, genotyped=100)
+    herd.records.write_csv(tmp_path / "records.csv")
+    write_bed(herd.genotypes, tmp_path / "genotypes")
+    model = {"formula": "y1 ~ (1|geno(id))", "records": tmp_path / "records.csv", "genotypes": tmp_path / "genotypes"}
+    weights = {"rising": np.arange(100.0), "falling": np.arange(100.0)[::-1]}
+    jobs = [{"name": name, "marker_weights": array} for name, array in weights.items()]
+    table = mme.batch({"defaults": model | {"command": "blup", "variances": [30, 70]}, "job": jobs}, tmp_path / "out")
+    assert table["status"].to_list() == ["done", "done"], table["message"].to_list()
+    for name, array in weights.items():
+        expected = mme.blup(**model, variances=[30, 70], marker_weights=array)
+        assert_allclose(column(mme.load(tmp_path / "out" / name).ranef()), column(expected.ranef()), atol=1e-9)
 
 
 def test_the_whole_file_is_checked_first(write, run, tmp_path):
@@ -117,8 +161,8 @@ def test_a_killed_batch_loses_only_the_job_in_progress(write, tmp_path):
     with subprocess.Popen([sys.executable, "-m", "mme", "batch", jobs, "--out", out]) as process:
         wait_for((out / "a3").exists)
         process.kill()
-    found = mme.batch(jobs, out)["status"].to_list()
-    assert (found[:2], found[-1]) == (["skipped"] * 2, "done")
+    rerun = mme.batch(jobs, out)["status"].to_list()
+    assert (rerun[:2], rerun[-1]) == (["skipped"] * 2, "done")
     assert_as_single(out, (2, 3, 30))
 
 
@@ -133,7 +177,8 @@ def test_on_processes_of_which_one_is_killed(write, tmp_path):
         wait_for((tmp_path / "out/a2").exists)
         multiprocessing.active_children()[0].kill()
 
-    (killer := threading.Thread(target=kill)).start()
+    killer = threading.Thread(target=kill)
+    killer.start()
     table = mme.batch(write(*(job(f"a{a}", a) for a in range(1, 21))), tmp_path / "out", jobs=2, threads=2)
     killer.join()
     assert set(table["status"]) == {"done"}
@@ -174,83 +219,11 @@ def test_on_dask_with_a_worker_killed(write, run, tmp_path):
             os.kill(pids[next(worker for worker, tasks in client.processing().items() if tasks)], signal.SIGKILL)
             left.append(20 - len(list(out.glob("*/job.json"))))
 
-        (killer := threading.Thread(target=kill)).start()
-        outcome = run(
-            "batch",
-            write(*(job(f"a{a}", a) for a in range(1, 21))),
-            "--out",
-            out,
-            "--scheduler",
-            cluster.scheduler_address,
-        )
+        jobs = write(*(job(f"a{a}", a) for a in range(1, 21)))
+        killer = threading.Thread(target=kill)
+        killer.start()
+        outcome = run("batch", jobs, "--out", out, "--scheduler", cluster.scheduler_address)
         killer.join()
     assert (outcome.status, set(statuses(out))) == (0, {"done"})
     assert left[0] > 0
     assert_as_single(out, range(1, 21))
-
-
-def test_forward_validation_follows_the_lr_formulas(herd):
-    records = herd.records.join(herd.pedigree.select("id", "year"), "id", maintain_order="left")
-    formula, options = "y1 ~ C(lact) + (1|ped(id))", {"pedigree": herd.pedigree, "variances": [30, 70]}
-    whole, partial = (mme.blup(formula, own, **options) for own in (records, records.filter(pl.col("year") < 2015)))
-    late = records.filter(pl.col("year") >= 2015)
-    focal = late["id"].unique().to_numpy() - 1
-    w, p, a = (
-        column(whole.ranef())[focal],
-        column(partial.ranef())[focal],
-        relationship(herd.pedigree)[np.ix_(focal, focal)],
-    )
-    corrected = late["y1"] - whole.predict(late, random=False)
-    expected = {
-        "animals": len(focal),
-        "bias": p.mean() - w.mean(),
-        "dispersion": np.polyfit(p, w, 1)[0],
-        "correlation": np.corrcoef(p, w)[0, 1],
-        "accuracy": np.sqrt(np.cov(p, w, ddof=0)[0, 1] / (30 * (np.diag(a).mean() - a.mean()))),
-        "predictive_ability": np.corrcoef(corrected, column(partial.ranef())[late["id"] - 1])[0, 1],
-        "rmse": np.sqrt(((late["y1"] - partial.predict(late)) ** 2).mean()),
-    }
-    dated = records.with_columns(year=pl.date(pl.col("year"), 3, 1))
-    for table, cutoff in ((records, 2015), (dated, "2015-01-31"), (herd.records, 2015)):
-        found = mme.validate(formula, table, forward="year", cutoff=cutoff, **options)
-        assert found.select(*expected).row(0, named=True) == pytest.approx(expected)
-
-
-def test_folds_leave_out_each_animal_once_and_a_true_model_is_unbiased(run, tmp_path):
-    model = (
-        "y1 ~ C(hys) + age + C(lact) + (1|id) + (1|ped(id))",
-        "--pedigree",
-        ROOT / "data/pedigree.csv",
-        "--folds",
-        3,
-    )
-    records = mme.simulate(2000, traits=2, lactations=3).records  # on the same pedigree, without selection
-    records.write_csv(tmp_path / "records.csv")
-    records.sample(fraction=1, shuffle=True, seed=1).write_csv(tmp_path / "shuffled.csv")
-    assert run("validate", tmp_path / "records.csv", *model, "--out", tmp_path / "1").status == 0
-    assert "dispersion" in run("validate", tmp_path / "shuffled.csv", *model, "--out", tmp_path / "2").out
-    first, second = (pl.read_csv(tmp_path / name / "validation.csv") for name in "12")
-    assert_allclose(first.select(pl.col(pl.Float64)), second.select(pl.col(pl.Float64)), atol=1e-5)
-    mean = first.row(-1, named=True)
-    assert (mean["split"], mean["animals"], mean["records"]) == ("mean", records["id"].n_unique(), len(records))
-    assert (mean["bias"], mean["dispersion"]) == pytest.approx((0, 1), abs=0.2)
-
-
-def test_leave_one_out_of_a_mean_has_its_closed_form():
-    y = np.array([1.0, 2, 4, 8])
-    found = mme.validate("y ~ 1", {"y": y}, folds=4, variances=[1])
-    assert_allclose(sorted(found["rmse"][:4]), sorted(abs(y - y.mean()) * 4 / 3))
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"forward": "year", "cutoff": 2050}, "from 2002 to 2019"),
-        ({"forward": "when"}, "no column 'when'"),
-        ({"folds": 1}, "from 2 to"),
-        ({"folds": 2, "forward": "year"}, "not both"),
-    ],
-)
-def test_validation_faults(herd, options, message):
-    with pytest.raises(mme.InputError, match=message):
-        mme.validate(FORMULA, herd.records, pedigree=herd.pedigree, **options)

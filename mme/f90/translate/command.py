@@ -15,7 +15,7 @@ from mme.f90.translate.variances import variance_flags
 from mme.model.formula.grammar import quoted
 from mme.model.sources.numbered import Group
 from mme.model.sources.outcomes import generalised_trait
-from mme.options import BLUPF90_OPTIONS, OPTIONS, Options
+from mme.options import OPTIONS, Options, run_options
 
 _OF_THE_TRANSLATION = ("var", "variances", "out", "overwrite", "quiet")  # options that are not passed on
 
@@ -130,7 +130,7 @@ def _formulas(
 
 def _flags_of_the_run(problem: Problem, options: Options, command: str) -> list[str]:
     """Pass on the user's flags that the command takes too."""
-    values = {name: getattr(options, name) for name in BLUPF90_OPTIONS if name not in _OF_THE_TRANSLATION}
+    values = {name: getattr(options, name) for name in run_options("blupf90") if name not in _OF_THE_TRANSLATION}
     if problem.wants_standard_errors:
         values["reliability"] = "exact"
     words = []
