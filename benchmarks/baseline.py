@@ -37,8 +37,10 @@ def factor(routine, lhs):
     from sksparse import cholmod
 
     if hasattr(cholmod, "cho_factor"):
-        return (found := cholmod.cho_factor(lhs.tocsc(), order="amd")).solve, found.logdet()
-    return (found := cholmod.cholesky(sparse.csc_matrix(lhs), ordering_method="amd")).solve_A, found.logdet()
+        cholesky = cholmod.cho_factor(lhs.tocsc(), order="amd")
+        return cholesky.solve, cholesky.logdet()
+    cholesky = cholmod.cholesky(sparse.csc_matrix(lhs), ordering_method="amd")
+    return cholesky.solve_A, cholesky.logdet()
 
 
 def matrices(folder):
@@ -67,7 +69,8 @@ def sparse_result(task, routine, y, w, prior):
     def at(ratio):
         """Return log|V| + log|X'V⁻¹X|, and q, where the residual variance is 1."""
         solve, logdet = factor(routine, coefficients(w, prior, ratio))
-        u, errors = (solution := solve(w.T @ y))[-levels:], y - w @ solution
+        solution = solve(w.T @ y)
+        u, errors = solution[-levels:], y - w @ solution
         return logdet + levels * np.log(ratio), np.array([u @ (prior @ u) / ratio**2, errors @ errors])
 
     if task == "reml":

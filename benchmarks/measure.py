@@ -127,8 +127,11 @@ class Runner:
 
     def mme(self, command, data, formula, *options, **rest):
         """Run `mme fit` or `mme blup` from files to files."""
-        files = ["--pedigree", data / "pedigree.csv"] * ("ped(" in formula or "single_step(" in formula)
-        files += ["--genotypes", data / "genotypes.bed"] * ("single_step(" in formula)
+        files = []
+        if "ped(" in formula or "single_step(" in formula:
+            files += ["--pedigree", data / "pedigree.csv"]
+        if "single_step(" in formula:
+            files += ["--genotypes", data / "genotypes.bed"]
         return self.python(
             "-m", "mme", command, data / "records.csv", formula, *files, *options, "--quiet", "--out", **rest
         )

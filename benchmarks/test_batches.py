@@ -17,10 +17,11 @@ def test_a_hundred_responses(ratio, population):
     responses = records["y1"].to_numpy()[:, None] + np.random.default_rng(0).normal(size=(len(records), 100))
     options = {"variances": [30, 70], "pedigree": pedigree, "quiet": True}
     together, fits = timed(lambda: mme.blup_many(MODEL, records, responses, **options), 2)
-    apart, each = timed(
+    apart, singly = timed(
         lambda: [mme.blup(MODEL, records.with_columns(y1=y), **options)._estimates("random") for y in responses.T[:10]]
     )
-    assert all(np.allclose(fit._estimates("random"), own, 0, 1e-8) for fit, own in zip(fits, each, strict=False))
+    for fit, expected in zip(fits, singly, strict=False):
+        assert np.allclose(fit._estimates("random"), expected, 0, 1e-8)
     ratio(
         "100 responses, 100,000 animals, in process: `blup` for each / `blup_many`",
         10 * apart,
@@ -40,11 +41,11 @@ def test_twelve_scenarios(ratio, runner, population, tmp_path):
         "\n".join(["[defaults]", *(f"{k} = {json.dumps(v)}" for k, v in defaults.items()), *jobs])
     )
     batch = runner.python("-m", "mme", "batch", tmp_path / "jobs.toml", "--quiet", "--out", rounds=2)
-    each = {a: runner.mme("blup", data, MODEL, "--var", f"ped(id)={a}", "--var", "residual=70") for a in additive}
-    assert all(np.allclose(batch.column(f"{a}/random"), run.column("random"), 0, 1e-8) for a, run in each.items())
+    runs = {a: runner.mme("blup", data, MODEL, "--var", f"ped(id)={a}", "--var", "residual=70") for a in additive}
+    assert all(np.allclose(batch.column(f"{a}/random"), run.column("random"), 0, 1e-8) for a, run in runs.items())
     ratio(
         "12 scenarios, 100,000 animals: 12 commands / one batch",
-        sum(run.seconds for run in each.values()),
+        sum(run.seconds for run in runs.values()),
         batch.seconds,
         least=3,
     )
@@ -54,11 +55,10 @@ def test_twelve_scenarios(ratio, runner, population, tmp_path):
 def test_four_ranks(ratio, figure, runner, population):
     if not (mpiexec := shutil.which("mpiexec", path=Path(sys.executable).parent) or shutil.which("mpiexec")):
         pytest.skip("mpiexec is not installed")
-    arguments = {animals: ("blup", population(animals), MODEL, *GIVEN, *PCG) for animals in (1_000_000, 3_000_000)}
-    single, (small, large) = (
-        runner.mme(*arguments[3_000_000]),
-        (runner.mme(*own, launcher=(mpiexec, "-n", 4)) for own in arguments.values()),
-    )
+    model = (MODEL, *GIVEN, *PCG)
+    single = runner.mme("blup", population(3_000_000), *model)
+    small = runner.mme("blup", population(1_000_000), *model, launcher=(mpiexec, "-n", 4))
+    large = runner.mme("blup", population(3_000_000), *model, launcher=(mpiexec, "-n", 4))
     assert abs(large.column("random") - single.column("random")).max() < 2e-3
     ratio(
         "3 million animals: the largest of 4 ranks / one process",

@@ -25,7 +25,8 @@ def test_a_million_records(ratio, figure, runner, tmp_path):
         run = runner.mme("fit", tmp_path, formula, "--method", method, *options)
         assert run.column("variances") == pytest.approx(reml.column("variances"), rel=0.01)
         assert run.summary["traces"] != "stochastic"
-        ratio(f"{'restricted ' * ('--restrict' in options)}`{method}` / REML", run.seconds, reml.seconds, most=2)
+        name = f"restricted `{method}`" if "--restrict" in options else f"`{method}`"
+        ratio(f"{name} / REML", run.seconds, reml.seconds, most=2)
         peaks.append(run.gigabytes)
     figure("the most that any of them holds: GB", max(peaks), most=2)
 

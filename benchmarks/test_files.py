@@ -20,11 +20,11 @@ def test_reading_a_clean_file(ratio, population, animals):
 
 
 @pytest.mark.full
-def test_the_report_of_ten_million_animals(figure, runner, population):
+def test_the_report_of_ten_million_animals(figure, runner, population, shrunk):
     folder = runner.mme("blup", population(10_000_000), MODEL, *GIVEN).folder
     run = runner.python(
         "-c", "import sys; from mme.cli import main; sys.argv.pop(); main()", "report", folder, rounds=2
     )
-    assert "10,000,000 animals" in (folder / "report.html").read_text()
+    assert f"{shrunk(10_000_000):,} animals" in (folder / "report.html").read_text()
     figure("`mme report`, 10 million animals: seconds", run.seconds, most=10)
     figure("its page: MB", (folder / "report.html").stat().st_size / 1e6, most=5)

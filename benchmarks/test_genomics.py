@@ -31,14 +31,16 @@ def test_building_g(ratio, animals, markers):
     complete = read_genotypes((range(animals), calls))
     frequencies, gapped = calls.mean(axis=0) / 2, complete.calls.copy()
     gapped[-1, 0], centred = 255, (calls - 2 * frequencies) / np.sqrt(2 * frequencies @ (1 - frequencies))
-    kinds = {"complete calls": complete, "calls missing": replace(complete, calls=gapped)}
+    kinds = {"complete calls": complete}
+    if animals <= 5_000:
+        kinds["calls missing"] = replace(complete, calls=gapped)
     with threads(None):
         with all_threads():
             syrk, expected = timed(lambda: blas.dsyrk(1.0, centred.T, trans=True, lower=True))
-        for name, own in list(kinds.items())[: 1 if animals > 5_000 else 2]:
-            Markers(own, frequencies).relationship(np.arange(2))
-            seconds, found = timed(Markers(own, frequencies).relationship)
-            assert np.allclose(found[:-1], expected[:-1], 0, 1e-10)
+        for name, genotypes in kinds.items():
+            Markers(genotypes, frequencies).relationship(np.arange(2))
+            seconds, g = timed(Markers(genotypes, frequencies).relationship)
+            assert np.allclose(g[:-1], expected[:-1], 0, 1e-10)
             ratio(f"G of {animals:,} × {markers:,}, {name} / one `dsyrk`", seconds, syrk, most=1.5)
 
 
@@ -63,8 +65,8 @@ def test_products_with_the_calls(ratio, animals):
             for kind, genotypes in (("complete calls", complete), ("calls missing", gapped)):
                 root = Markers(genotypes, frequencies)
                 product(root, vector)
-                seconds, found = timed(partial(product, root, vector), 5)
-                assert np.allclose(found[:-1, 0], expected[:-1], 0, 1e-3)
+                seconds, image = timed(partial(product, root, vector), 5)
+                assert np.allclose(image[:-1, 0], expected[:-1], 0, 1e-3)
                 ratio(f"{name} at {animals:,} × {markers:,}, {kind}: `sgemv` / packed", gemv, seconds, least=3)
 
 

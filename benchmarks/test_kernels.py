@@ -17,10 +17,11 @@ def test_the_factor_and_the_selected_inverse(ratio, population):
     cholesky, square = model._solvers._direct.solver._usual.cholesky, np.ones((3000, 3000))
     values, diagonal = cholesky.lower.data, cholesky.lower.indptr[:-1]
     with threads(None):
-        factor, (inverse, found) = timed(lambda: cholesky.factor(values), 2)[0], timed(cholesky.selected_inverse, 2)
+        factor = timed(lambda: cholesky.factor(values), 2)[0]
+        inverse, selected = timed(cholesky.selected_inverse, 2)
         with all_threads():
             dgemm = 2 * len(square) ** 3 / timed(lambda: square @ square, 3)[0] / 1e9
-    assert 2 * found @ values - found[diagonal] @ values[diagonal] == pytest.approx(len(diagonal))  # tr(C⁻¹C)
+    assert 2 * selected @ values - selected[diagonal] @ values[diagonal] == pytest.approx(len(diagonal))  # tr(C⁻¹C)
     ratio(
         "1 million animals: the factorisation's speed / `dgemm`'s",
         cholesky.flops / factor / 1e9,

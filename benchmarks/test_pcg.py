@@ -53,10 +53,10 @@ def test_animals_without_information(ratio, population, tmp_path, monkeypatch):
     def solved():
         return loaded(tmp_path).blup([30, 70], solver="pcg", reliability="none", quiet=True)._estimates("random")
 
-    pruned, found = timed(solved, 2)
+    pruned, values = timed(solved, 2)
     monkeypatch.setattr(pruning, "FEWEST_ANIMALS", 10**9)
     whole, expected = timed(solved, 2)
-    assert abs(found - expected).max() < 2e-3
+    assert abs(values - expected).max() < 2e-3
     ratio("the same with records from a quarter of the herds, in process: all animals / pruned", whole, pruned)
 
 

@@ -17,7 +17,7 @@ REACH = {
     "REML": ((1, 3), (3, 3), (3, 4), (4, 5), (4, 6)),
 }
 CASES = [
-    pytest.param(task, routine, animals, marks=[pytest.mark.full] * (i >= short))
+    pytest.param(task, routine, animals, marks=pytest.mark.full if i >= short else ())
     for i, animals in enumerate(SIZES)
     for task, reaches in REACH.items()
     for routine, (short, most) in zip(ROUTINES, reaches, strict=True)
@@ -48,7 +48,7 @@ def test_error_against_time(page, population):
         error = np.sqrt(np.mean([(table["estimate"][0] - exact["estimate"]) ** 2 for _, table in runs]))
         reported = np.sqrt(np.mean([table["mc_se"][0] ** 2 for _, table in runs]))
         assert error < 2.5 * reported
-        values = (np.median([own for own, _ in runs]), error / exact["se"], reported / exact["se"])
+        values = (np.median([seconds for seconds, _ in runs]), error / exact["se"], reported / exact["se"])
         page.put("traces", heading, (str(probes), *map(rounded, values)))
 
 

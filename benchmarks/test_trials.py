@@ -89,7 +89,7 @@ def field_run(runner, scratch, shrunk):
         folder = scratch / f"field-{plots}-{nugget}"
         folder.mkdir()
         field(shrunk(plots), nugget).write_csv(folder / "records.csv")
-        run = runner.mme("fit", folder, "y ~ 1 + (1|gen)", "--residual", FIELD, *["--nugget"] * nugget)
+        run = runner.mme("fit", folder, "y ~ 1 + (1|gen)", "--residual", FIELD, *(["--nugget"] if nugget else []))
         assert run.summary["converged"]
         return run
 
@@ -101,7 +101,7 @@ def test_a_large_field(field_run, figure, nugget):
     small, large = field_run(25_000, nugget), field_run(100_000, nugget)
     estimates = dict(zip(large.summary["parameters"], large.column("variances"), strict=True))
     assert [estimates["ar1(row)"], estimates["ar1(col)"]] == pytest.approx([0.8, 0.5], abs=0.05)
-    name = f"AR1 × AR1{' with a nugget' * nugget} on 100,000 plots"
+    name = f"AR1 × AR1{' with a nugget' if nugget else ''} on 100,000 plots"
     figure(f"{name}: GB", large.gigabytes, most=2, detail=f"{large.seconds:.1f} s from file to files")
     seconds = [sum(run.summary["seconds"].values()) for run in (small, large)]  # without Python's start
     detail = f"{seconds[0]:.2f} s for 25,000 plots, {seconds[1]:.2f} s for 100,000"
