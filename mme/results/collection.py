@@ -15,9 +15,8 @@ from mme.options import Options
 from mme.results.content import Content
 from mme.results.files import result_files
 from mme.results.fit import Fit, fit_content, load
-from mme.results.text import Text, aligned, number
+from mme.results.text import ROWS_SHOWN, Text, aligned, number
 
-_ROWS_SHOWN = 40
 _LONGEST_FOLDER_NAME = 100
 _SCHEMA = {
     "name": pl.String,
@@ -84,12 +83,12 @@ class Fits(Sequence[Fit], OpensReleasedPickles):
             The lines of the first 40 results, and a count of the rest.
         """
         rows = []
-        for run in self._runs.head(_ROWS_SHOWN).rows(named=True):
+        for run in self._runs.head(ROWS_SHOWN).rows(named=True):
             flag = "" if run["converged"] else "NOT CONVERGED"
             rows.append((run["name"], f"{run['records']:,}", number(run["loglik"], 8), flag))
         text = aligned((counted(len(self), "result"), "records", "log-likelihood", ""), rows)
-        if len(self) > _ROWS_SHOWN:
-            text += f"\n  and {len(self) - _ROWS_SHOWN:,} more"
+        if len(self) > ROWS_SHOWN:
+            text += f"\n  and {len(self) - ROWS_SHOWN:,} more"
         return Text(text)
 
     def runs(self) -> Any:

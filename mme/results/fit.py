@@ -350,9 +350,7 @@ class Fit:
         """
         table = self._content.tables.get("heritability") if term is None else None
         if table is None:
-            model = self._model
-            model.equations.set(model.admissible_estimate.theta)
-            table = cullis_table(model.equations, term)
+            table = cullis_table(self._model.equations, term)
         return self._for_user(table)
 
     def fixef(self) -> Any:
@@ -646,7 +644,8 @@ class Fit:
             Of the shape of `fitted()`.
         """
         model = self._model
-        return self._by_row(model.generalised.observed if model.generalised else model.design.response) - self.fitted()
+        observed = model.generalised.observed if model.generalised else model.design.response
+        return _squeezed(prediction.by_row(model.design, observed)) - self.fitted()
 
     @_computes
     def predict(
@@ -1002,9 +1001,6 @@ class Fit:
     def _fitted(self) -> Vector:
         """Return the fitted value of each observation."""
         return prediction.fitted_from_reported(self._model.design, self._estimates("fixed"), self._content.solutions())
-
-    def _by_row(self, observations: Vector) -> Vector:
-        return _squeezed(prediction.by_row(self._model.design, observations))
 
     def _marker_effects(self) -> pl.DataFrame:
         if "markers" not in self._content.tables:

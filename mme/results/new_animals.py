@@ -153,7 +153,6 @@ class Predictor:
         try:
             with stage("reliability", "Reliabilities"):
                 equations = model.equations
-                equations.set(model.admissible_estimate.theta)
                 base = bases_of(model.layout, model.base_weights() or {})[index]
                 errors = NewErrors(equations, index, new, descent, base)
                 if asked == "exact" or (asked == "auto" and self._exact_is_cheap(equations, len(new) * term.width)):

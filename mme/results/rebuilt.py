@@ -102,12 +102,16 @@ class RebuiltModel:
         return Layout(self.design)
 
     @cached_property
-    def equations(self) -> Equations:
+    def _equations(self) -> Equations:
         solver = "pcg" if self._content.summary["solver"] == "pcg" else "auto"
         layout = Layout(self.linear_design, self.layout.basis)
-        equations = Solvers(layout).choose(SolverNeeds(solver, inverse=False, many=True))[0]
-        equations.set(self.admissible_estimate.theta)
-        return equations
+        return Solvers(layout).choose(SolverNeeds(solver, inverse=False, many=True))[0]
+
+    @property
+    def equations(self) -> Equations:
+        """The equations at the fit's variances, wherever an earlier question has left them."""
+        self._equations.set(self.admissible_estimate.theta)
+        return self._equations
 
     @cached_property
     def restrictions(self) -> Restrictions:
@@ -117,17 +121,16 @@ class RebuiltModel:
     def tester(self, df: Any = None) -> Tester:
         """Return the tester for a choice of `df`, by default the run's."""
         df = Options.checked({"df": df or self._content.summary.get("df")}).df
-        self.equations.set(self.admissible_estimate.theta)
+        equations = self.equations  # a tester that was kept needs them at the variances too
         if self.generalised:
             check_inference(self.generalised.outcome.family, df)
-            return WorkingTester.at(self.equations, self.linear_beta, self.added_errors)
+            return WorkingTester.at(equations, self.linear_beta, self.added_errors)
         if df not in self._testers:
-            self._testers[df] = Tester.of(self.equations, self.estimate, df, self.restrictions.matrix)
+            self._testers[df] = Tester.of(equations, self.estimate, df, self.restrictions.matrix)
         return self._testers[df]
 
     def marker_tests(self) -> pl.DataFrame:
         check_has_markers(self.design)
-        self.equations.set(self.admissible_estimate.theta)
         return MarkerTests(self.equations).of(self.equations)[1]
 
     def profile_intervals(self, level: float) -> pl.DataFrame:
@@ -150,7 +153,6 @@ class RebuiltModel:
         method = self._content.summary["reliability"]
         if method == "none":
             return None
-        self.equations.set(self.admissible_estimate.theta)
         errors = prediction_errors(self.equations, method, self.base_weights())
         if errors and self.generalised:
             self.generalised.add_threshold_errors(errors, self.equations)

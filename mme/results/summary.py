@@ -13,9 +13,7 @@ from mme.inference.association.table import by_trait, inflation, strongest
 from mme.results import random_summary, trial_summary
 from mme.results.content import Content
 from mme.results.heading import heading
-from mme.results.text import BEST_SHOWN, ROWS_SHOWN, Text, aligned, number, printable, to_four_digits
-
-_LEVELS_SHOWN = 12  # of a fixed term
+from mme.results.text import BEST_SHOWN, LEVELS_SHOWN, ROWS_SHOWN, Text, aligned, number, printable, to_four_digits
 
 
 def summarise(content: Content) -> Text:
@@ -61,6 +59,15 @@ def is_share(derived: dict[str, Any]) -> bool:
     return derived["name"].startswith("proportion")
 
 
+def remark_on(name: str, component: dict[str, Any], summary: dict[str, Any]) -> str:
+    """Return what stands after a row of the table of components, if anything."""
+    if component["estimate"] < 0 and is_variance(component):
+        return "negative"
+    if component["boundary"]:
+        return "boundary"
+    return f"set by {summary['family']['name']}" if name == "residual" and summary.get("family") else ""
+
+
 def effect_name(term: str, level: str | None) -> str:
     """Return the name of a fixed effect, as a contrast has it."""
     return term if level is None else f"{term}[{level}]"
@@ -72,16 +79,9 @@ def _variances(summary: dict[str, Any], table: pl.DataFrame) -> str:
     for name, component in zip(summary["parameters"], table.iter_rows(named=True), strict=True):
         if "structures" in summary and is_loading(component):
             continue
-        flag = ""
-        if component["estimate"] < 0 and is_variance(component):
-            flag = "negative"
-        elif component["boundary"]:
-            flag = "boundary"
-        elif name == "residual" and summary.get("family"):
-            flag = f"set by {summary['family']['name']}"
         share = f"{shares[name]:.1%}" if name in shares else ""
         errors = number(component["se"], 4), number(component["mc_se"], 2)
-        rows.append((name, number(component["estimate"]), *errors, share, flag))
+        rows.append((name, number(component["estimate"]), *errors, share, remark_on(name, component, summary)))
     value_heading = "given" if summary["method"] == "blup" else "estimate"
     return aligned(("Variances", value_heading, "s.e.", "Monte Carlo s.e.", "share", ""), rows)
 
@@ -168,7 +168,7 @@ def _marker_tests(summary: dict[str, Any], table: pl.DataFrame | None) -> Iterat
     if table is None:
         return
     labels = ("marker", "chromosome", "position", "allele")
-    for name, tests in islice(by_trait(table), _LEVELS_SHOWN):
+    for name, tests in islice(by_trait(table), LEVELS_SHOWN):
         best = strongest(tests, BEST_SHOWN).select(*labels, "estimate", "se", "p")
         rows = [(*marker, *to_four_digits((estimate, se)), number(p, 2)) for *marker, estimate, se, p in best.rows()]
         headings = (f"Strongest markers for {printable(name)}", *labels[1:], "estimate", "s.e.", "p")
@@ -203,7 +203,7 @@ def _fixed(summary: dict[str, Any], table: pl.DataFrame, several_traits: bool) -
 
 def _fixed_term(term: str, trait: str, effects: pl.DataFrame) -> list[tuple[str, ...]]:
     """Return a row for each level of a term, or one for them all if they are many."""
-    if len(effects) > _LEVELS_SHOWN:
+    if len(effects) > LEVELS_SHOWN:
         low = number(effects["estimate"].min(), 4)
         high = number(effects["estimate"].max(), 4)
         return [(term, trait, "", "", "", "", f"{len(effects):,} levels, from {low} to {high}")]

@@ -6,6 +6,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 ROWS_SHOWN = 40  # of a table
+LEVELS_SHOWN = 12  # of a fixed term
 BEST_SHOWN = 5  # animals or markers
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 

@@ -48,7 +48,7 @@ def test_the_report_is_complete_and_stands_alone(fit):
     headings = "Model and data|Variance components|Convergence|Genetic trend|Best animals|Residuals|Warnings"
     assert {*headings.split("|"), "Breeding values and reliabilities", "year of birth"} <= set(page.texts)
     best = fit.ranef("ped(id)").sort("estimate").row(-1, named=True)
-    assert {best["level"], f"{best['estimate']:.2f}", f"{best['reliability']:.4f}"} <= set(page.texts)
+    assert {best["level"], f"{best['estimate']:.2f}", f"{best['reliability']:.3f}"} <= set(page.texts)
     interval = fit.confint().filter(name="ped(id)").select("lower", "upper").row(0)
     assert {f"{end:.2f}" for end in interval} <= set(page.texts)
     assert all(link.startswith(("#", "data:")) for link in page.links)
@@ -86,6 +86,46 @@ def test_a_spatial_residual_of_two_traits_is_a_matrix():
     html = mme.blup("yield + height ~ 1", plots, variances, residual="ar1(row):ar1(col)").report()
     assert re.findall(r"<td class=\w+>([-\d.]+)", html) == ["4.000", "0.500", "1.000", "1.000"]
     assert {"ar1(row)", "0.7000"} <= set(Page(html).texts)
+
+
+def matrices(html):
+    """Return the numbers of each matrix, by its caption."""
+    tables = re.findall("<table class=matrix>.*?</table>", html)
+    return {Page(table).texts[0]: list(map(float, re.findall(r"<td class=\w+>([-\d.]+)", table))) for table in tables}
+
+
+@pytest.mark.parametrize("nugget", [{}, {"nugget": 0.1}])
+def test_the_correlations_of_a_field_are_no_covariances(nugget):
+    plots = pl.read_csv(ROOT / "data/trials.csv").filter(site="Bank")
+    variances = {"residual": 2, "ar1(row)": 0.7, "ar1(col)": 0.4} | nugget
+    html = mme.blup("yield ~ 1", plots, variances, residual="ar1(row):ar1(col)", nugget=bool(nugget)).report()
+    assert not matrices(html)
+    assert "<tr><td>ar1(row)</td><td>0.7000</td></tr>" in html
+    assert "residual is a random effect" not in html
+
+
+@pytest.mark.filterwarnings("ignore::mme.MMEWarning")
+@pytest.mark.parametrize("term", ["us(site|gen)", "fa(site|gen,2)", "rr(site|gen,2)", "cs(site|gen)"])
+def test_environments_have_a_matrix(term):
+    fit = mme.fit(f"yield ~ site + {term}", ROOT / "data/trials.csv", starts=1)
+    html = fit.report()
+    ((caption, shown),) = matrices(html).items()
+    covariances, correlations = (fit.covariance_matrix(correlation=flag)[:, 1:].to_numpy() for flag in (False, True))
+    assert_allclose(np.reshape(shown, (6, 6)), np.tril(covariances) + np.triu(correlations, 1), atol=6e-4)
+    assert ("specific to its row" in html) == term.startswith("fa")
+    if term.startswith("us"):
+        assert caption == "us(site|gen), on the boundary"
+        assert "Bank,Chalk" not in html.partition("<details>")[0]
+        assert fit.plots()["variances"].axes[0].get_yticklabels()[0].get_text() == "us(site|gen):Bank"
+
+
+def test_a_variance_within_its_error_of_zero_has_no_interval():
+    pairs = {"g": np.repeat(np.arange(4), 2), "y": [1, 3, 2, 4, 3, 5, 3.5, 5.5]}
+    fit = mme.fit("y ~ (1|g)", pairs)
+    estimate, se = fit.varcorr().select("estimate", "se").row(0)
+    assert 0 < estimate < se
+    assert f"<td>{se:.3f}</td><td></td><td></td>" in fit.report()
+    assert "within a standard error" in fit.report()
 
 
 def test_a_curve_is_drawn_and_its_total_ranked():

@@ -36,8 +36,8 @@ def manhattan(axes: Axes, tests: pl.DataFrame) -> None:
     ticks: dict[float, str] = {}
     free_from = -np.inf
     for index, name in enumerate(names):
-        own_places = places[chromosomes == index]
-        middle = (own_places.min() + own_places.max()) / 2
+        its_places = places[chromosomes == index]
+        middle = (its_places.min() + its_places.max()) / 2
         half_width = (len(name) + 0.6) * _LABEL_ROOM * places.max() / 2
         if middle - half_width >= free_from:
             ticks[middle] = name

@@ -45,7 +45,7 @@ class Effect:
 
 
 class Interval(NamedTuple):
-    """A variance component or a ratio, with its 95% interval if it has a standard error."""
+    """A variance component or a ratio, with any standard error and 95% interval."""
 
     name: str
     estimate: float
@@ -274,14 +274,19 @@ def _limits(ratio: dict[str, Any]) -> tuple[float, float] | None:
 
 
 def _interval(name: str, estimate: float, se: float | None, limits: tuple[float, float] | None) -> Interval:
-    """Return a 95% Wald interval: on the log or logit scale, where the estimate is inside its limits."""
+    """Return a 95% Wald interval: on the log or logit scale, where the estimate is inside its limits.
+
+    Within a standard error of a limit there is none: a variance's would run to thousands of times the estimate.
+    """
     if se is None:
         return Interval(name, estimate, None, None, None)
     steps = np.array([-_Z, _Z]) * se
     if limits is None or not limits[0] < estimate < limits[1]:
         lower, upper = estimate + steps
+    elif se > min(estimate - limits[0], limits[1] - estimate):
+        return Interval(name, estimate, se, None, None)
     elif np.isinf(limits[1]):
-        lower, upper = estimate * np.exp(np.clip(steps / estimate, -700, 700))
+        lower, upper = estimate * np.exp(steps / estimate)
     else:
         width = limits[1] - limits[0]
         share = (estimate - limits[0]) / width

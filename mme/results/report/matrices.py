@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import polars as pl
@@ -23,7 +23,7 @@ class CovarianceMatrix:
     term: str
     labels: list[str]
     cells: dict[tuple[int, int], Cell]  # by row and column; without the elements that the model lacks
-    names: set[str]  # of its elements, as the summary has them
+    names: frozenset[str] = frozenset()  # of those elements that are parameters, as the summary has them
     is_singular: bool = False
 
 
@@ -38,17 +38,17 @@ def covariance_matrices(content: Content) -> Iterator[CovarianceMatrix]:
     structured = {entry["term"]: entry for entry in summary.get("structures", ())}
     correlations = {ratio["term"]: ratio for ratio in summary["derived"] if ratio["name"] == "correlation"}
     components = content.tables["variances"].with_columns(name=pl.Series(summary["parameters"], dtype=pl.String))
-    for (term,), elements in components.group_by("term", maintain_order=True):
+    is_of_grid = (pl.col("effect1") == "correlation") & pl.col("effect2").str.starts_with("ar1(")
+    for (term,), parameters in components.filter(~is_of_grid).group_by("term", maintain_order=True):
         structure = structured.get(term, {"kind": "us", "factor": None})
+        if structure["kind"] == "diag":
+            continue
         if structure["kind"] == "us" and structure["factor"] is None:
-            of_traits = elements.drop_nulls("trait1")  # a grid's correlations are of no trait
-            matrix = _unstructured(str(term), of_traits, correlations)
-        elif structure["kind"] == "diag" or "covariances" not in content.tables:
-            continue
-        elif structure["kind"] == "us" or content.has_several_traits:
+            matrix = _unstructured(str(term), parameters, correlations)
+        else:
             matrix = _implied(str(term), content.tables["covariances"].filter(term=term))
-        else:  # the parameters and the heat map say more
-            continue
+        if structure["kind"] == "us":  # its parameters are its elements
+            matrix = replace(matrix, names=frozenset(parameters["name"]), is_singular=parameters["boundary"].any())
         if len(matrix.labels) <= LARGEST and any(row != column for row, column in matrix.cells):
             yield matrix
 
@@ -65,7 +65,7 @@ def _unstructured(term: str, elements: pl.DataFrame, correlations: dict[str, dic
         correlation = correlations.get(element["name"])
         if correlation and correlation["estimate"] is not None:
             cells[upper, lower] = Cell(correlation["estimate"], correlation["se"])
-    return CovarianceMatrix(term, _labels(slots), cells, set(elements["name"]), bool(elements["boundary"].any()))
+    return CovarianceMatrix(term, _labels(slots), cells)
 
 
 def _labels(slots: list[tuple[str, str]]) -> list[str]:
@@ -87,4 +87,4 @@ def _implied(term: str, elements: pl.DataFrame) -> CovarianceMatrix:
         cells[lower, upper] = Cell(element["covariance"], element["se"])
         if upper != lower and element["correlation"] is not None:
             cells[upper, lower] = Cell(element["correlation"], element["correlation_se"])
-    return CovarianceMatrix(term, labels, cells, names=set())
+    return CovarianceMatrix(term, labels, cells)

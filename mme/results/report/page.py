@@ -18,13 +18,12 @@ from mme.results.heading import heading
 from mme.results.random_summary import highest, on_reliabilities, reliability_label
 from mme.results.report.facts import MOST_SHOWN, Facts, relating_function
 from mme.results.report.matrices import LARGEST, CovarianceMatrix, brief
-from mme.results.summary import effect_name, interval_rows, is_loading, with_tests
-from mme.results.text import number, printable
+from mme.results.summary import effect_name, interval_rows, is_loading, remark_on, with_tests
+from mme.results.text import LEVELS_SHOWN, number, printable, three_decimals
 
 _BEST = 10  # animals
 _MOST_MATRICES = 24
 _MOST_ROWS = 120  # of a table
-_MOST_LEVELS = 12  # of a fixed factor that is shown
 _LONGEST = 2_000  # characters of a text
 _RATIO_HEADINGS = ("ratio", "estimate", "s.e.", "2.5%", "97.5%")
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
@@ -161,7 +160,9 @@ def _model_in_words(facts: Facts) -> Iterator[str]:
     for in_words, traits in traits_by_terms.items():
         yield f"{listing(traits, 30)} {'has' if len(traits) == 1 else 'have'} {in_words}."
     for term in summary["terms"]:
-        yield _random_term_in_words(term, facts.group_count(term))
+        is_field_beside_nugget = term["name"].partition("[")[0] == "residual"
+        if not is_field_beside_nugget:
+            yield _random_term_in_words(term, facts.group_count(term))
     source = original(content.source)
     if isinstance(source, FormulaSource) and source.residual:
         sections = f" within each {source.residual_by}" if source.residual_by else ""
@@ -187,13 +188,12 @@ def _random_term_in_words(term: dict[str, Any], groups: int) -> str:
             what += f" from {counted(groups, 'group')}"
     else:
         what = f"a random effect of {counted(term['levels'], 'level')}"
-    is_field_beside_nugget = term["name"].partition("[")[0] == "residual"
-    function = "ar1" if is_field_beside_nugget else relating_function(term)
+    function = relating_function(term)
     if function:
         relationship = _RELATIONSHIPS[function]
     else:
         relationship = "related animals" if term["genetic"] else "taken as independent"
-    slots = f", each with {listing(term['slots'], 12)}" if len(term["slots"]) > 1 else ""
+    slots = f". Each has a value for {listing(map(brief, term['slots']), 12)}" if len(term["slots"]) > 1 else ""
     return f"{term['name']} is {what}, {relationship}{slots}."
 
 
@@ -201,11 +201,17 @@ def _variance_components(facts: Facts, figures: dict[str, str]) -> str:
     components, ratios = _component_tables(facts)
     rows = ([components, *_of_kinds(figures, "variances")], [ratios, *_of_kinds(figures, "ratios")])
     ratio_basis = "".join(_aside(sentence) for sentence in facts.summary.get("ratio_basis", []))
-    on_intervals = ""
-    if facts.summary["method"] != "blup":
-        on_intervals = "Intervals are Wald's, on the log scale for variances and the logit scale for ratios."
-    notes = ratio_basis + _aside(on_intervals) + _elements_of_matrices(facts)
+    notes = ratio_basis + _on_intervals(facts) + _elements_of_matrices(facts)
     return _matrices(facts) + "".join(map(_side_by_side, rows)) + notes + _likelihood_intervals(facts.content)
+
+
+def _on_intervals(facts: Facts) -> str:
+    if facts.summary["method"] == "blup":
+        return ""
+    text = "Intervals are Wald's, on the log scale for variances and the logit scale for ratios."
+    if any(one.se and one.lower is None for one in (*facts.variances, *facts.ratios, *facts.correlations)):
+        text += " An estimate that is within a standard error of its range's end has none."
+    return _aside(text)
 
 
 def _matrices(facts: Facts) -> str:
@@ -213,7 +219,7 @@ def _matrices(facts: Facts) -> str:
         return ""
     key = "Variances are on the diagonal, covariances below it and correlations above it"
     has_errors = any(cell.se for matrix in facts.matrices for cell in matrix.cells.values())
-    key += ", each over its standard error." if has_errors else "."
+    key += ", with standard errors in parentheses." if has_errors else "."
     return _side_by_side(map(_matrix, facts.matrices[:_MOST_MATRICES])) + _aside(key)
 
 
@@ -274,19 +280,13 @@ def _component_tables(facts: Facts) -> list[str]:
 def _component_table(facts: Facts, in_matrices: bool) -> str:
     components = facts.content.tables["variances"].rows(named=True)
     rows = [
-        (*interval, component["mc_se"], _remark(component, facts.content.family))
+        (*interval, component["mc_se"], remark_on(interval.name, component, facts.summary))
         for interval, component in zip(facts.variances, components, strict=True)
         if (interval.name in facts.in_matrices) == in_matrices
         and not ("structures" in facts.summary and is_loading(component))
     ]
     value_heading = "given" if facts.summary["method"] == "blup" else "estimate"
     return _table(("component", value_heading, "s.e.", "2.5%", "97.5%", "Monte Carlo s.e.", ""), rows)
-
-
-def _remark(component: dict[str, Any], family: dict[str, Any] | None) -> str:
-    if family and component["term"] == "residual" and component["trait1"] == component["trait2"] == family["trait"]:
-        return f"set by {family['name']}"
-    return "boundary" if component["boundary"] else ""
 
 
 def _listed(listed: trial_summary.Listing) -> str:
@@ -298,13 +298,15 @@ def _structures(content: Content, figures: dict[str, str]) -> str:
     heat_maps = _of_kinds(figures, "correlations")
     if not tables and not heat_maps:
         return ""
-    on_loadings = "Loadings are rotated to principal axes. The rest of a variance is specific to its row."
+    on_loadings = "Loadings are rotated to principal axes."
+    if any(entry["kind"] == "fa" for entry in content.summary["structures"]):
+        on_loadings += " What the factors leave of a variance is specific to its row."
     return _grid([*tables, *heat_maps], "halves") + (_aside(on_loadings) if tables else "")
 
 
 def _field(figures: dict[str, str]) -> str:
     maps, variograms = _of_kinds(figures, "field"), _of_kinds(figures, "variogram")
-    on_maps = "The records less all effects but the spatial ones. Grey plots are empty."
+    on_maps = "The records less all effects but the spatial ones: red is high, and blue low. Grey plots are empty."
     on_variograms = (
         "Points are half the mean squared difference of those deviations at each distance, and lines what the model "
         "expects. Points that keep rising show a trend, and a sawtooth shows effects of rows or columns."
@@ -351,7 +353,8 @@ def _best(facts: Facts, is_genetic: bool) -> str:
     tables = []
     for effect in [*facts.indices, *facts.effects[:MOST_SHOWN]]:
         best = highest(effect.rows, _BEST)
-        tables.append(_table((*headings, *best.columns[3:]), best.rows(), brief(effect.name)))
+        rows = [(level, value, three_decimals(reliability), *rest) for level, value, reliability, *rest in best.rows()]
+        tables.append(_table((*headings, *best.columns[3:]), rows, brief(effect.name)))
     return _side_by_side(tables) + _aside(f"By the highest estimate. {_on_level_means(facts.content.family)}".strip())
 
 
@@ -383,21 +386,21 @@ def _marker_tests(content: Content, figures: dict[str, str]) -> str:
 
 def _fixed_effects(content: Content) -> str:
     tables = _side_by_side(_fixed_tables(content))
-    if content.tables["fixed"].select((pl.len().over("term", "trait") > _MOST_LEVELS).any()).item():
-        return tables + _aside(f"Factors of over {_MOST_LEVELS} levels are in fixed.csv.")
+    if content.tables["fixed"].select((pl.len().over("term", "trait") > LEVELS_SHOWN).any()).item():
+        return tables + _aside(f"Factors of over {LEVELS_SHOWN} levels are in fixed.csv.")
     return tables
 
 
 def _fixed_tables(content: Content) -> Iterator[str]:
     """Yield a table of each trait's small fixed terms."""
-    small_terms = content.tables["fixed"].filter(pl.len().over("term", "trait") <= _MOST_LEVELS)
+    small_terms = content.tables["fixed"].filter(pl.len().over("term", "trait") <= LEVELS_SHOWN)
     for (trait,), effects in with_tests(small_terms.head(10 * _MOST_ROWS)).group_by("trait", maintain_order=True):
         rows = [
-            (effect_name(term, level), estimate, se or None, df, p)
+            (effect_name(term, level), estimate, se or None, df, p, "" if estimate or se else "set to 0")
             for term, level, estimate, se, df, p in effects.select("term", "level", "estimate", "se", "df", "p").rows()
         ]
         caption = str(trait) if content.has_several_traits else ""
-        yield _table(("fixed effect", "estimate", "s.e.", "df", "p"), rows, caption)
+        yield _table(("fixed effect", "estimate", "s.e.", "df", "p", ""), rows, caption)
 
 
 def _tests_and_contrasts(content: Content) -> str:

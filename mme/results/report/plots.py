@@ -121,12 +121,12 @@ def _variances_by_trait(facts: Facts) -> dict[str, dict[int, str]]:
 
 def _label(name: str, variance: dict[str, Any]) -> str:
     """Return a variance's name without its trait, and with its effect once: ped(id,dam):dam for ped(id,dam):dam,dam."""
-    term, trait, effect = variance["term"], variance["trait1"], variance["effect1"]
-    if name == f"{term}:{trait},{trait}":
-        return term
-    if name in (f"{term}:{effect},{effect}", f"{term}:{trait}.{effect},{trait}.{effect}"):
-        return f"{term}:{effect}"
-    return name
+    term, trait = variance["term"], variance["trait1"]
+    pair = name.removeprefix(f"{term}:")
+    slot = pair[: len(pair) // 2]
+    if pair != f"{slot},{slot}":
+        return name
+    return term if slot == trait else f"{term}:{slot.removeprefix(f'{trait}.')}"
 
 
 def _curves(facts: Facts) -> Iterator[tuple[str, Axes]]:
@@ -225,8 +225,7 @@ def _intervals(title: str, intervals: list[Interval]) -> Axes:
     left = 0.05 + 0.0155 * max(len(line) for lines in names for line in lines)  # room for the names
     axes.set_position((left, box.y0, 0.96 - left, box.height))
     places = np.arange(len(intervals))
-    reach = 4 * np.abs(estimates).max()  # an interval on the log scale can be endless
-    axes.hlines(places, lower.clip(-reach), upper.clip(None, reach), color=PALE_BLUE, lw=5)
+    axes.hlines(places, lower, upper, color=PALE_BLUE, lw=5)
     axes.plot(estimates, places, "o", color=BLUE, ms=5)
     axes.axvline(0, color="0.7", lw=0.8)
     axes.set_yticks(places, ["\n".join(lines) for lines in names], fontsize=8)
@@ -243,7 +242,7 @@ def _convergence(title: str, history: list[dict[str, Any]], labels: dict[int, st
     iterations = np.arange(1, len(history) + 1)
     styles = product(_LINE_STYLES, LINES)
     for (place, label), (style, colour) in zip(labels.items(), styles, strict=False):
-        axes.plot(iterations, paths[place], style, color=colour, ms=3, lw=1.2, label=_short(brief(label), 28))
+        axes.plot(iterations, paths[place], style, color=colour, ms=3, lw=1.2, label=_short(brief(label), 30))
     names = [line.get_label() for line in axes.lines]  # given outright, since a legend passes over a leading _
     box = axes.get_position()
     key_width = 0.09 + 0.0125 * max(map(len, names))
@@ -253,7 +252,7 @@ def _convergence(title: str, history: list[dict[str, Any]], labels: dict[int, st
 
 
 def _likelihood(logliks: list[float]) -> Axes:
-    axes = _axes("Log-likelihood", "iteration", "less the last", integers=True)
+    axes = _axes("Log-likelihood", "iteration", "difference from the last", integers=True)
     axes.plot(np.arange(1, len(logliks) + 1), np.subtract(logliks, logliks[-1]), "o-", color=BLUE, ms=4)
     return axes
 
