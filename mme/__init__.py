@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from mme.results.collection import Fits
     from mme.results.fit import Fit, load
     from mme.results.likelihood import likelihood_ratio
-    from mme.simulation.herd import simulate
+    from mme.simulation.kinds import simulate
 
 _released_names.install()
 
@@ -59,14 +59,14 @@ __all__ = [
 # Loaded on first use, so that `mme --help` needs no numerical library.
 _HOMES = {
     "Fit": "results.fit",
+    "Fits": "results.collection",
     "Model": "api",
     "Pedigree": "relationship.pedigree.pedigree",
-    "Fits": "results.collection",
     "batch": "jobs.batch",
     "bench": "dense.comparison",
     "blup": "api",
     "blup_many": "api",
-    "validate": "jobs.validation",
+    "blupf90": "f90.evaluation",
     "compare": "api",
     "deregress": "publishing.deregression",
     "diff": "publishing.comparison",
@@ -75,8 +75,8 @@ _HOMES = {
     "ginverse": "linalg.symmetric",
     "likelihood_ratio": "results.likelihood",
     "load": "results.fit",
-    "simulate": "simulation.herd",
-    "blupf90": "f90.evaluation",
+    "simulate": "simulation.kinds",
+    "validate": "jobs.validation",
 }
 
 

@@ -42,7 +42,7 @@ def simulate(
     from mme.io.genotypes.bed import write_bed
     from mme.options import Options
     from mme.runtime.session import working
-    from mme.simulation import herd
+    from mme.simulation import kinds
     from mme.simulation.population import NationalPopulation
 
     table_format = Options.checked(options).format
@@ -58,7 +58,7 @@ def simulate(
                 f"{folder / name} exists, and may hold real data. Choose another folder, or add --overwrite."
             )
     with claimed(folder, overwrite=overwrite), working(Options()):
-        population = herd.simulate(
+        population = kinds.simulate(
             animals, kind=kind, seed=seed, traits=traits, lactations=lactations, markers=markers, genotyped=genotyped
         )
         with staged(folder) as scratch:
@@ -75,22 +75,28 @@ def simulate(
         _suggest_fit(folder, table_format, repeated=(lactations or 1) > 1, genomic=bool(markers))
 
 
+def _quoted(path: Path) -> str:
+    """Return a path as a word of a command. One that starts with a dash would be read as a flag."""
+    return shlex.quote(str(path.absolute() if str(path).startswith("-") else path))
+
+
+def _suggested(command: str, folder: Path, table_format: str, formula: str, groups: str | None, genomic: bool) -> str:
+    """Return a command that runs a model on the simulated files."""
+    words = ["mme", command, _quoted(folder / f"records.{table_format}"), f'"{formula}"']
+    words += ["--pedigree", _quoted(folder / f"pedigree.{table_format}")]
+    if groups:
+        words += ["--groups", groups]
+    if genomic:
+        words += ["--genotypes", _quoted(folder / "genotypes.bed")]
+    return " ".join(words)
+
+
 def _suggest_blup(folder: Path, table_format: str, formula: str, groups: str | None, genomic: bool) -> None:
     """Print the command that evaluates a national population at its true variances."""
-    if str(folder).startswith("-"):  # it would be read as a flag
-        folder = folder.absolute()
-
-    def table(name: str) -> str:
-        return shlex.quote(str(folder / f"{name}.{table_format}"))
-
-    options = f"--pedigree {table('pedigree')}"
-    if groups:
-        options += f" --groups {groups}"
-    if genomic:
-        options += f" --genotypes {shlex.quote(str(folder / 'genotypes.bed'))}"
-    options += f" --variances {table('variances')} --out {shlex.quote(str(folder / 'results'))}"
+    command = _suggested("blup", folder, table_format, formula, groups, genomic)
+    variances = folder / f"variances.{table_format}"
     print("To evaluate them at the true variances:")
-    print(f'  mme blup {table("records")} "{formula}" {options}')
+    print(f"  {command} --variances {_quoted(variances)} --out {_quoted(folder / 'results')}")
 
 
 def _suggest_fit(folder: Path, table_format: str, repeated: bool, genomic: bool) -> None:
@@ -98,8 +104,5 @@ def _suggest_fit(folder: Path, table_format: str, repeated: bool, genomic: bool)
     genetic_term = "single_step(id)" if genomic else "ped(id)"
     repeated_terms = " + C(lact) + (1|id)" if repeated else ""
     formula = f"y1 ~ C(hys) + age{repeated_terms} + (1|{genetic_term})"
-    files = f"--pedigree {folder}/pedigree.{table_format}"
-    if genomic:
-        files += f" --genotypes {folder}/genotypes.bed"
     print(f"True variances: {genetic_term} 30, {'id 15, residual 55' if repeated else 'residual 70'}. Try:")
-    print(f'  mme fit {folder}/records.{table_format} "{formula}" {files}')
+    print(f"  {_suggested('fit', folder, table_format, formula, None, genomic)}")

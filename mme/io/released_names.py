@@ -39,7 +39,7 @@ STAND_INS = (
 PUBLIC_CLASSES = {
     "mme.dense.estimators.Variances": "mme.dense.Variances",
     "mme.dense.gls.Solution": "mme.dense.Solution",
-    "mme.population.herd.Population": "mme.simulation.herd.Population",
+    "mme.population.herd.Population": "mme.simulation.population.Population",
     "mme.relationship.pedigree.Pedigree": "mme.Pedigree",
     "mme.results.collection.Fits": "mme.Fits",
     "mme.results.fit.Fit": "mme.Fit",

@@ -10,7 +10,7 @@ from mme.relationship.pedigree.inbreeding import inbreeding
 from mme.relationship.structure import Additive
 from mme.simulation.genes import chosen_for_genotyping
 from mme.simulation.genome import Genome
-from mme.simulation.population import NationalPopulation
+from mme.simulation.population import NationalPopulation, in_single_step
 
 GROUP_PREFIX = "G"
 _FIRST_YEAR = 1995
@@ -125,7 +125,7 @@ class Breeding:
         if not self._genome:
             return population
         chosen = chosen_for_genotyping(self.rng, self.year, self.sire, self._genotyped)
-        return population.in_single_step(self._genome.genotypes(chosen))
+        return in_single_step(population, self._genome.genotypes(chosen))
 
     def unrecorded(self, parents: Codes, rate: float) -> Mask:
         """Draw which parents the pedigree lacks. The rate is an average, which falls to nothing over the years."""

@@ -1,28 +1,17 @@
-"""`simulate`, and its plain herd: one model for any number of traits, without selection."""
-
-from numbers import Integral
-from typing import Literal, overload
+"""The plain herd: one model for any number of traits, without selection."""
 
 import numpy as np
 import polars as pl
 
 from mme.arrays import Codes, Mask, Matrix
-from mme.errors import InputError
 from mme.relationship.pedigree.inbreeding import inbreeding
 from mme.relationship.structure import Additive
-from mme.runtime.forks import refuse_if_stranded
-from mme.simulation.beef import beef
 from mme.simulation.breeding import Genotyping
-from mme.simulation.dairy import dairy
 from mme.simulation.genes import chosen_for_genotyping, dropped_genes
-from mme.simulation.pig import pig
-from mme.simulation.population import GenotypedPopulation, NationalPopulation, Population
+from mme.simulation.population import GenotypedPopulation, Population
 
-Kind = Literal["dairy", "beef", "pig"]
-_KINDS = {"dairy": dairy, "beef": beef, "pig": pig}
-
-YEARS = 20
-FIRST_YEAR = 2000
+_YEARS = 20
+_FIRST_YEAR = 2000
 _HERD_CALVES = 40  # a year
 _CALVES_PER_BULL = 200
 _BREEDING_YEARS = 5
@@ -37,111 +26,11 @@ _GENETIC_CORRELATION = 0.5
 _OTHER_CORRELATION = 0.2
 
 
-@overload
-def simulate(
-    animals: int, *, kind: Kind, seed: int = ..., markers: int | None = ..., genotyped: int | None = ...
-) -> NationalPopulation: ...
-
-
-@overload
-def simulate(
-    animals: int,
-    *,
-    kind: str | None = ...,
-    seed: int = ...,
-    traits: int | None = ...,
-    lactations: int | None = ...,
-    markers: int | None = ...,
-    genotyped: int | None = ...,
-) -> Population: ...
-
-
-def simulate(
-    animals: int,
-    *,
-    kind: str | None = None,
-    seed: int = 1,
-    traits: int | None = None,
-    lactations: int | None = None,
-    markers: int | None = None,
-    genotyped: int | None = None,
-) -> Population:
-    """Simulate twenty overlapping year classes of dairy cattle, or a national population of some `kind`.
-
-    Without a kind, cows stay in their dam's herd, and a few bulls, used very unevenly across herds, sire all calves.
-    5% of sires and 3% of dams go unrecorded. The additive variance is 30 and the residual 70, of which 15 is permanent
-    if cows have several lactations. Genetic correlations are 0.5 and the others 0.2. Traits after the first are
-    missing from 30% of the records.
-
-    Parameters
-    ----------
-    animals : int
-        The size of the pedigree, 200 or more.
-    kind : {"dairy", "beef", "pig"}, optional
-        A population under selection, with its own traits and model: test days with random regressions; weights with
-        maternal effects; or a closed line in litters. It takes neither `traits` nor `lactations`.
-    seed : int
-        The same seed gives the same population.
-    traits : int, optional
-        The number of traits; by default 1.
-    lactations : int, optional
-        The most records that a cow has; by default 1.
-    markers : int, optional
-        None if 0, else 100 or more. Their genes are dropped through the pedigree, and make the breeding values.
-    genotyped : int, optional
-        How many animals have genotypes; by default a tenth. It needs `markers`.
-
-    Returns
-    -------
-    Population
-        The tables `pedigree`, `records` and `truth`, and any `genotypes`. With a kind, also the model's `formula`, its
-        `options` (the pedigree among them) and the true `variances`.
-
-    Raises
-    ------
-    InputError
-        If a number is not whole or out of its range, `genotyped` comes without `markers`, or an option does not apply
-        to the kind.
-    """
-    refuse_if_stranded()
-    _check_count("animals", animals, 200)
-    _check_count("seed", seed, 0)
-    genotyping = _genotyping(animals, markers or 0, genotyped)
-    rng = np.random.default_rng(seed)
-    if kind is None:
-        traits = 1 if traits is None else traits
-        lactations = 1 if lactations is None else lactations
-        return _plain_herd(rng, animals, traits, lactations, genotyping)
-    if not isinstance(kind, str) or kind not in _KINDS:
-        raise InputError(f"The kind '{kind}' is not known. Choose from: {', '.join(_KINDS)}.")
-    of_plain_herd = {"traits": traits, "lactations": lactations}
-    for name, value in of_plain_herd.items():
-        if value is not None:
-            raise InputError(
-                f"--{name} does not apply to --kind {kind}, which has its own traits and records. "
-                "Leave out one of the two."
-            )
-    return _KINDS[kind](rng, int(animals), genotyping)
-
-
-def _genotyping(animals: int, markers: int, genotyped: int | None) -> Genotyping | None:
-    if genotyped and not markers:
-        raise InputError("genotyped needs markers. Give their number too, 100 or more.")
-    _check_count("markers", markers, 100 if markers else 0)
-    if genotyped is not None:
-        _check_count("genotyped", genotyped, 2)
-        if genotyped > animals:
-            raise InputError(f"genotyped is {genotyped:,}, but there are {animals:,} animals. Give fewer.")
-    return Genotyping(int(markers), int(genotyped or animals // 10)) if markers else None
-
-
-def _plain_herd(
+def plain_herd(
     rng: np.random.Generator, animals: int, traits: int, lactations: int, genotyping: Genotyping | None
 ) -> Population:
-    _check_count("traits", traits, 1)
-    _check_count("lactations", lactations, 1)
-
-    born = np.arange(animals) * YEARS // animals
+    """Simulate twenty overlapping year classes of dairy cattle, as `simulate` describes them."""
+    born = np.arange(animals) * _YEARS // animals
     sire, dam, herd, is_cow = _mate(rng, born)
     genotypes = None
     if genotyping:
@@ -158,18 +47,13 @@ def _plain_herd(
     ids = np.arange(1, animals + 1)
     recorded_sire = np.where(rng.random(animals) >= 0.05, sire + 1, 0)
     recorded_dam = np.where(rng.random(animals) >= 0.03, dam + 1, 0)
-    pedigree = pl.DataFrame({"id": ids, "sire": recorded_sire, "dam": recorded_dam, "year": FIRST_YEAR + born})
+    pedigree = pl.DataFrame({"id": ids, "sire": recorded_sire, "dam": recorded_dam, "year": _FIRST_YEAR + born})
     pedigree = pedigree.cast(pl.Int64)
     true_values = {f"a{trait}": column.round(3) for trait, column in enumerate(breeding_values.T, 1)}
     truth = pl.DataFrame({"id": ids, **true_values})
     if genotypes is None:
         return Population(pedigree, records, truth)
     return GenotypedPopulation(pedigree, records, truth, genotypes)
-
-
-def _check_count(name: str, value: int, least: int) -> None:
-    if not isinstance(value, Integral) or not least <= value < 2**31:
-        raise InputError(f"{name} is {value}. Give a whole number, {least} or more.")
 
 
 def _normal(rng: np.random.Generator, shape: tuple[int, int], variance: float, correlation: float) -> Matrix:
@@ -194,7 +78,7 @@ def _records(
     count = len(cow)
     calving_year = born[cow] + lactation
     season = rng.integers(2, size=count)
-    group = (herd[cow] * (YEARS + lactations) + calving_year) * 2 + season
+    group = (herd[cow] * (_YEARS + lactations) + calving_year) * 2 + season
     age = rng.normal(26, 2.5, count).round(1)
     permanent = _PERMANENT if lactations > 1 else 0.0
 
@@ -208,17 +92,17 @@ def _records(
 
 def _mate(rng: np.random.Generator, born: Codes) -> tuple[Codes, Codes, Codes, Mask]:
     """Return each animal's sire, dam and herd, and whether it is a cow."""
-    starts = np.searchsorted(born, np.arange(YEARS + 1))  # of each year class
-    class_size = len(born) // YEARS
+    starts = np.searchsorted(born, np.arange(_YEARS + 1))  # of each year class
+    class_size = len(born) // _YEARS
     herds = max(class_size // _HERD_CALVES, 1)
     bulls = max(class_size // _CALVES_PER_BULL, 4)  # in a year class
     # A year class lists its bull calves first, and is dealt out to the herds in turn.
     place_in_class = np.arange(len(born)) - starts[born]
     herd = place_in_class % herds
-    demand = rng.lognormal(0, 1.2, (YEARS, bulls))
+    demand = rng.lognormal(0, 1.2, (_YEARS, bulls))
     first_turn_of_cows = -(-bulls // herds)
     sire, dam = np.full((2, len(born)), -1, np.int32)
-    for year in range(1, YEARS):
+    for year in range(1, _YEARS):
         calves = slice(starts[year], starts[year + 1])
         count = calves.stop - calves.start
         oldest_class = max(year - _BREEDING_YEARS, 0)

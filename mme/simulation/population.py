@@ -85,11 +85,6 @@ class NationalPopulation(Population):
     def genotypes(self) -> Genotypes | None:
         return self._genotypes
 
-    def in_single_step(self, genotypes: Genotypes) -> "NationalPopulation":
-        """Return the population with these genotypes, and `single_step()` for `ped()` in its model."""
-        terms = tuple(replace(term, name=term.name.replace("ped(", "single_step(")) for term in self._terms)
-        return replace(self, formula=self.formula.replace("ped(", "single_step("), _terms=terms, _genotypes=genotypes)
-
     @property
     def options(self) -> dict[str, Any]:
         options = {"pedigree": self.pedigree, "groups": self._groups, "genotypes": self._genotypes}
@@ -107,6 +102,13 @@ class NationalPopulation(Population):
             for a, b in combinations_with_replacement(range(len(slots)), 2):
                 rows.append((term.name, *slots[a], *slots[b], float(f"{term.covariances[a, b]:.12g}")))
         return pl.DataFrame(rows, ["term", "trait1", "effect1", "trait2", "effect2", "estimate"], orient="row")
+
+
+def in_single_step(population: NationalPopulation, genotypes: Genotypes) -> NationalPopulation:
+    """Return the population with these genotypes, and `single_step()` for `ped()` in its model."""
+    terms = tuple(replace(term, name=term.name.replace("ped(", "single_step(")) for term in population._terms)
+    formula = population.formula.replace("ped(", "single_step(")
+    return replace(population, formula=formula, _terms=terms, _genotypes=genotypes)
 
 
 def truth_table(values: Matrix) -> pl.DataFrame:

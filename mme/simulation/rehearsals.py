@@ -9,8 +9,8 @@ from typing import Any
 
 from mme.api.model import Model
 from mme.io.genotypes.bed import write_bed
-from mme.simulation.herd import simulate
-from mme.simulation.population import NationalPopulation
+from mme.simulation.kinds import simulate
+from mme.simulation.population import NationalPopulation, Population
 
 _ANIMALS = 2000
 _FIXED = "C(hys) + C(lact) + age"
@@ -40,7 +40,7 @@ def of_genomic_models(folder: Path) -> Rehearsals:
 def of_national_model(kind: str, folder: Path) -> Rehearsals:
     population = simulate(_ANIMALS, kind=kind)
     assert isinstance(population, NationalPopulation)
-    files = _written(population, folder) | population.options
+    files = population.options | _written(population, folder)  # the pedigree too is read from its file
 
     def blup(solver: Any) -> None:
         model = Model(population.formula, **files, quiet=True)
@@ -49,7 +49,7 @@ def of_national_model(kind: str, folder: Path) -> Rehearsals:
     return {solver: partial(blup, solver) for solver in ("direct", "pcg")}
 
 
-def _written(population: Any, folder: Path) -> dict[str, Any]:
+def _written(population: Population, folder: Path) -> dict[str, Any]:
     files = {table: folder / f"{table}.csv" for table in ("records", "pedigree")}
     for table, path in files.items():
         getattr(population, table).write_csv(path)

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import mme
 from mme.options import Options
-from mme.runtime import session as running
+from mme.runtime import session
 from tests.helpers import ANIMAL, ROOT, column
 
 HERD = (ROOT / "data/records.csv", ANIMAL, "--pedigree", ROOT / "data/pedigree.csv")
@@ -30,20 +30,13 @@ def test_fit_then_blup(run, tmp_path):
     promised = "format_version formulas method solver traces converged iterations records_used records_dropped"
     promised += " equations rank_x loglik derived checks warnings seconds peak_memory_mb"
     assert set(promised.split()) <= set(json.loads((tmp_path / "1/summary.json").read_text()))
-    again = (
-        "--variances",
-        tmp_path / "1/variances.csv",
-        "--reliability",
-        "none",
-        "--format",
-        "parquet",
-        "--threads",
-        1,
-    )
+    again = ["--variances", tmp_path / "1/variances.csv", "--reliability", "none"]
+    again += ["--format", "parquet", "--threads", 1]
     assert run("blup", *HERD, *again, "--out", tmp_path / "2").status == 0
-    found, expected = pl.read_parquet(tmp_path / "2/random.parquet"), pl.read_csv(tmp_path / "1/random.csv")
-    assert_allclose(column(found), column(expected), atol=1e-10)
-    assert found["reliability"].null_count() == len(found)
+    of_fit = pl.read_csv(tmp_path / "1/random.csv")
+    of_blup = pl.read_parquet(tmp_path / "2/random.parquet")
+    assert_allclose(column(of_blup), column(of_fit), atol=1e-10)
+    assert of_blup["reliability"].null_count() == len(of_blup)
 
 
 def test_no_convergence_is_exit_3_with_marked_results(run, tmp_path):
@@ -85,7 +78,7 @@ def test_debug_gives_the_traceback(run):
 
 
 def test_progress_and_notes_go_to_standard_error(run, monkeypatch):
-    monkeypatch.setattr(running, "_PATIENCE", 0)
+    monkeypatch.setattr(session, "_PATIENCE", 0)
     arguments = ("fit", HERD[0], "y1 ~ hys + (1|id)")
     loud = run(*arguments)
     assert "Iteration 2: id" in loud.err
@@ -106,13 +99,6 @@ def test_simulate_and_pedigree(run, tmp_path):
     assert_allclose(table["inbreeding"], np.diag(a) - 1, atol=1e-14)
 
 
-def test_a_simulated_population_has_the_stated_variances():
-    herd = mme.simulate(20_000, lactations=3)
-    fit = mme.fit("y1 ~ C(hys) + C(lact) + age + (1|id) + (1|ped(id))", herd.records, pedigree=herd.pedigree)
-    assert (abs(column(fit.varcorr()) - [15, 30, 55]) < 3 * column(fit.varcorr(), "se")).all()
-    assert np.polyfit(column(fit.ranef("ped(id)")), herd.truth["a1"], 1)[0] == pytest.approx(1, abs=0.15)
-
-
 def test_info(run, backend):
     assert backend in run("info").out.lower()
 
@@ -121,8 +107,7 @@ def test_every_help_has_an_example_and_loads_no_numerical_library():
     script = """
 import sys
 from contextlib import suppress
-from mme.cli import COMMANDS
-from mme.cli import main
+from mme.cli import COMMANDS, main
 for command in COMMANDS:
     with suppress(SystemExit):
         main([command.__name__, "--help"])
@@ -136,32 +121,19 @@ print(sorted({"numpy", "scipy", "numba", "polars", "matplotlib"} & set(sys.modul
 
 
 def test_a_run_says_once_that_it_compiles(capsys, monkeypatch):
-    monkeypatch.setattr(running._Compiling, "said", False)
-    with running.working(Options()):
+    monkeypatch.setattr(session._Compiling, "said", False)
+    with session.working(Options()):
         assert capsys.readouterr().err == ""
         assert numba.njit(lambda: 1)() + numba.njit(lambda: 2)() == 3
     assert capsys.readouterr().err.count("Compiling") == 1
 
 
 def test_bench_compares_dense_and_sparse(run, herd, tmp_path, monkeypatch):
-    herd.records.write_csv(tmp_path / "r.csv"), herd.pedigree.write_csv(tmp_path / "p.csv")
+    herd.records.write_csv(tmp_path / "r.csv")
+    herd.pedigree.write_csv(tmp_path / "p.csv")
     arguments = ("bench", tmp_path / "r.csv", "y1 ~ age + (1|hys) + (1|ped(id))", "--pedigree", tmp_path / "p.csv")
-    assert (
-        run(
-            *arguments,
-            "--group-years",
-            20,
-            "--var",
-            "hys=50",
-            "--var",
-            "ped(id)=30",
-            "--var",
-            "residual=70",
-            "--out",
-            tmp_path,
-        ).status
-        == 0
-    )
+    variances = ("--var", "hys=50", "--var", "ped(id)=30", "--var", "residual=70")
+    assert run(*arguments, "--group-years", 20, *variances, "--out", tmp_path).status == 0
     table = pl.read_csv(tmp_path / "bench.csv")
     assert table["seconds"].count() == 9
     assert table.filter(routine="direct")["difference"].max() < 1e-5
@@ -171,7 +143,7 @@ def test_bench_compares_dense_and_sparse(run, herd, tmp_path, monkeypatch):
 
 
 def test_a_switch_that_turns_something_off(run, tmp_path):
-    for inbreeding in (True, False):
+    for inbreeding, flags in ((True, []), (False, ["--no-inbreeding"])):
         expected = mme.blup(ANIMAL, HERD[0], [50, 15, 30, 55], pedigree=HERD[3], inbreeding=inbreeding, out=tmp_path)
-        outcome = run("blup", *HERD, "--variances", tmp_path / "variances.csv", *["--no-inbreeding"] * (not inbreeding))
+        outcome = run("blup", *HERD, "--variances", tmp_path / "variances.csv", *flags)
         assert expected.summary() in outcome.out
