@@ -61,31 +61,37 @@ def evaluate(
     Unless it is `estimating`, the variances are those of an `estimate` that was made elsewhere, or else the options'.
     """
     built = replace(built, inputs=(*built.inputs, *run_inputs(options)))
-    names = files.result_files(options, genomic=bool(genomics_of(built.source)))
-    if (group_model := group_model_of(built.source)) and group_model.gamma is not None:
-        names.append(f"gamma.{options.format}")
-    if estimating and ESTIMATORS[options.method].is_iterative:
-        names.append(CHECKPOINT)
     design = built.layout.design
-    if design.outcome:
-        names.append(f"{ERRORS_TABLE}.{options.format}")
-    elif records_of(built.source) is not None:
+    if not design.outcome and records_of(built.source) is not None:
         hint_at_families(design)
-    with claimed_out(options, names, built.inputs) as out:
+    with claimed_out(options, _files_written(built, options, estimating), built.inputs) as out:
         if design.outcome:
             fit = generalised_fit(built, options, estimating, journal, estimate)
             _save(fit, built, options, out)
         else:
-            fit = _evaluate(built, options, estimating, journal, estimate, out)
+            fit = _linear_fit(built, options, estimating, journal, estimate, out)
         if options.report:
             progress("Writing the report")
             fit.report(out)
         return fit
 
 
-def _evaluate(
+def _files_written(built: BuiltModel, options: Options, estimating: bool) -> list[str]:
+    names = files.result_files(options, genomic=bool(genomics_of(built.source)))
+    group_model = group_model_of(built.source)
+    if group_model and group_model.gamma is not None:
+        names.append(f"gamma.{options.format}")
+    if estimating and ESTIMATORS[options.method].is_iterative:
+        names.append(CHECKPOINT)
+    if built.layout.design.outcome:
+        names.append(f"{ERRORS_TABLE}.{options.format}")
+    return names
+
+
+def _linear_fit(
     built: BuiltModel, options: Options, estimating: bool, journal: Journal, estimate: Estimate | None, out: Path | None
 ) -> Fit:
+    """Run a model whose traits are all linear, and save it, with checkpoints on the way."""
     # All that the user gave is read before the solver is set up, so that a fault in it is met at once.
     task = Task.of(built.layout, options) if estimating else None
     checkpoint = None

@@ -89,20 +89,14 @@ def _overview(traits: "list[DeregressedTrait]") -> str:
 
 
 def _blup_command(trait: "DeregressedTrait", file: Path, model: "ModelOptions") -> str:
-    from mme.options import texts
+    from mme.options import OPTIONS, texts
 
     words = ["mme", "blup", str(file), "proof ~ 1 + (1|ped(level))", "--weights", "weight"]
-    words += [
-        "--var",
-        f"ped(level)={trait.variances.genetic:.10g}",
-        "--var",
-        f"residual={trait.variances.residual:.10g}",
-    ]
-    for name in ("pedigree", "pedigree_columns", "groups", "group_years"):
+    words += ["--var", f"ped(level)={trait.variances.genetic:.10g}"]
+    words += ["--var", f"residual={trait.variances.residual:.10g}"]
+    for name in ("pedigree", "pedigree_columns", "groups", "group_years", "missing"):
         for value in texts(getattr(model, name)):
-            words += [f"--{name.replace('_', '-')}", str(value)]
-    for code in texts(model.missing):
-        words += ["--missing", str(code)]
+            words += [OPTIONS[name].flag, str(value)]
     if model.random_groups:
         words.append("--random-groups")
     if not model.inbreeding:

@@ -1,20 +1,18 @@
 """`mme fit` and `mme blup`."""
 
 import gc
-import os
 from typing import TYPE_CHECKING, Any
 
 import typer
 
 from mme.cli import flags, mpi
+from mme.cli.process import prepare_for
 from mme.errors import InputError
 from mme.runtime.journal import tell
 
 if TYPE_CHECKING:
     from mme.results.collection import Fits
     from mme.results.fit import Fit
-
-_LARGE_BYTES = 10**7
 
 
 @flags.takes("fit")
@@ -36,16 +34,13 @@ def blup(records: flags.Records, formula: flags.Formulas, **options: Any) -> Non
     mme blup records.csv "milk ~ C(hys) + (1|ped(id))" --pedigree pedigree.csv \\
         --var "ped(id)=30" --var residual=70 --out run2
     """
-    wants_many = options["responses"] or options["scenarios"]
-    if wants_many and options.pop("resume"):
+    if not (options["responses"] or options["scenarios"]):
+        _evaluate("blup", formula, records, options)
+        return
+    resume = options.pop("resume")
+    if resume:
         raise InputError("--responses and --scenarios keep no checkpoint. Run them again without --resume.")
-    _evaluate("blup_many" if wants_many else "blup", formula, records, options)
-
-
-def prepare_for(path: str | os.PathLike[str]) -> None:
-    """Give Polars huge pages if a file is large. It reads the setting once, when it loads."""
-    if os.path.isfile(path) and os.path.getsize(path) > _LARGE_BYTES:
-        os.environ.setdefault("POLARS_THP", "1")
+    _evaluate("blup_many", formula, records, options)
 
 
 def _evaluate(function: str, formula: list[str], records: str, options: dict[str, Any]) -> None:

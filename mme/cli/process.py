@@ -8,6 +8,7 @@ from typing import Any
 
 from mme.runtime.memory import address_limit, check_room_to_start
 
+_LARGE_BYTES = 10**7
 _SHORTAGE_SIGNS = ("cannot allocate memory", "failed to map segment", "start new thread", "temporarily unavailable")
 
 
@@ -49,6 +50,12 @@ def prepare_libraries(arguments: list[str]) -> None:
         threads = min(threads or cores, cores)
         os.environ.setdefault("OPENBLAS_NUM_THREADS", str(threads))
         check_room_to_start(threads, loaded=False)
+
+
+def prepare_for(path: str | os.PathLike[str]) -> None:
+    """Give Polars huge pages if a file is large. It reads the setting once, when it loads."""
+    if os.path.isfile(path) and os.path.getsize(path) > _LARGE_BYTES:
+        os.environ.setdefault("POLARS_THP", "1")
 
 
 def _threads_asked(arguments: list[str]) -> int | None:

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 import typer
 
 from mme.cli import flags
-from mme.cli.evaluate import prepare_for
+from mme.cli.process import prepare_for
 
 
 @flags.takes("report")

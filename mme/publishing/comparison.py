@@ -1,6 +1,5 @@
 """`diff`: a run against an earlier one."""
 
-from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Literal
@@ -15,16 +14,12 @@ from mme.options import Options
 from mme.options.types import FilePath
 from mme.publishing.changes import Limits, changes
 from mme.publishing.comparison_summary import NAMES, describe
-from mme.publishing.runs import genetic_terms, in_polars, opened_run, pedigree_of
-from mme.relationship.pedigree.lineage import generations
+from mme.publishing.run_values import Key, RunValues
 from mme.results.fit import Fit
 from mme.results.text import Text
 from mme.runtime.session import working
 
 _FILES = ("diff", "diff-trend", "diff-movers")
-# Shares of the genetic variance by which the fall in a PEV may be wrong.
-_LEAST_ALLOWANCE = 0.001  # for the error of the base's shift, and the solver's
-_UNMEASURED_ALLOWANCE = 0.02  # for approximate reliabilities whose error the run did not measure
 _FIGURES: dict[str, Any] = {
     **dict.fromkeys(NAMES, pl.String),
     **dict.fromkeys(("common", "new", "lost"), pl.Int64),
@@ -38,7 +33,6 @@ _FIGURES: dict[str, Any] = {
     "beyond_chance": pl.Int64,
 }
 _MOVER_COLUMNS = ("level", "year", "earlier", "later", "earlier_reliability", "later_reliability", "change", "sd", "z")
-_Key = tuple[Any, ...]  # term, trait, effect and index
 
 
 @dataclass(frozen=True, repr=False)
@@ -118,7 +112,8 @@ def diff(
     )
     names = [f"{name}.{options.format}" for name in _FILES]
     with working(options), claimed(options.out or None, names, (), options.overwrite) as folder:
-        result = _compared(_Run(earlier, "the earlier run"), _Run(later, "the later run"), limit, reliable)
+        runs = (RunValues(earlier, "the earlier run"), RunValues(later, "the later run"))
+        result = _compared(*runs, limit, reliable)
         if folder:
             with staged(folder) as scratch:
                 for name, table in zip(_FILES, (result.effects, result.trend, result.movers), strict=True):
@@ -126,58 +121,7 @@ def diff(
     return result
 
 
-class _Run:
-    """One run's values by effect, and its animals' parents and years of birth."""
-
-    def __init__(self, source: Any, role: str) -> None:
-        self.fit = opened_run(source)
-        self.name = role if source is self.fit else str(source)
-        self.info = self.fit.info
-        self.terms = genetic_terms(self.fit)
-        tables = [in_polars(self.fit.ranef(term)).with_columns(index=pl.lit(None, pl.String)) for term in self.terms]
-        with suppress(InputError):  # the run may have no indices
-            tables.append(in_polars(self.fit.table("indices")).with_columns(effect=pl.lit(None, pl.String)))
-        self.values: dict[_Key, pl.DataFrame] = {}
-        for table in tables:
-            self.values |= table.partition_by(NAMES, as_dict=True, include_key=False)
-
-        self.has_years = True
-        self.animals = None
-        pedigree = pedigree_of(self.fit)
-        if pedigree:
-            years = pedigree._parentage.years
-            self.has_years = years is not None and bool(years.any())
-            times = pl.Series(years).replace(0, None) if self.has_years else generations(pedigree.sire, pedigree.dam)
-            self.animals = pl.DataFrame(
-                {
-                    "level": pedigree._labels,
-                    "sire": pedigree._labels_of(pedigree.sire),
-                    "dam": pedigree._labels_of(pedigree.dam),
-                    "year": times,
-                }
-            )
-
-    def of_animals(self, levels: pl.Series, column: str) -> pl.Series:
-        """Return these animals' sire, dam or year, or null."""
-        if self.animals is None:
-            return pl.repeat(None, len(levels), dtype=pl.Int32, eager=True)
-        return self.animals[column].gather(pl.Series(lookup(levels, self.animals["level"])).replace(-1, None))
-
-    def allowance(self, key: _Key) -> float:
-        """Return the share of an effect's variance by which its PEVs may be wrong. An index takes its term's worst."""
-        if self.info["reliability"] != "approximate":
-            return _LEAST_ALLOWANCE
-        term, trait, effect, index = key
-        measured = [
-            entry["rms"]
-            for entry in self.info.get("reliability_error") or ()
-            if entry["term"] == term and entry["rms"] is not None
-            if index is not None or (entry["trait"], entry["effect"]) == (trait, effect)
-        ]
-        return max(*measured, _LEAST_ALLOWANCE) if measured else _UNMEASURED_ALLOWANCE
-
-
-def _compared(earlier: _Run, later: _Run, limit: float, reliable: float) -> Diff:
+def _compared(earlier: RunValues, later: RunValues, limit: float, reliable: float) -> Diff:
     pairs = _paired(earlier, later)
     limits = Limits(limit, reliable, len(pairs))
     figures, trends, movers = [], [], []
@@ -208,7 +152,7 @@ def _compared(earlier: _Run, later: _Run, limit: float, reliable: float) -> Diff
     return Diff(effects, trend, moved, describe(title, effects, trend, moved, limits, later.has_years, remarks))
 
 
-def _paired(earlier: _Run, later: _Run) -> dict[_Key, _Key]:
+def _paired(earlier: RunValues, later: RunValues) -> dict[Key, Key]:
     """Return the earlier key of each later one. A lone genetic term may be renamed, as when genotypes are added."""
     renamed = {later.terms[0]: earlier.terms[0]} if len(earlier.terms) == len(later.terms) == 1 else {}
     pairs = {key: (renamed.get(key[0], key[0]), *key[1:]) for key in later.values}
@@ -222,7 +166,7 @@ def _paired(earlier: _Run, later: _Run) -> dict[_Key, _Key]:
     return pairs
 
 
-def _label(key: _Key) -> str:
+def _label(key: Key) -> str:
     return " ".join(name for name in key if name and name != "Intercept")
 
 
@@ -235,7 +179,7 @@ def _in_common(before: pl.DataFrame, after: pl.DataFrame) -> pl.DataFrame:
     return pl.DataFrame(columns).drop_nulls(["earlier", "later"])
 
 
-def _parents_changed(earlier: _Run, later: _Run, levels: pl.Series) -> pl.Series:
+def _parents_changed(earlier: RunValues, later: RunValues, levels: pl.Series) -> pl.Series:
     changed = pl.repeat(False, len(levels), eager=True)
     if earlier.animals is None or later.animals is None:
         return changed
@@ -245,7 +189,7 @@ def _parents_changed(earlier: _Run, later: _Run, levels: pl.Series) -> pl.Series
     return changed
 
 
-def _remarks(earlier: _Run, later: _Run, pairs: dict[_Key, _Key]) -> list[str]:
+def _remarks(earlier: RunValues, later: RunValues, pairs: dict[Key, Key]) -> list[str]:
     """Return what differs between the runs, beside their values, and what bears on the test of the changes."""
     before, after = earlier.info["records_used"], later.info["records_used"]
     remarks = [f"Records: {before:,}, then {after:,}." + (" Is the earlier run given first?" if after < before else "")]

@@ -52,39 +52,32 @@ def test_one_factorisation_for_each_pattern_and_scenario(herd, many, monkeypatch
     monkeypatch.setattr(responses, "_BLOCK_ELEMENTS", 1)
     built, factored = calls(monkeypatch, Cholesky, "__init__"), calls(monkeypatch, Cholesky, "factor")
     fits = model.blup_many(many, [VARIANCES, VARIANCES | {"hys": 0}])
-    assert [sum(len(call[0].order) > 300 for call in own) for own in (built, factored)] == [3, 6]
+    assert [sum(len(call[0].order) > 300 for call in made) for made in (built, factored)] == [3, 6]
     assert fits.names[:3] == ["Y1-1", "Y1-2", "Y2-1"]
     assert not column(fits["Y11-2"].ranef("hys")).any()
 
 
-def test_several_traits_and_matrices(herd, many):
+def test_several_traits(herd, many):
     model = mme.Model("y1 + log(y2) ~ age + (1|ped(id))", herd.records, pedigree=herd.pedigree)
     variances, y = {"ped(id)": [[3, 1], [1, 2]], "residual": [[7, 1], [1, 5]]}, many[:, :4].reshape(-1, 2, 2)
     records = herd.records.with_columns(y1=y[:, 0, 1], y2=np.exp(y[:, 1, 1]))
     single = mme.blup("y1 + log(y2) ~ age + (1|ped(id))", records, variances, pedigree=herd.pedigree)
     assert_frame_equal(model.blup_many(y, variances)[1].ranef(), single.ranef())
+
+
+def test_a_model_from_matrices(herd, many):
     y, x, z, k = animal_matrices(herd)
-    found = mme.Model.from_matrices(y, x, z[2], np.linalg.inv(k[2])).blup_many(many[:, [0, 2]], [[3, 7], [5, 5]])[3]
-    assert_allclose(
-        column(found.ranef()), mme.dense.blup(many[:, 2], x, z[2], 5 * k[2], 5 * np.eye(len(y))).u, atol=1e-8
-    )
+    model = mme.Model.from_matrices(y, x, z[2], np.linalg.inv(k[2]))
+    last = model.blup_many(many[:, [0, 2]], [[3, 7], [5, 5]])[3]
+    dense = mme.dense.blup(many[:, 2], x, z[2], 5 * k[2], 5 * np.eye(len(y)))
+    assert_allclose(column(last.ranef()), dense.u, atol=1e-8)
 
 
 def test_from_the_command_line(run, tmp_path):
     (tmp_path / "s.csv").write_text("name,ped(id)\nlow,10\n../high,50\n")
     model = (ROOT / "data/records.csv", "y1 ~ C(hys) + (1|ped(id))", "--pedigree", ROOT / "data/pedigree.csv")
-    outcome = run(
-        "blup",
-        *model,
-        "--responses",
-        "y*",
-        "--scenarios",
-        tmp_path / "s.csv",
-        "--var",
-        "residual=60",
-        "--out",
-        tmp_path / "o",
-    )
+    flags = ("--responses", "y*", "--scenarios", tmp_path / "s.csv", "--var", "residual=60")
+    outcome = run("blup", *model, *flags, "--out", tmp_path / "o")
     assert outcome.status == 0, outcome.err
     assert pl.read_csv(tmp_path / "o/runs.csv")["name"].to_list() == ["y1-low", "y1-.._high", "y2-low", "y2-.._high"]
     single = mme.blup(model[1].replace("y1", "y2"), model[0], [50, 60], pedigree=model[3])
