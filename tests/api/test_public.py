@@ -1,12 +1,13 @@
-"""What a program written against the release may use: names, arguments, members, commands and flags.
+"""What a program may use: names, arguments, members, commands and flags.
 
-data/public.txt lists them. This file wrote it, as `python test_public.py > data/public.txt` with commit 9941b82 on the
-path. More may be added to the product or to the list, but all that is listed must stay accepted.
+data/public.txt lists them, release by release. All that is listed must stay accepted, and nothing may become public
+without being listed. `python -m tests.api.test_public` prints the lines that the list lacks.
 """
 
 import inspect
+import re
+from collections import defaultdict
 from functools import cache, partial, reduce
-from importlib import import_module
 
 import numpy as np
 import pytest
@@ -15,16 +16,10 @@ from typer.main import get_command
 
 import mme
 from mme.cli import _app
+from mme.options import CHOICES
 from tests.helpers import DATA
 
 LIST = DATA / "public.txt"
-HEADING = """\
-# The public surface of commit 9941b82, which tests/test_public.py holds every later commit to.
-# A path starts at `mme`, or at a result that the test makes. `?` marks an argument that may be left out.
-#   names PATH: its attributes          bases PATH: the classes that catch it
-#   call PATH: its arguments, in order; those after * go by keyword only
-#   options PATH: its further keywords  choices KEYWORD: the values that it takes
-#   arguments COMMAND, flags COMMAND: `=` takes a value, and `...` may repeat"""
 FORMULA = "y ~ (1|herd)"
 RECORDS = {"y": [1.0, 2.0, 4.0, 6.0, 9.0, 8.0], "herd": [1, 1, 2, 2, 3, 3]}
 ABSENT = "no-such-folder/records.csv"
@@ -52,6 +47,9 @@ def roots():
         "model_ginverse": fit.ginverse(),
         "population": population,
         "genotypes": population.genotypes,
+        "national_population": mme.simulate(200, kind="pig"),
+        "checked_genotypes": mme.genotypes(population.genotypes),
+        "diff": mme.diff(fit, fit),
         "dense_reml": mme.dense.reml(y, x, [z @ z.T, np.eye(6)], [1, 1]),
         "dense_blup": mme.dense.blup(y, x, z, np.eye(3), np.eye(6)),
     }
@@ -104,11 +102,23 @@ def flags_of(command):
     return {flag: option for option in options for flag in (*option.opts, *option.secondary_opts)}
 
 
-def listed(kind):
+def repeats(option):
+    """Every flag with a value is parsed as a list, so only its help tells whether it takes several."""
+    return option.multiple and bool(re.search(r"Repeats\.|repeat it", option.help))
+
+
+def listed_lines():
+    """Yield the kind, the path and the words of each line."""
+    for line in LIST.read_text().splitlines():
+        if line and not line.startswith("#"):
+            kind, path, *words = line.split()
+            yield kind, path.removesuffix(":"), words
+
+
+def listed(wanted):
     """Run a test for each line of this kind."""
-    lines = [line.split() for line in LIST.read_text().splitlines() if line.startswith(f"{kind} ")]
-    cases = {path.removesuffix(":"): words for _, path, *words in lines}
-    return pytest.mark.parametrize(("path", "words"), cases.items(), ids=list(cases))
+    cases = [pytest.param(path, words, id=path) for kind, path, words in listed_lines() if kind == wanted]
+    return pytest.mark.parametrize(("path", "words"), cases)
 
 
 @pytest.fixture(autouse=True)
@@ -171,9 +181,15 @@ def test_commands_take_their_flags(path, words, run):
     for word in words:
         option = flags[word.rstrip("=.?")]
         assert option.is_flag == ("=" not in word), word
-        assert option.multiple or "..." not in word, word
-    assert {flag for flag, option in flags.items() if option.required} <= {word.rstrip("=.") for word in words}
+        assert repeats(option) or "..." not in word, word
+    # A command's first line is what its first programs knew of.
+    first = next(words for kind, other, words in listed_lines() if (kind, other) == ("flags", path))
+    assert {flag for flag, option in flags.items() if option.required} <= {word.rstrip("=.") for word in first}
     assert run(*path.split(".")[1:], "--debug", "--help").status == 0
+
+
+def test_all_that_is_public_is_listed():
+    assert unlisted_lines() == [], "Make these private, or add them to data/public.txt for good."
 
 
 def members_of(root, instance):
@@ -189,53 +205,71 @@ def members_of(root, instance):
     return sorted(public) + [name for name in protocols if hasattr(instance, name)]
 
 
-def describe_call(path, function, keywords):
-    words = []
+def lines_of_call(path, function):
+    """Yield the arguments that go by place or are required, and then the other keywords."""
+    by_place, required, optional = [], [], []
     for parameter in named_parameters(function):
-        if parameter.kind == KEYWORD_ONLY and "*" not in words:
-            words.append("*")
-        words.append(parameter.name if parameter.default is EMPTY else f"{parameter.name}?")
-    print(f"call {path}:", *words)
-    if any(p.kind == p.VAR_KEYWORD for p in inspect.signature(function).parameters.values()):
-        declared = {parameter.name for parameter in named_parameters(function)}
-        print(f"options {path}:", *accepted_keywords(function, sorted(keywords - declared)))
+        if parameter.kind != KEYWORD_ONLY:
+            by_place.append(parameter.name if parameter.default is EMPTY else f"{parameter.name}?")
+        elif parameter.default is EMPTY:
+            required.append(parameter.name)
+        else:
+            optional.append(parameter.name)
+    yield "call", path, [*by_place, "*", *required] if required else by_place
+    if optional:
+        yield "options", path, optional
 
 
-def describe_command(path):
-    def marks(parameter, repeats):
-        return ("..." if repeats else "") + ("" if parameter.required else "?")
+def lines_of_command(path):
+    def marks(parameter, is_repeated):
+        return ("..." if is_repeated else "") + ("" if parameter.required else "?")
 
     command = command_at(path)
-    print(f"arguments {path}:", *(a.name.upper() + marks(a, a.nargs == -1) for a in arguments_of(command)))
-    flags = flags_of(command).items()
-    print(f"flags {path}:", *(flag + ("" if o.is_flag else "=") + marks(o, o.multiple) for flag, o in flags))
+    arguments = [argument.name.upper() + marks(argument, argument.nargs == -1) for argument in arguments_of(command)]
+    yield "arguments", path, arguments
+    flags = []
+    for flag, option in flags_of(command).items():
+        flags.append(flag + ("" if option.is_flag else "=") + marks(option, repeats(option)))
+    yield "flags", path, flags
 
 
-def describe_release():
-    options = import_module("mme.options")  # as it is in the release
-    keywords = {*vars(options.Options()), *vars(options.ModelOptions())}
+def lines_of_surface():
+    """Yield the kind, the path and the words of all that is public."""
     names = {"mme": [*mme.__all__, "__version__"], "mme.dense": mme.dense.__all__}
     names |= {root: members_of(root, instance) for root, instance in roots().items() if root != "mme"}
     names |= {"mme.Model": ["from_matrices"], "mme.Pedigree": ["read"]}
-    print(HEADING)
     for owner, attributes in names.items():
-        print(f"\nnames {owner}:", *attributes)
+        yield "names", owner, attributes
         for attribute in attributes:
             path = f"{owner}.{attribute}"
             member = resolve(path)
             if inspect.isclass(member) and issubclass(member, Exception):
-                print(f"bases {path}:", *(base.__name__ for base in member.__mro__[1:-2]))
+                yield "bases", path, [base.__name__ for base in member.__mro__[1:-2]]
             elif path in ("mme.Fit", "mme.Fits") or attribute.startswith("_"):  # only mme makes fits
                 continue
             elif inspect.isclass(member) or inspect.isroutine(member):
-                describe_call(path, member, keywords)
-    print()
-    for keyword, choices in options.CHOICES.items():
-        print(f"choices {keyword}:", *choices)
-    print()
+                yield from lines_of_call(path, member)
+    for keyword, choices in CHOICES.items():
+        yield "choices", keyword, choices
     for path in ("mme", *(f"mme.{name}" for name in command_at("mme").commands)):
-        describe_command(path)
+        yield from lines_of_command(path)
+
+
+def unlisted_lines():
+    """Return what the list lacks. Where order matters that is a whole line, and elsewhere only the new words."""
+    known = defaultdict(set)
+    for kind, path, words in listed_lines():
+        known[kind, path].update(words)
+        if kind == "call":  # it may name keywords too
+            known["options", path].update(word.removesuffix("?") for word in words)
+    lines = []
+    for kind, path, words in lines_of_surface():
+        new_words = [word for word in words if word not in known.get((kind, path), ())]
+        if new_words or (kind, path) not in known:
+            shown = words if kind in ("call", "arguments") else new_words
+            lines.append(" ".join([kind, f"{path}:", *shown]))
+    return lines
 
 
 if __name__ == "__main__":
-    describe_release()
+    print(*unlisted_lines(), sep="\n")
