@@ -58,3 +58,9 @@ def backend(request, monkeypatch):
 @pytest.fixture(scope="session")
 def herd():
     return mme.simulate(300, seed=3, traits=2, lactations=3)
+
+
+@pytest.fixture(scope="session")
+def genes():
+    """A herd with genotypes."""
+    return mme.simulate(300, seed=2, traits=2, lactations=2, markers=402, genotyped=121)

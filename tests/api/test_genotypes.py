@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import mme
 from tests.helpers import DATA, column
 from tests.io.genotypes import writers
-from tests.io.genotypes.test_formats import GBLUP, RECORDS, values
+from tests.io.genotypes.helpers import GBLUP, RECORDS, values
 
 
 @pytest.fixture

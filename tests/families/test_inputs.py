@@ -7,9 +7,8 @@ from numpy.testing import assert_allclose
 
 import mme
 from tests.families import dense
-from tests.helpers import column
+from tests.helpers import column, notes
 
-pytestmark = pytest.mark.filterwarnings("ignore::mme.MMEWarning")
 RECORDS = dense.litters()[0]
 SICK = pl.col("sick") == 1
 WORDS = ["easy", "pulled", "hard", "caesarean"]
@@ -17,10 +16,6 @@ WORDS = ["easy", "pulled", "hard", "caesarean"]
 
 def blup(records, response="sick", **options):
     return mme.blup(f"{response} ~ x + (1|g)", records, {"g": 0.4}, **({"family": "probit"} | options))
-
-
-def notes(fit):
-    return " ".join(fit.info["warnings"])
 
 
 @pytest.mark.parametrize(

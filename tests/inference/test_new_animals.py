@@ -10,9 +10,8 @@ from numpy.testing import assert_allclose
 
 import mme
 from mme.results import new_animals
-from tests.helpers import column, dummies, relationship
-from tests.relationship.genomic.test_genomics import G0, R0, dosages, evaluated, single_step
-from tests.relationship.genomic.test_group_models import GAMMA, tabular
+from tests.helpers import column, dummies, relationship, tabular
+from tests.relationship.genomic.dense import G0, GAMMA, R0, dosages, evaluated, single_step
 
 TERM = "single_step(id)"
 
@@ -222,7 +221,7 @@ def test_metafounders(herd):
     options = {"pedigree": pedigree[:300], "groups": "G", "metafounders": (names, GAMMA)}
     fit = evaluated(herd.records_of_genotyped, TERM, 1, **herd.options | options)
     levels = [*names, *pedigree["id"]]
-    a = tabular(GAMMA, [[levels.index(parent) for parent in parents] for _, *parents in pedigree.rows()])[3:, 3:]
+    a = tabular([[levels.index(parent) for parent in parents] for _, *parents in pedigree.rows()], GAMMA)[3:, 3:]
     calls = np.vstack([herd.old[1], herd.new[1]])
     m = np.where(np.isnan(calls), np.nanmean(herd.old[1], axis=0), calls) - 1
     rows = np.append(herd.old[0], herd.new[0]) - 1

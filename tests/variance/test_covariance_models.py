@@ -17,8 +17,7 @@ from mme.model.parameter_space import Box
 from mme.options import METHODS, Options
 from mme.variance import exact
 from mme.variance.methods import Task
-from tests.helpers import dummies
-from tests.model.structures.trial import projection
+from tests.helpers import dummies, projection
 
 SITES, LINES, PLOTS = 4, 24, 2
 LAGS = np.abs(np.subtract.outer(np.arange(SITES), np.arange(SITES)))

@@ -12,14 +12,9 @@ import mme
 from mme.inference.association import table as association
 from tests.helpers import column, dummies, relationship
 from tests.inference.test_new_animals import grouped
-from tests.relationship.genomic.test_genomics import G0, R0, blended, centred, dosages, evaluated, genomic, single_step
+from tests.relationship.genomic.dense import G0, R0, blended, centred, dosages, evaluated, genomic, single_step
 
 COLUMNS = ["term", "trait", "marker", "chromosome", "position", "allele", "frequency", "estimate", "se", "p"]
-
-
-@pytest.fixture(scope="module")
-def genes():
-    return mme.simulate(300, seed=2, traits=2, lactations=2, markers=402, genotyped=121)
 
 
 def by_least_squares(records, levels, k, covariates, traits):

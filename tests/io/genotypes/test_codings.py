@@ -12,7 +12,7 @@ import mme
 from mme.io.genotypes.files import read_genotypes
 from tests.helpers import DATA, column, theta
 from tests.io.genotypes import writers
-from tests.io.genotypes.test_formats import GBLUP, values
+from tests.io.genotypes.helpers import GBLUP, values
 
 CODINGS = DATA / "faults/genotype-codings"
 

@@ -19,17 +19,11 @@ from mme.io.genotypes import by_marker, columns, illumina, limits
 from mme.io.genotypes.files import read_genotypes
 from tests.helpers import DATA, column
 from tests.io.genotypes import writers
+from tests.io.genotypes.helpers import GBLUP, PANEL, RECORDS, values
 from tests.io.genotypes.writers import WITH_ALLELES, WRITERS, Panel
 
-GBLUP = "y ~ 1 + (1|geno(id))"
 BY_TOOLS = DATA / "formats"
-PANEL = Panel.random(0)
-RECORDS = {"id": PANEL.ids, "y": np.random.default_rng(1).normal(size=len(PANEL.ids))}
 named = attrgetter("__name__")
-
-
-def values(genotypes):
-    return genotypes.table().drop("id").to_numpy().astype(float)
 
 
 def assert_holds(genotypes, panel, atol=0):
@@ -359,25 +353,7 @@ def test_past_the_limit_on_a_header(write, tmp_path, monkeypatch):
         read_genotypes(write(PANEL, tmp_path))
 
 
-PIECES = [
-    b"",
-    b"\t",
-    b" ",
-    b",",
-    b"\n",
-    b"\r",
-    b'"',
-    b"0",
-    b"9",
-    b"-1",
-    b".",
-    b"/",
-    b":",
-    b"N",
-    b"\xe9",
-    b"\0",
-    b"1e99",
-]
+PIECES = [b"", *(bytes([byte]) for byte in b'\t ,\n\r"09./:N\xe9\0'), b"-1", b"1e99"]
 
 
 @pytest.mark.parametrize("write", [w for w in WRITERS if w is not writers.vcf_gzip], ids=named)

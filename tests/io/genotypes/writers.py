@@ -128,19 +128,8 @@ def traw(panel, folder):
 
 def hapmap(panel, folder, cells=None, separator="\t"):
     cells = panel.letters("", "NN") if cells is None else cells
-    header = [
-        "rs#",
-        "alleles",
-        "chrom",
-        "pos",
-        "strand",
-        "assembly#",
-        "center",
-        "protLSID",
-        "assayLSID",
-        "panelLSID",
-        "QCcode",
-    ]
+    header = ["rs#", "alleles", "chrom", "pos", "strand", "assembly#", "center"]
+    header += ["protLSID", "assayLSID", "panelLSID", "QCcode"]
     rows = [
         [marker, f"{a}/{b}", 1, at, "+", *["NA"] * 6, *row]
         for (marker, a, b, at), row in zip(panel.markers(), cells.T, strict=True)

@@ -9,9 +9,10 @@ from numpy.testing import assert_allclose
 
 import mme
 from mme.equations.direct.latent import LatentSolver
-from tests.helpers import column, dummies, theta
+from tests.helpers import column, dummies, loglik, projection, theta
 from tests.model.structures import trial
-from tests.model.structures.trial import LINES, SITES, ar1, same
+from tests.model.structures.trial import FIELD, LINES, SITES, ar1, same
+from tests.relationship.genomic.dense import genomic
 
 RECORDS = trial.records()
 SITE = np.searchsorted(SITES, RECORDS["site"].to_numpy())
@@ -20,10 +21,14 @@ ROW, COL, WEIGHT = (RECORDS[name].to_numpy() for name in ("row", "col", "w"))
 IDENTITY = np.eye(len(RECORDS))
 X = dummies(SITE)
 T = len(SITES)
-FIELD = "ar1(row):ar1(col)"
 OPTIONS = {"ped": {"pedigree": trial.pedigree()}, "geno": {"genotypes": (np.arange(1, LINES + 1), trial.dosages())}}
 OPTIONS["cov"] = {"matrix": {"K": (np.arange(1, LINES + 1), 3 * trial.additive())}}
-RELATIONSHIPS = {"": np.eye(LINES), "ped": trial.additive(), "geno": trial.genomic(), "cov": 3 * trial.additive()}
+RELATIONSHIPS = {
+    "": np.eye(LINES),
+    "ped": trial.additive(),
+    "geno": genomic(trial.dosages()),
+    "cov": 3 * trial.additive(),
+}
 
 
 def factor_analytic(p, factors, slots=T):
@@ -112,10 +117,10 @@ def check_optimum(fit, y, x, v, restricted=True):
     """The likelihood is the dense one, its slope is nil in each free parameter, and the errors are those of AI."""
     estimate, table = theta(fit), fit.varcorr()
     assert fit.converged
-    assert fit.loglik == pytest.approx(trial.loglik(y, x, v(estimate), restricted), abs=2e-5)
+    assert fit.loglik == pytest.approx(loglik(y, x, v(estimate), restricted), abs=2e-5)
     free = table["se"].is_not_null().to_numpy()
     slopes = [(v(estimate + step) - v(estimate - step)) / 2e-7 for step in 1e-7 * np.eye(len(estimate))[free]]
-    q = trial.projection(x, v(estimate))
+    q = projection(x, v(estimate))
     of_traces = q if restricted else np.linalg.inv(v(estimate))
     scores = np.array([y @ q @ slope @ q @ y - np.vdot(of_traces, slope) for slope in slopes]) / 2
     variates = np.column_stack([slope @ q @ y for slope in slopes])
@@ -124,7 +129,7 @@ def check_optimum(fit, y, x, v, restricted=True):
     assert_allclose(column(table, "se")[free], np.sqrt(np.diag(covariance)), rtol=5e-3)
     for place in np.flatnonzero(table["boundary"].to_numpy() & (estimate == 0)):
         inside = estimate + 1e-4 * np.eye(len(estimate))[place]
-        assert trial.loglik(y, x, v(inside), restricted) < fit.loglik + 1e-6
+        assert loglik(y, x, v(inside), restricted) < fit.loglik + 1e-6
 
 
 @pytest.mark.parametrize(("term", "rest"), MODELS[:-1])
@@ -138,11 +143,11 @@ def test_a_smooth_field_is_followed_to_the_limit_of_its_correlations():
     estimate = theta(fit)
     assert fit.converged
     assert fit.variances["A:ar1(row)"] == pytest.approx(0.9999, abs=1e-9)
-    assert fit.loglik == pytest.approx(trial.loglik(y, X, v(estimate)), abs=1e-5)
+    assert fit.loglik == pytest.approx(loglik(y, X, v(estimate)), abs=1e-5)
     for place in np.flatnonzero(~fit.varcorr()["boundary"].to_numpy()):
         for sign in (1, -1):
             moved = estimate * (1 + sign * 1e-5 * np.eye(len(estimate))[place])
-            assert trial.loglik(y, X, v(moved)) < trial.loglik(y, X, v(estimate)) + 1e-6
+            assert loglik(y, X, v(moved)) < loglik(y, X, v(estimate)) + 1e-6
 
 
 @pytest.mark.parametrize(("term", "rest"), [("fa", "sections"), ("ar1", "term")])
@@ -156,7 +161,7 @@ def dense_blup(term, rest):
     estimate = theta(fitted(term, rest))
     g = np.kron(RELATIONSHIPS[kind], matrix(estimate[:count]))
     z = dummies(LINE * T + SITE, np.arange(LINES * T))
-    q = trial.projection(X, dense_v(term, rest)(estimate))
+    q = projection(X, dense_v(term, rest)(estimate))
     return g @ z.T @ q @ column(RECORDS, "y"), g - g @ z.T @ q @ z @ g, g
 
 
@@ -257,8 +262,8 @@ def test_restrictions_on_correlations_and_loadings():
     values, y, v = fit.variances, column(RECORDS, "y"), dense_v("fa", "sections")
     assert values["A:ar1(row)"] == pytest.approx(values["B:ar1(row)"], abs=1e-12)
     assert (values["C:ar1(col)"], values["fa(site|ped(line),1):loading1[A]"]) == pytest.approx((0, 1), abs=1e-12)
-    assert fit.loglik == pytest.approx(trial.loglik(y, X, v(theta(fit))), abs=1e-6)
+    assert fit.loglik == pytest.approx(loglik(y, X, v(theta(fit))), abs=1e-6)
     for direction in fit.vcov("variances")[[1, 11, 12]]:
-        ends = [trial.loglik(y, X, v(theta(fit) + sign * 1e-4 * direction)) for sign in (1, -1)]
+        ends = [loglik(y, X, v(theta(fit) + sign * 1e-4 * direction)) for sign in (1, -1)]
         assert abs(ends[0] - ends[1]) < 1e-8
     assert mme.likelihood_ratio(fit, fitted("fa", "sections")).df == 3

@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose
 
 import mme
 from mme.model.structures import building
-from tests.helpers import column, theta
+from tests.helpers import column, loglik, theta, with_groups
 from tests.model.structures import trial
+from tests.model.structures.trial import FIELD
 
 RECORDS = trial.records()
-FIELD = "ar1(row):ar1(col)"
 
 
 def test_order_labels_units_and_origin_do_not_matter():
@@ -91,18 +91,12 @@ def test_ml_with_nothing_but_a_correlated_residual():
     variance, correlation = theta(fit)
     v = variance * trial.ar1(correlation, records["time"])
     assert fit.converged
-    assert fit.loglik == pytest.approx(trial.loglik(column(records, "y"), np.ones((60, 1)), v, False), abs=1e-8)
+    assert fit.loglik == pytest.approx(loglik(column(records, "y"), np.ones((60, 1)), v, False), abs=1e-8)
 
 
 def test_genetic_groups_and_single_step():
     genotypes = (np.arange(8, trial.LINES + 1), trial.dosages()[7:])
-    pedigree = trial.pedigree().with_columns(
-        pl.when(pl.col(parent) == 0)
-        .then(pl.format("g{}", pl.col("id") % 2))
-        .otherwise(pl.col(parent).cast(str))
-        .alias(parent)
-        for parent in ("sire", "dam")
-    )
+    pedigree = with_groups(trial.pedigree(), pl.format("g{}", pl.col("id") % 2))
     options = {"pedigree": pedigree, "genotypes": genotypes, "groups": "g"}
     fit = mme.fit("y ~ site + cs(site|single_step(line))", RECORDS, **options)
     matrix = fit.covariance_matrix().drop("level").to_numpy()

@@ -6,9 +6,9 @@ import pytest
 
 import mme
 from tests.model.structures import trial
+from tests.model.structures.trial import FIELD
 
 RECORDS = trial.records().sort("site", "row", "col")
-FIELD = "ar1(row):ar1(col)"
 SPATIAL = {"residual": FIELD, "residual_by": "site"}
 
 

@@ -1,4 +1,4 @@
-"""A small series of trials, and its covariance matrices by the textbook. Nothing here shares code with mme."""
+"""A small series of trials, and its covariance matrices by the textbook."""
 
 from functools import cache
 
@@ -7,6 +7,7 @@ import polars as pl
 
 from tests.helpers import relationship
 
+FIELD = "ar1(row):ar1(col)"
 SITES = ("A", "B", "C", "D", "E")
 LINES, FOUNDERS, ROWS, COLUMNS = 20, 6, 8, 6
 
@@ -41,12 +42,6 @@ def dosages():
     return np.random.default_rng(1).binomial(2, 0.5, (LINES, 14))
 
 
-def genomic():
-    frequencies = dosages().mean(axis=0) / 2
-    centred = dosages() - 2 * frequencies
-    return centred @ centred.T / (2 * frequencies @ (1 - frequencies))
-
-
 @cache
 def records(seed=0):
     """Shuffled plots, some lost and with a whole row missing at one site. Line 1 has none, and `z` lacks some."""
@@ -73,15 +68,3 @@ def records(seed=0):
     )
     kept = (rng.random(len(site)) < 0.85) & ~((site == 1) & (row == 3))
     return table.filter(kept).sample(fraction=1, shuffle=True, seed=seed)
-
-
-def projection(x, v):
-    inverse = np.linalg.inv(v)
-    return inverse - inverse @ x @ np.linalg.solve(x.T @ inverse @ x, x.T @ inverse)
-
-
-def loglik(y, x, v, restricted=True):
-    """As lme4 defines it."""
-    of_x = np.linalg.slogdet(x.T @ np.linalg.solve(v, x))[1] - x.shape[1] * np.log(2 * np.pi)
-    total = len(y) * np.log(2 * np.pi) + np.linalg.slogdet(v)[1] + y @ projection(x, v) @ y
-    return -(total + restricted * of_x) / 2

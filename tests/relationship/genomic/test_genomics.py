@@ -1,8 +1,7 @@
-"""Genomic models against dense G and H, built here from their definitions."""
+"""Genomic models against dense G and H."""
 
 import gzip
 import json
-import pickle
 
 import bed_reader
 import numpy as np
@@ -14,63 +13,18 @@ from numpy.testing import assert_allclose
 
 import mme
 from mme.io.genotypes.files import read_genotypes
-from tests.helpers import column, dummies, relationship, theta
-
-G0, R0 = np.array([[30.0, 15], [15, 25]]), np.array([[70.0, 10], [10, 60]])
-UNCHECKED = {"qc": False}
-
-
-@pytest.fixture(scope="module")
-def genes():
-    return mme.simulate(300, seed=2, traits=2, lactations=2, markers=402, genotyped=121)
-
-
-def dosages(genes, markers=None, gaps=0.0):
-    table = genes.genotypes.table()
-    values = table.drop("id").to_numpy()[:, :markers].astype(float)
-    values[np.random.default_rng(0).random(values.shape) < gaps] = np.nan
-    return table["id"].to_numpy(), values[:, np.nanstd(values, axis=0) > 0]
-
-
-def centred(values):
-    p = np.nanmean(values, axis=0) / 2
-    return np.nan_to_num(values - 2 * p), 2 * p @ (1 - p)
-
-
-def genomic(values):
-    m, k = centred(values)
-    return m @ m.T / k
-
-
-def blended(g, a22, blend=0.05, tuning=True):
-    off = ~np.eye(len(g), dtype=bool)
-    slope = (np.diag(a22).mean() - a22[off].mean()) / (np.diag(g).mean() - g[off].mean())
-    return (1 - blend) * (a22[off].mean() + slope * (g - g[off].mean()) if tuning else g) + blend * a22
-
-
-def single_step(a, rows, g):
-    inverse = np.linalg.inv(a)
-    inverse[np.ix_(rows, rows)] += np.linalg.inv(g) - np.linalg.inv(a[np.ix_(rows, rows)])
-    return np.linalg.inv(inverse)
-
-
-def textbook(records, levels, k, traits):
-    """Return BLUP and PEV of `age + (1|hys) + K` at G0 and R0, with a variance of 40 for each hys and trait."""
-    y = records.select(f"y{t + 1}" for t in range(traits)).to_numpy().ravel()
-    seen, eye = ~np.isnan(y), np.eye(traits)
-    x = np.kron(np.column_stack([np.ones(len(records)), records["age"]]), eye)[seen]
-    z, herds = (np.kron(own, eye)[seen] for own in (dummies(records["id"], levels), dummies(records["hys"])))
-    g, r = np.kron(k, G0[:traits, :traits]), np.kron(np.eye(len(records)), R0[:traits, :traits])[np.ix_(seen, seen)]
-    inverse = np.linalg.inv(z @ g @ z.T + 40 * herds @ herds.T + r)
-    q = inverse - inverse @ x @ np.linalg.solve(x.T @ inverse @ x, x.T @ inverse)
-    return g @ z.T @ q @ y[seen], np.diag(g - g @ z.T @ q @ z @ g), np.diag(g)
-
-
-def evaluated(records, term, traits, **options):
-    variances = {"hys": 40 * np.eye(traits), term: G0[:traits, :traits], "residual": R0[:traits, :traits]}
-    return mme.blup(
-        f"{' + '.join(['y1', 'y2'][:traits])} ~ age + (1|hys) + (1|{term})", records, variances, threads=2, **options
-    )
+from tests.helpers import column, copies, gene_shares, relationship, theta, with_groups
+from tests.relationship.genomic.dense import (
+    UNCHECKED,
+    blended,
+    centred,
+    dosages,
+    evaluated,
+    genomic,
+    single_step,
+    textbook,
+    through_core,
+)
 
 
 def assert_matches(fit, term, expected, solver):
@@ -91,12 +45,12 @@ def test_gblup_by_animals_or_markers(genes, solver, traits, markers, gaps, tmp_p
     fit = evaluated(genes.records, "geno(id)", traits, genotypes=(ids, values), solver=solver, **UNCHECKED)
     records = genes.records.filter(pl.col("id").is_in(ids))
     assert fit.info["records_used"] == len(records)
-    assert_matches(fit, "geno(id)", expected := textbook(records, ids, genomic(values), traits), solver)
-    fit.save(tmp_path)
-    for own in (fit, mme.load(tmp_path), pickle.loads(pickle.dumps(fit))):
-        effects = column(own.markers()).reshape(traits, -1).T
+    expected = textbook(records, ids, genomic(values), traits)
+    assert_matches(fit, "geno(id)", expected, solver)
+    for same in (fit, *copies(fit, tmp_path)):
+        effects = column(same.markers()).reshape(traits, -1).T
         assert_allclose((centred(values)[0] @ effects).ravel(), expected[0], atol=2e-3)
-        assert_allclose(column(own.predict_genotypes((ids, values))), expected[0], atol=2e-3)
+        assert_allclose(column(same.predict_genotypes((ids, values))), expected[0], atol=2e-3)
 
 
 @pytest.mark.parametrize("solver", ["direct", "pcg"])
@@ -119,12 +73,11 @@ def test_apy(genes, solver):
     (ids, values), a = dosages(genes, gaps=0.02 * (solver == "pcg")), relationship(genes.pedigree)
     options = {"pedigree": genes.pedigree, "genotypes": (ids, values), "core": 50, **UNCHECKED}
     structure = mme.Model("y1 ~ (1|single_step(id))", genes.records, **options)._layout.terms[0].structure
-    g, core = blended(genomic(values), a[np.ix_(ids - 1, ids - 1)]), structure.blended.core
-    through = g[:, core] @ np.linalg.solve(g[np.ix_(core, core)], g[core])
-    h = single_step(a, ids - 1, g := through + np.diag(np.diag(g - through)))
+    g = through_core(blended(genomic(values), a[np.ix_(ids - 1, ids - 1)]), structure.blended.core)
+    h = single_step(a, ids - 1, g)
     root, information = structure.root_times(np.eye(structure.draws)), np.arange(len(ids)) % 3.0
-    for found in (structure.times(np.eye(300)), root @ root.T):
-        assert_allclose(found, h, atol=1e-5)
+    for product in (structure.times(np.eye(300)), root @ root.T):
+        assert_allclose(product, h, atol=1e-5)
     assert structure.logdet == pytest.approx(np.linalg.slogdet(h)[1], abs=1e-3)
     errors = np.diag(np.linalg.inv(np.linalg.inv(g) + np.diag(information)))
     assert_allclose(structure.blended.errors_given(information), errors, 1e-4)
@@ -135,14 +88,10 @@ def test_apy(genes, solver):
 @pytest.mark.parametrize("random", [False, True])
 def test_single_step_with_groups(genes, random):
     (ids, values), a, pedigree = dosages(genes), relationship(genes.pedigree), genes.pedigree
-    q = np.zeros((301, 2))
-    for animal, *parents in pedigree.select("id", "sire", "dam").rows():
-        q[animal] = sum(q[parent] if parent else np.eye(2)[int(animal > 8)] for parent in parents) / 2
-    group = pl.when(pl.col("id") > 8).then(pl.lit("g2")).otherwise(pl.lit("g1"))
-    coded = pedigree.with_columns(
-        pl.when(pl.col(c) > 0).then(pl.col(c).cast(str)).otherwise(group).alias(c) for c in ("sire", "dam")
-    )
-    q, a = q[1:], a + q[1:] @ q[1:].T * random
+    coded = with_groups(pedigree, pl.when(pl.col("id") > 8).then(pl.lit("g2")).otherwise(pl.lit("g1")))
+    q = gene_shares(coded)
+    if random:
+        a = a + q @ q.T
     h = single_step(a, ids - 1, blended(genomic(values), a[np.ix_(ids - 1, ids - 1)]))
     expected = textbook(genes.records, pedigree["id"], h + (0 if random else 1e5 * np.outer(q[:, 1], q[:, 1])), 1)[0]
     for solver in ("direct", "pcg"):
@@ -190,8 +139,9 @@ def test_a_saved_fit_predicts_new_animals_as_a_joint_run_would(genes, run, tmp_p
     monkeypatch.chdir(tmp_path)
     ids, values = dosages(genes)
     names, flipped = np.array([f"m{i}" for i in range(values.shape[1])]), np.arange(values.shape[1]) % 3 == 0
-    old = np.isin(ids, ids[:100]) & (keep := values[:100].std(axis=0) > 0).any()
-    values, names, flipped = values[:, keep], names[keep], flipped[keep]
+    old = np.arange(len(ids)) < 100
+    varies = values[old].std(axis=0) > 0
+    values, names, flipped = values[:, varies], names[varies], flipped[varies]
     bed_reader.to_bed(
         "old.bed",
         values[old],
@@ -209,11 +159,12 @@ def test_a_saved_fit_predicts_new_animals_as_a_joint_run_would(genes, run, tmp_p
     g = (values - 2 * p) @ (values - 2 * p).T / (2 * p @ (1 - p))
     expected = textbook(genes.records.filter(pl.col("id").is_in(ids[old])), ids, g, 1)[0][~old]
     assert_allclose(column(pl.read_csv("new/predicted.csv")), expected, atol=1e-8)
-    (bim := tmp_path / "new.bim").write_text(bim.read_text().replace("G", "T"))
+    bim = tmp_path / "new.bim"
+    bim.write_text(bim.read_text().replace("G", "T"))
     assert "alleles do not match" in run("predict", "run", "new.bed").err
 
 
-def test_every_format_gives_the_same_calls(genes, run, tmp_path):
+def test_every_format_gives_the_same_calls(genes, tmp_path):
     ids, values = dosages(genes, 303, 0.05)
     names, cells = [f"m{i}" for i in range(values.shape[1])], np.nan_to_num(values, nan=5).astype(int).astype(str)
     bed_reader.to_bed(tmp_path / "g.bed", values, {"iid": ids})
@@ -223,16 +174,18 @@ def test_every_format_gives_the_same_calls(genes, run, tmp_path):
     (tmp_path / "g.gz").write_bytes(gzip.compress(strings.encode()))
     (tmp_path / "g.raw").write_text("\n".join(["FID IID PAT MAT SEX PHENOTYPE " + "_A ".join(names) + "_A", *raw]))
     table = pl.DataFrame({"id": ids} | dict(zip(names, values.T, strict=True)), nan_to_null=True)
-    table.write_csv(tmp_path / "g.csv"), table.write_parquet(tmp_path / "g.parquet")
+    table.write_csv(tmp_path / "g.csv")
+    table.write_parquet(tmp_path / "g.parquet")
     files = (tmp_path / f"g{ending}" for ending in ("", ".bed", ".txt", ".gz", ".raw", ".csv", ".parquet"))
     for source in (*files, table, table.to_pandas().set_index("id"), (ids, values)):
-        found = read_genotypes(source).table()
-        assert found["id"].to_list() == ids.tolist()
-        assert_allclose(found.drop("id").to_numpy(), values)
-    assert (
-        run("simulate", 300, tmp_path / "s", "--seed", 2, "--traits", 2, "--markers", 402, "--genotyped", 121).status
-        == 0
-    )
+        calls = read_genotypes(source).table()
+        assert calls["id"].to_list() == ids.tolist()
+        assert_allclose(calls.drop("id").to_numpy(), values)
+
+
+def test_the_simulators_bed_holds_its_calls(genes, run, tmp_path):
+    options = ("--seed", 2, "--traits", 2, "--markers", 402, "--genotyped", 121)
+    assert run("simulate", 300, tmp_path / "s", *options).status == 0
     assert_allclose(bed_reader.open_bed(tmp_path / "s/genotypes.bed").read(), genes.genotypes.table().drop("id"))
 
 
@@ -244,12 +197,8 @@ def test_dosages_need_not_be_whole(genes, tmp_path, markers):
     (tmp_path / "g.txt").write_text("".join(rows))
     expected = textbook(genes.records.filter(pl.col("id").is_in(ids)), ids, genomic(values), 1)
     for source, solver in ((tmp_path / "g.txt", "direct"), ((ids, values), "pcg")):
-        assert_matches(
-            evaluated(genes.records, "geno(id)", 1, genotypes=source, solver=solver, **UNCHECKED),
-            "geno(id)",
-            expected,
-            solver,
-        )
+        fit = evaluated(genes.records, "geno(id)", 1, genotypes=source, solver=solver, **UNCHECKED)
+        assert_matches(fit, "geno(id)", expected, solver)
 
 
 def test_quality_control_counts_all_that_it_drops(genes, tmp_path):
@@ -257,14 +206,13 @@ def test_quality_control_counts_all_that_it_drops(genes, tmp_path):
     values = values[:, abs(values.mean(axis=0) - 1) < 0.9]
     young = parents.filter(~pl.col("id").is_in([*parents["sire"], *parents["dam"]]), pl.col("sire").is_in(ids))["id"]
     poor, wrong, twice, copied = np.searchsorted(ids, young[:4])
-    values[poor, ::5], values[wrong], values[:30, 0], values[:, 1] = (
-        np.nan,
-        2 - values[wrong],
-        np.nan,
-        np.eye(len(ids))[0],
-    )
+    values[poor, ::5] = np.nan
+    values[wrong] = 2 - values[wrong]
+    values[:30, 0] = np.nan  # a marker with few calls
+    values[:, 1] = np.eye(len(ids))[0]  # and one with a single copy of its allele
     more_ids, more = np.append(ids, [ids[twice], 999]), np.vstack([values, values[twice], values[copied]])
-    more[-2, :9], more[-1, 5] = np.nan, (more[-1, 5] + 1) % 3
+    more[-2, :9] = np.nan
+    more[-1, 5] = (more[-1, 5] + 1) % 3
     fit = evaluated(
         genes.records, "single_step(id)", 1, pedigree=genes.pedigree, genotypes=(more_ids, more), out=tmp_path
     )
@@ -277,7 +225,7 @@ def test_quality_control_counts_all_that_it_drops(genes, tmp_path):
         ("animal", 999, "duplicate"),
     ]
     summary = json.loads((tmp_path / "summary.json").read_text())
-    assert [own["count"] for own in summary["genotypes"]["dropped"]] == [1] * 6
+    assert [cause["count"] for cause in summary["genotypes"]["dropped"]] == [1] * 6
     assert sum("dropped for" in note for note in summary["warnings"]) == 6
     kept = np.delete(np.arange(len(ids)), [poor, wrong])
     clean = evaluated(
@@ -323,7 +271,8 @@ def test_faults(genes, tmp_path, content, message):
     )
 )
 def test_any_text_gives_genotypes_or_an_error(tmp_path_factory, pieces):
-    (path := tmp_path_factory.getbasetemp() / "snp").write_text("".join(pieces))
+    path = tmp_path_factory.getbasetemp() / "snp"
+    path.write_text("".join(pieces))
     try:
         assert min(read_genotypes(path).shape) > 0
     except mme.MMEError as error:
@@ -335,8 +284,8 @@ def test_duplicates_are_found_despite_missing_calls(genes):
     values = np.vstack([values, values[:30]])
     values[np.random.default_rng(0).random(values.shape) < 0.06] = np.nan
     options = {"genotypes": (np.append(ids, 1000 + np.arange(30)), values), "duplicates": "drop", "call_rate": 0.85}
-    found = evaluated(genes.records, "geno(id)", 1, **options).table("quality").filter(cause="duplicate")
-    assert found["other"].to_list() == list(map(str, ids[:30]))
+    duplicates = evaluated(genes.records, "geno(id)", 1, **options).table("quality").filter(cause="duplicate")
+    assert duplicates["other"].to_list() == list(map(str, ids[:30]))
 
 
 def test_markers_that_do_not_correspond_are_noticed(genes, tmp_path):

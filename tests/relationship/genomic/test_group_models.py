@@ -1,7 +1,6 @@
 """Metafounders, altered QP and the J-factor, against dense matrices that are built here from their definitions."""
 
 import json
-import pickle
 import re
 
 import numpy as np
@@ -10,11 +9,20 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mme
-from tests.helpers import column, dummies, relationship, theta
-from tests.relationship.genomic.test_genomics import G0, R0, blended, dosages, evaluated, genomic, single_step
+from tests.helpers import column, copies, dummies, notes, relationship, tabular, theta, with_groups
+from tests.relationship.genomic.dense import (
+    G0,
+    GAMMA,
+    R0,
+    blended,
+    dosages,
+    evaluated,
+    genomic,
+    single_step,
+    through_core,
+)
 
 NAMES = ["G1", "G2", "G3"]
-GAMMA = np.array([[0.7, 0.45, 0.3], [0.45, 0.6, 0.4], [0.3, 0.4, 0.9]])
 FORMS = {
     "direct": {"solver": "direct"},
     "pcg": {"solver": "pcg", "reliability": "none"},
@@ -26,16 +34,15 @@ FORMS = {
 class Herd:
     """A herd whose unknown parents are in three groups, with its dense matrices."""
 
-    def __init__(self):
-        made = mme.simulate(300, seed=2, traits=2, lactations=2, markers=402, genotyped=121)
-        self.records, self.plain = made.records, made.pedigree
-        self.ids, self.calls = dosages(made)
+    def __init__(self, genes):
+        self.records, self.plain = genes.records, genes.pedigree
+        self.ids, self.calls = dosages(genes)
         self.rows = self.ids - 1
         drawn = np.random.default_rng(0).integers(3, size=(300, 2))
-        parents = made.pedigree.select("sire", "dam").to_numpy()
+        parents = genes.pedigree.select("sire", "dam").to_numpy()
         self.parents = np.where(parents > 0, parents + 2, drawn)  # among the groups and then the animals
         labels = np.array([*NAMES, *map(str, range(1, 301))])
-        self.pedigree = made.pedigree.with_columns(sire=labels[self.parents[:, 0]], dam=labels[self.parents[:, 1]])
+        self.pedigree = genes.pedigree.with_columns(sire=labels[self.parents[:, 0]], dam=labels[self.parents[:, 1]])
         self.options = {"pedigree": self.pedigree, "groups": "G", "genotypes": (self.ids, self.calls), "qc": False}
         self.z = dummies(self.records["id"], np.arange(1, 301))
         self.at_half = (self.calls - 1) @ (self.calls - 1).T / (self.calls.shape[1] / 2)
@@ -49,26 +56,14 @@ class Herd:
 
 
 @pytest.fixture(scope="module")
-def herd():
-    return Herd()
-
-
-def tabular(gamma, parents):
-    """A with Γ in its first block. A parent of -1 is related to nobody."""
-    count, size = len(gamma), len(gamma) + len(parents)
-    a = np.zeros((size + 1, size + 1))
-    a[:count, :count] = gamma
-    for i, (sire, dam) in enumerate(parents, count):
-        a[i, :i] = a[:i, i] = (a[sire, :i] + a[dam, :i]) / 2
-        a[i, i] = 1 + a[sire, dam] / 2
-    return a[:-1, :-1]
+def herd(genes):
+    return Herd(genes)
 
 
 def by_apy(g, fit):
     """G with the other animals related only through the core that the fit chose."""
     core = next(term.structure for term in fit._model.design.terms if term.genetic).blended.core
-    low_rank = g[:, core] @ np.linalg.solve(g[np.ix_(core, core)], g[core])
-    return low_rank + np.diag(np.diag(g - low_rank))
+    return through_core(g, core)
 
 
 def dense_model(herd, k, traits, covariates=None):
@@ -106,7 +101,7 @@ def assert_reliabilities(herd, fit, term, k, errors):
 def test_metafounders_without_genotypes(herd, solver, traits):
     options = {"pedigree": herd.pedigree, "groups": "G", "metafounders": (NAMES, GAMMA)} | FORMS[solver]
     fit = evaluated(herd.records, "ped(id)", traits, **options)
-    a = tabular(GAMMA, herd.parents)
+    a = tabular(herd.parents, GAMMA)
     values, errors = dense_model(herd, a, traits)
     assert_allclose(herd.in_order(fit, "ped(id)"), values, atol=1e-3)
     if solver == "direct":
@@ -125,10 +120,10 @@ def test_the_structure_of_metafounders_with_selfing_and_ungrouped_parents():
     records = {"id": labels[-21:-1], "y": rng.normal(size=20)}
     model = mme.Model("y ~ (1|ped(id))", records, pedigree=pedigree, groups="G", metafounders=(labels[:count], gamma))
     fit = model.blup({"ped(id)": 1, "residual": 1})
-    assert any("in no group" in warning for warning in fit.info["warnings"])
+    assert "in no group" in notes(fit)
     (term,) = fit._model.design.terms
     order = [labels.tolist().index(level) for level in term.levels]
-    a = tabular(gamma, parents)[np.ix_(order, order)]
+    a = tabular(parents, gamma)[np.ix_(order, order)]
     structure, eye = term.structure, np.eye(len(a))
     assert_allclose(structure.times(eye), a, atol=1e-12)
     assert_allclose(structure.diagonal, np.diag(a), atol=1e-12)
@@ -171,9 +166,7 @@ def test_mrodes_multibreed_example_is_one_of_metafounders(reference):
     case = next(case for case in json.loads((folder / "answers.json").read_text()) if case["name"] == "14.1-multibreed")
     pedigree = pl.read_csv(folder / "14.1-multibreed/pedigree.csv", infer_schema=False)
     breed = pl.when(pl.col("id").is_in(["1", "2"])).then(pl.lit("B1")).otherwise(pl.lit("B2"))
-    pedigree = pedigree.with_columns(
-        pl.when(pl.col(parent) == "0").then(breed).otherwise(parent).alias(parent) for parent in ("sire", "dam")
-    )
+    pedigree = with_groups(pedigree, breed)
     fit = mme.blup(
         "y ~ 0 + f1 + f2 + C(herd) + (1|ped(id))",
         folder / "14.1-multibreed/records.csv",
@@ -190,7 +183,7 @@ def test_mrodes_multibreed_example_is_one_of_metafounders(reference):
 def test_metafounders_in_single_step(herd, form, traits):
     term = "single_step(id)"
     fit = evaluated(herd.records, term, traits, metafounders=(NAMES, GAMMA), **herd.options, **FORMS[form])
-    a, rows = tabular(GAMMA, herd.parents), herd.rows + 3
+    a, rows = tabular(herd.parents, GAMMA), herd.rows + 3
     g = 0.95 * herd.at_half + 0.05 * a[np.ix_(rows, rows)]
     h = single_step(a, rows, by_apy(g, fit) if form == "apy" else g)
     values, errors = dense_model(herd, h, traits)
@@ -213,7 +206,7 @@ def test_altered_groups_and_the_j_factor(herd, model, form, traits):
     a, rows = relationship(herd.plain), herd.rows
     a22 = a[np.ix_(rows, rows)]
     regression = a[:, rows] @ np.linalg.inv(a22)
-    q = tabular(np.eye(3), herd.parents)[3:, :3]
+    q = tabular(herd.parents, np.eye(3))[3:, :3]
     j = -regression.sum(axis=1)[:, None]
     altered = q - regression @ q[rows]
     covariates = {"altered": [altered], "altered and J": [altered, j], "qp and J": [q, j], "J alone": [j]}[model]
@@ -223,7 +216,7 @@ def test_altered_groups_and_the_j_factor(herd, model, form, traits):
     estimates = herd.in_order(fit, term)
     assert_allclose(estimates - estimates.mean(axis=0), values - values.mean(axis=0), atol=3e-3)
     assert ("j_factor(id)" in fit.fixef()["term"]) == ("J" in model)
-    assert any("full QP" in warning for warning in fit.info["warnings"]) == (model == "qp and J")
+    assert ("full QP" in notes(fit)) == (model == "qp and J")
     if traits == 1:
         assert_reliabilities(herd, fit, term, h, errors)
 
@@ -234,7 +227,7 @@ def test_altered_qp_has_the_published_precision_and_its_proofs_add_up(herd):
     fit = mme.blup("y1 ~ (1|single_step(id))", herd.records, variances, group_model="altered", **herd.options)
     a, rows = relationship(herd.plain), herd.rows
     a22 = a[np.ix_(rows, rows)]
-    e = np.hstack([np.eye(300), -tabular(np.eye(3), herd.parents)[3:, :3]])
+    e = np.hstack([np.eye(300), -tabular(herd.parents, np.eye(3))[3:, :3]])
     precision = e.T @ np.linalg.solve(a, e) - e[rows].T @ np.linalg.solve(a22, e[rows])
     precision[np.ix_(rows, rows)] += np.linalg.inv(blended(genomic(herd.calls), a22))
     w = np.pad(herd.z, ((0, 0), (1, 3)))
@@ -248,7 +241,7 @@ def test_altered_qp_has_the_published_precision_and_its_proofs_add_up(herd):
 
 def test_the_j_factor_with_random_groups(herd):
     term, a = "single_step(id)", relationship(herd.plain)
-    shares = tabular(np.eye(3), herd.parents)[:, :3]
+    shares = tabular(herd.parents, np.eye(3))[:, :3]
     a, rows = np.pad(a, (3, 0)) + shares @ shares.T, herd.rows + 3
     a22 = a[np.ix_(rows, rows)]
     j = -(a[:, rows] @ np.linalg.inv(a22)).sum(axis=1)[:, None]
@@ -264,8 +257,7 @@ def test_reml_saving_and_pickling(herd, options, tmp_path):
     fit = mme.fit(formula, herd.records, **herd.options, **options)
     stochastic = mme.fit(formula, herd.records, solver="pcg", reliability="none", **herd.options, **options)
     assert (np.abs(theta(stochastic) - theta(fit)) < 0.3 * column(fit.varcorr(), "se")).all()
-    fit.save(tmp_path)
-    for again in (mme.load(tmp_path), pickle.loads(pickle.dumps(fit))):
+    for again in copies(fit, tmp_path):
         assert again.info["groups"] == fit.info["groups"]
         assert_allclose(again.predict(herd.records), fit.fitted(), atol=1e-6)
         assert_allclose(column(again.proofs(), "parent_average"), column(fit.proofs(), "parent_average"), atol=1e-6)

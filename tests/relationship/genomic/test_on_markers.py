@@ -1,7 +1,5 @@
 """Single step on the markers against a dense H, and against the same model by G's inverse."""
 
-import pickle
-
 import numpy as np
 import polars as pl
 import pytest
@@ -14,19 +12,8 @@ from mme.relationship.genomic import component_errors, on_markers
 from mme.relationship.genomic.blending import Blend
 from mme.relationship.genomic.marker_model import MarkerModel
 from mme.results import checkpoint
-from tests.helpers import calls, column, dummies, relationship, theta
-from tests.relationship.genomic.test_genomics import (
-    UNCHECKED,
-    blended,
-    dosages,
-    evaluated,
-    genes,  # noqa: F401  (a fixture)
-    genomic,
-    single_step,
-    textbook,
-)
-
-# ruff: noqa: F811  (the fixture is an argument)
+from tests.helpers import calls, column, copies, dummies, notes, projection, relationship, theta
+from tests.relationship.genomic.dense import UNCHECKED, blended, dosages, evaluated, genomic, single_step, textbook
 
 FORMULA = "y1 ~ age + (1|hys) + (1|single_step(id))"
 VARIANCES = [40, 30, 70]
@@ -75,8 +62,7 @@ def test_maternal_effects_and_random_regressions(genes, term, nothing_dense):
     )
     z = np.stack([direct, other], axis=2).reshape(len(records), -1)
     x, g = np.column_stack([np.ones(len(records)), records["age"]]), np.kron(h, g0)
-    inverse = np.linalg.inv(z @ g @ z.T + 70 * np.eye(len(records)))
-    q = inverse - inverse @ x @ np.linalg.solve(x.T @ inverse @ x, x.T @ inverse)
+    q = projection(x, z @ g @ z.T + 70 * np.eye(len(records)))
     assert_allclose(column(fit.ranef()), g @ z.T @ q @ records["y1"].to_numpy(), 0, 5e-4)
 
 
@@ -106,8 +92,7 @@ def test_a_saved_or_pickled_fit_solves_on_the_markers_again(genes, tmp_path, req
     expected = mme.blup(FORMULA, genes.records, VARIANCES, **options).contrast("age")
     request.getfixturevalue("nothing_dense")
     fit = mme.blup(FORMULA, genes.records, VARIANCES, genomic="markers", reliability="none", **options)
-    fit.save(tmp_path)
-    for copy in (mme.load(tmp_path), pickle.loads(pickle.dumps(fit))):
+    for copy in copies(fit, tmp_path):
         for name in ("estimate", "se"):
             assert_allclose(column(copy.contrast("age"), name), column(expected, name), 1e-4)
 
@@ -145,7 +130,7 @@ def test_auto_takes_the_cheaper_form_and_says_why(genes, monkeypatch):
 
     def form(**more):
         fit = mme.blup(FORMULA, genes.records, VARIANCES, **options | more)
-        return "solved on the markers" in str(fit), " ".join(fit.info["warnings"])
+        return "solved on the markers" in str(fit), notes(fit)
 
     assert not form(solver="pcg")[0]
     monkeypatch.setattr(genomic_forms, "_ALWAYS_INVERTED", 100)
@@ -153,10 +138,10 @@ def test_auto_takes_the_cheaper_form_and_says_why(genes, monkeypatch):
     assert form(solver="pcg")[0]
     monkeypatch.setattr(genomic_forms, "MOST_INVERTED", 100)
     monkeypatch.setattr(genomic_forms, "DEFAULT_CORE", 50)
-    is_on_markers, notes = form()
-    assert is_on_markers and "cheaper than inverting G" in notes
-    is_on_markers, notes = form(blend=0)
-    assert not is_on_markers and "by APY" in notes and "neither a --blend nor a --ridge" in notes
+    is_on_markers, said = form()
+    assert is_on_markers and "cheaper than inverting G" in said
+    is_on_markers, said = form(blend=0)
+    assert not is_on_markers and "by APY" in said and "neither a --blend nor a --ridge" in said
 
 
 def test_fractional_dosages(genes):

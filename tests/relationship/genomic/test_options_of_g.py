@@ -1,7 +1,6 @@
 """Weights, given frequencies, a ridge, the order of blending and a named core, against dense matrices."""
 
 import json
-import pickle
 
 import numpy as np
 import polars as pl
@@ -10,18 +9,16 @@ from numpy.testing import assert_allclose
 
 import mme
 from mme.io.genotypes.bed import write_bed
-from tests.helpers import column, relationship
-from tests.relationship.genomic.test_genomics import (
+from tests.helpers import column, copies, notes, relationship
+from tests.relationship.genomic.dense import (
     UNCHECKED,
     blended,
     dosages,
     evaluated,
-    genes,  # noqa: F401  (a fixture)
     single_step,
     textbook,
+    through_core,
 )
-
-# ruff: noqa: F811  (the fixture is an argument)
 
 
 def weighted_g(values, weights=1.0, frequencies=None):
@@ -29,11 +26,6 @@ def weighted_g(values, weights=1.0, frequencies=None):
     p = means / 2 if frequencies is None else np.broadcast_to(frequencies, means.shape)
     m = np.where(np.isnan(values), means, values) - 2 * p
     return m * weights / np.mean(weights) @ m.T / (2 * p @ (1 - p))
-
-
-def through_core(g, core):
-    explained = g[:, core] @ np.linalg.solve(g[np.ix_(core, core)], g[core])
-    return explained + np.diag(np.diag(g - explained))
 
 
 def dense_h(genes, ids, g, ridge=0.0, blend=0.05, blend_first=False, tuning=True):
@@ -45,13 +37,14 @@ def dense_h(genes, ids, g, ridge=0.0, blend=0.05, blend_first=False, tuning=True
 
 
 def given(values, case):
+    """Return the options of a case, and its G."""
     rng = np.random.default_rng(1)
     weights = rng.exponential(size=values.shape[1]) * (rng.random(values.shape[1]) > 0.1)
-    frequencies = {"halves": 0.5, "all": np.nanmean(values, axis=0) / 2 * rng.uniform(0.9, 1, values.shape[1])}.get(
-        case
-    )
-    options = {"frequencies": frequencies, "marker_weights": weights if case in ("weights", "all") else None}
-    return options, weighted_g(values, weights if case in ("weights", "all") else 1.0, frequencies)
+    shifted = np.nanmean(values, axis=0) / 2 * rng.uniform(0.9, 1, values.shape[1])
+    frequencies = {"halves": 0.5, "all": shifted}.get(case)
+    if case in ("weights", "all"):
+        return {"frequencies": frequencies, "marker_weights": weights}, weighted_g(values, weights, frequencies)
+    return {"frequencies": frequencies}, weighted_g(values, 1.0, frequencies)
 
 
 @pytest.mark.parametrize(("markers", "solver"), [(None, "direct"), (50, "direct"), (50, "pcg")])
@@ -66,8 +59,7 @@ def test_gblup(genes, markers, solver, case, ridge, gaps, tmp_path):
     assert_allclose(column(fit.ranef("geno(id)")), u, atol=1e-4)
     if solver == "direct":
         assert_allclose(column(fit.ranef("geno(id)"), "pev"), pev, 1e-6)
-    fit.save(tmp_path)
-    for copy in (mme.load(tmp_path), pickle.loads(pickle.dumps(fit))):
+    for copy in copies(fit, tmp_path):
         structure = copy._content.source.genomics.root()
         assert_allclose(structure.times(np.eye(len(ids))), g + ridge * np.eye(len(ids)), atol=1e-8)
         if not ridge:
@@ -119,7 +111,7 @@ def test_a_named_core(genes, term, solver, tmp_path):
         expected = textbook(genes.records, genes.pedigree["id"], h, 1)
     fit = evaluated(genes.records, term, 1, **options)
     assert_allclose(column(fit.ranef(term)), expected[0], atol=2e-3)
-    assert any("9999, left out of the core" in note for note in fit.info["warnings"])
+    assert "9999, left out of the core" in notes(fit)
     fit.save(tmp_path / "run")
     assert mme.load(tmp_path / "run")._content.source.genomics.recipe.core_animals == tuple(core)
 
@@ -149,7 +141,7 @@ def test_frequencies_of_the_other_allele_are_noted(genes):
     p = genes.genotypes.frequencies(np.ones(genes.genotypes.shape[0], bool))[1]
     for given, is_noted in ((p, False), ((p + 0.5) / 2, False), (1 - p, True), (np.minimum(p, 1 - p), True)):
         fit = mme.blup("y1 ~ (1|geno(id))", genes.records, [30, 70], genotypes=genes.genotypes, frequencies=given)
-        assert any("does not count" in note for note in fit.info["warnings"]) == is_noted
+        assert ("does not count" in notes(fit)) == is_noted
 
 
 @pytest.mark.parametrize(
@@ -202,7 +194,8 @@ def test_mrode(reference, run, example, arguments, tmp_path, monkeypatch):
     (tmp_path / "core").write_text("15\n20\n22\n26\n")
     monkeypatch.chdir(reference / "mrode" / example)
     arguments = [tmp_path / "core" if argument == "CORE" else argument for argument in arguments]
-    run("blup", "records.csv", *arguments, "--genotypes", "genotypes.csv", "--out", tmp_path / "run")
+    outcome = run("blup", "records.csv", *arguments, "--genotypes", "genotypes.csv", "--out", tmp_path / "run")
+    assert outcome.status == 0, outcome.err
     for name, published in answer["published"].items():
         where = answer["read"][name]
         table = pl.read_csv(tmp_path / "run" / f"{where['table']}.csv")
