@@ -121,9 +121,12 @@ def conjugate_gradients(
     estimates. With `relative`, that must fall to `tolerance` times the solution's norm. Otherwise the largest error
     of any unknown, in its units, must: it is taken to be as large beside the energy norm as in the last few steps.
     The estimate of λ is not trusted before the `fewest` iterations.
+
+    It stops unconverged where C or M proves not to be positive definite, or a number is not finite.
     """
     lanes = x.shape[1]
-    vectors, none, full = _Vectors(operator, x, r), np.zeros(lanes), np.ones(lanes)
+    vectors = _Vectors(operator, x, r)
+    none, full = np.zeros(lanes), np.ones(lanes)  # lengths of steps
     p, y, z = vectors.p, vectors.y, vectors.z
 
     energy = np.zeros(lanes)  # x'Cx of the solutions, as far as it is known
@@ -131,7 +134,8 @@ def conjugate_gradients(
         energy = np.maximum(2 * vectors.x_times_r() - operator.add_product(x, y), 0)
         vectors.descend(full)
     alpha = none
-    if (gained := preconditioner.first_step(r, z, y)) is not None:
+    gained = preconditioner.first_step(r, z, y)
+    if gained is not None:
         vectors.advance(none, none, z)
         operator.add_product(p, y)
         vectors.descend(full)
@@ -147,6 +151,8 @@ def conjugate_gradients(
 
         rz = preconditioner.apply(r, z, y)
     reach = vectors.advance(alpha, none, z)
+    if not _is_a_square(rz, energy):
+        return Outcome(0, False)
 
     floor = _ROUNDING**2 * (np.abs(rz) + energy)
     active, least = rz > floor, np.ones(lanes)
@@ -161,7 +167,7 @@ def conjugate_gradients(
         alpha = active * rz / curvature
         energy += alpha * rz
         following = descend(alpha, r, y)
-        if (following[active] < -_NEGATIVE * energy[active]).any():  # M is not positive definite
+        if not _is_a_square(following[active], energy[active]):
             break
         rz, beta = following, active * following / rz
         peaks.append(reach / np.sqrt(curvature))
@@ -180,6 +186,11 @@ def conjugate_gradients(
     return Outcome(len(alphas), not active.any())
 
 
+def _is_a_square(rz: Vector, energy: Vector) -> bool:
+    """Tell whether each r'M⁻¹r is finite and not negative. Any other would pass for a residual that has vanished."""
+    return bool(np.isfinite(rz).all() and (rz >= -_NEGATIVE * np.abs(energy)).all())
+
+
 def _least_eigenvalue(alpha: Vector, beta: Vector) -> float:
     """Return the least eigenvalue of the Lanczos matrix that the steps so far make up."""
     diagonal = 1 / alpha + np.append(0, beta[:-1] / alpha[:-1])
@@ -189,6 +200,7 @@ def _least_eigenvalue(alpha: Vector, beta: Vector) -> float:
 
 @kernel
 def _descend(shape: Shape, start: int, blocks: int, alpha: Vector, r: Matrix, y: Matrix) -> None:
+    """Take αy off r and clear y, in so many blocks from row `start`. α has a number for each lane."""
     step = by_lane(shape, alpha)
     for block in range(blocks):
         row = start + block * len(shape[0])
@@ -200,7 +212,7 @@ def _descend(shape: Shape, start: int, blocks: int, alpha: Vector, r: Matrix, y:
 def _advance(
     shape: Shape, start: int, blocks: int, scales: Matrix, alpha: Vector, beta: Vector, x: Matrix, p: Matrix, z: Matrix
 ) -> Matrix:
-    """Return the largest squares of the scaled p, by slot and lane."""
+    """Add αp to x, set p to z + βp, and clear z. Return the (slots, lanes) largest squares of the scaled p."""
     step, kept, peak = by_lane(shape, alpha), by_lane(shape, beta), zeros(shape)
     stride = int(len(scales) > 1)
     for block in range(blocks):
