@@ -49,15 +49,19 @@ def times(codes: Codes, values: Matrix, plane: Plane = VALUE) -> Matrix:
     """Return codes·values. `codes` is (rows, bytes), and `values` has a row for each of a row's first codes."""
     codes = np.ascontiguousarray(codes)
     product = np.zeros((len(codes), values.shape[1]))
+    lines, most_lines = _whole(codes.shape[1], LINE) // LINE, _MOST_TERMS // (4 * LINE)
+    spans = [(first, min(first + most_lines, lines)) for first in range(0, lines, most_lines)]
     for columns in _column_groups(values):
-        digits, weights = _digits(values[:, columns], _whole(codes.shape[1], LINE) * 4)
+        digits, weights = _digits(values[:, columns], 4 * LINE * lines)
         digits = _aligned(digits.reshape(len(digits), -1, LINE, 4).transpose(0, 1, 3, 2))
 
         def of_rows(rows: slice, digits: Codes = digits, weights: Matrix = weights, columns: Codes = columns) -> None:
             for part, panels in _panels(codes, rows):
-                sums = np.zeros((len(digits), len(panels)), np.int32)
-                packed_tiles.add_along(instructions(), plane, panels, digits, sums)
-                product[part, columns] = _joined(sums[:, : part.stop - part.start], weights).T
+                sums = np.zeros((len(spans), len(digits), len(panels)), np.int32)
+                for span, of_span in zip(spans, sums, strict=True):
+                    packed_tiles.add_along(instructions(), plane, panels, span, digits, of_span)
+                totals = sums[:, :, : part.stop - part.start].sum(axis=0, dtype=float)
+                product[part, columns] = _joined(totals, weights).T
 
         in_parallel(of_rows, _row_shares(codes))
     return product
@@ -108,7 +112,7 @@ def _digits(values: Matrix, length: int) -> tuple[Codes, Matrix]:
     with np.errstate(invalid="ignore"):  # a column that is not finite has NaN for its unit, and so for its product
         whole = np.rint(values.T / units[:, None], order="C").astype("<i8")
     used_bits = int(np.bitwise_or.reduce(whole, axis=None))
-    first = 4 if used_bits % 2**32 == 0 else 2 if used_bits % 2**16 == 0 else 0
+    first = max(digit for digit in (0, 2, 4) if used_bits % 256**digit == 0)  # kernels take digits in pairs
     whole += _HALVES  # so that each digit is from 0 to 255, and 128 too large
     whole ^= _HALVES
     by_byte = whole.view(np.int8).reshape(*whole.shape, 8)[:, :, first:_DIGITS]
@@ -117,9 +121,9 @@ def _digits(values: Matrix, length: int) -> tuple[Codes, Matrix]:
     return digits.reshape(-1, length), units[:, None] * 256.0 ** np.arange(first, _DIGITS)
 
 
-def _joined(sums: Codes | Matrix, weights: Matrix) -> Matrix:
+def _joined(sums: Matrix, weights: Matrix) -> Matrix:
     """Return (columns, n) products from the (columns × digits, n) sums of their digits."""
-    return np.einsum("kd,kdn->kn", weights, sums.reshape(*weights.shape, -1).astype(float, copy=False))
+    return np.einsum("kd,kdn->kn", weights, sums.reshape(*weights.shape, -1))
 
 
 def _aligned(array: Codes) -> Codes:

@@ -127,6 +127,11 @@ class _Vectors:
 
 
 def _along(_: Any, instructions: Any, width: Any, plane: Any, codes: Any, digits: Any, sums: Any, place: Any) -> Any:
+    """Define a tile of `add_along`: four rows of codes, over some lines, times `width` columns of digits.
+
+    The next four rows are fetched meanwhile. `_plain_along` does the same in NumPy.
+    """
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vectors, number = _Vectors(context, builder, instructions, values[2]), cgutils.intp_t
         row, byte, column, lines = cgutils.unpack_tuple(builder, values[6], 4)
@@ -153,6 +158,12 @@ def _along(_: Any, instructions: Any, width: Any, plane: Any, codes: Any, digits
 
 
 def _across(_: Any, instructions: Any, width: Any, plane: Any, codes: Any, digits: Any, sums: Any, place: Any) -> Any:
+    """Define a tile of `add_across`: 16 bytes of each row of a panel, times `width` columns of digits.
+
+    Four rows are interleaved byte by byte, so that the four products in each sum are of one column of codes.
+    `_plain_across` does the same in NumPy.
+    """
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         vectors, number = _Vectors(context, builder, instructions, values[2]), cgutils.intp_t
         row, byte, column, ahead = cgutils.unpack_tuple(builder, values[6], 4)
@@ -209,16 +220,17 @@ _tile_across: Callable[..., None] = intrinsic(_across, _plain_across)
 
 
 @kernel
-def add_along(instructions: Count, plane: Plane, codes: Codes, digits: Codes, sums: Codes) -> None:
-    """Add Σⱼ codes[i, j]·digits[k, j] to sums[k, i]. The rows are whole panels, and the columns k an even number.
+def add_along(
+    instructions: Count, plane: Plane, codes: Codes, lines: tuple[int, int], digits: Codes, sums: Codes
+) -> None:
+    """Add Σⱼ codes[i, j]·digits[k, j] to sums[k, i], over the j in a span of `lines`, each of 256 codes.
 
-    In `digits`, each 256 stand by their place in the byte and then by byte. They are 0 past the end of a row, where
-    up to a line of the next is read.
+    The rows i are whole panels, and the columns k an even number. A line's digits stand by their place in the byte and
+    then by byte. They are 0 past the end of a row, where up to a line of the next is read.
     """
-    lines = digits.shape[1] // (4 * LINE)
     wide = len(digits) // len(_WIDE) * len(_WIDE)
-    for first in range(0, lines, _MOST_LINES):
-        count = min(_MOST_LINES, lines - first)
+    for first in range(lines[0], lines[1], _MOST_LINES):
+        count = min(_MOST_LINES, lines[1] - first)
         for panel in range(0, len(codes), PANEL):
             for column in range(0, wide, len(_WIDE)):
                 for row in range(panel, panel + PANEL, _ROWS):

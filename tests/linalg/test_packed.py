@@ -37,6 +37,13 @@ def test_products_equal_the_unpacked_ones(instructions, rows, length, columns):
         assert_array_equal(packed.transposed_times(codes, packed.rounded(left), plane), matrix.T @ packed.rounded(left))
 
 
+def test_a_row_of_sequence_length_does_not_overflow():
+    """Six million codes of 3, times digits of 127, sum to more than 32 bits hold."""
+    count, value = 6_000_000, float(0x3F7F00000000)
+    codes = np.full((1, count // 4), 0xFF, np.uint8)
+    assert packed.times(codes, np.full((count, 1), value)).item() == 3 * count * value
+
+
 def test_threads_change_no_bit():
     rng = np.random.default_rng(0)
     codes = rng.integers(256, size=(4_001, 1_001), dtype=np.uint8)
