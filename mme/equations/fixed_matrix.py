@@ -24,36 +24,31 @@ class FixedMatrix:
     @classmethod
     def of(cls, observations: Observations, traits: Sequence[FixedEffects], kept: Sequence[Codes]) -> "FixedMatrix":
         """Join the `kept` columns of each trait's effects, trait after trait."""
-        count, effects = observations.traits, list[_Effect]()
-        placed: list[list[tuple[_Effect | None, Codes]]] = []  # for each trait's blocks: where its columns went
-        for trait, (fixed, columns) in enumerate(zip(traits, kept, strict=True)):
-            is_kept, start = np.zeros(fixed.size, bool), 0
-            is_kept[columns] = True
-            placed.append([])
-            for block in fixed.blocks:
-                needed, start = is_kept[start : start + block.size].any(), start + block.size
-                placed[-1].append(
-                    _placed(block, trait, observations, effects) if needed else (None, np.zeros(block.size, int))
-                )
-
+        effects: list[_Effect] = []
+        placements = [
+            _place_blocks(fixed, columns, trait, observations, effects)
+            for trait, (fixed, columns) in enumerate(zip(traits, kept, strict=True))
+        ]
         levels = 0
         for effect in effects:
-            effect.first, levels = levels, levels + effect.size
+            effect.first = levels
+            levels += effect.size
+
+        # Columns that are no factor or covariate, such as those of a user's own X, follow those of the effects.
+        before_ragged = sp.csr_array((observations.records, levels))
         cells, ragged = [], []
         for trait, (fixed, columns) in enumerate(zip(traits, kept, strict=True)):
-            of_columns = [np.empty(0, int), *((effect.first if effect else 0) + own for effect, own in placed[trait])]
+            column_levels = [np.empty(0, int)]
+            column_levels += [within + (effect.first if effect else 0) for effect, within in placements[trait]]
             if fixed.rest is not None:
-                of_columns.append(levels + np.arange(fixed.rest.shape[1]))
+                column_levels.append(levels + np.arange(fixed.rest.shape[1]))
                 ragged.append(_by_record(fixed.rest, observations, trait))
                 levels += fixed.rest.shape[1]
-            cells.append(np.concatenate(of_columns)[columns] * count + trait)
-        before = sp.csr_array((observations.records, sum(effect.size for effect in effects)))
+            cells.append(np.concatenate(column_levels)[columns] * observations.traits + trait)
         entries = tuple(Entry(effect.levels, effect.covariate, 0, effect.first) for effect in effects)
-        rest = compact(sp.hstack([before, *ragged])) if ragged else None
-        return cls(
-            Incidence(observations, levels, np.arange(count, dtype=np.int32)[None], entries, rest),
-            np.concatenate(cells),
-        )
+        rest = compact(sp.hstack([before_ragged, *ragged])) if ragged else None
+        slots = np.arange(observations.traits, dtype=np.int32)[None]
+        return cls(Incidence(observations, levels, slots, entries, rest), np.concatenate(cells))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -66,7 +61,11 @@ class FixedMatrix:
 
     def sums(self, values: np.ndarray, power: int = 1) -> np.ndarray:
         """Return X̃'·values, with X̃'s elements raised to a power; at 0, those that are not zero count as 1."""
-        grid = self.grid if power == 1 else self.grid**power if power else self.grid.pattern()
+        grid = self.grid
+        if power == 0:
+            grid = grid.pattern()
+        elif power != 1:
+            grid = grid**power
         return grid.transposed_times(values)[self.cells]
 
     def tocsr(self) -> Sparse:
@@ -87,6 +86,23 @@ class _Effect:
     first: int = 0
 
 
+def _place_blocks(
+    fixed: FixedEffects, kept: Codes, trait: int, observations: Observations, effects: list[_Effect]
+) -> list[tuple[_Effect | None, Codes]]:
+    """Return the effect of each of a trait's blocks, and its levels there. One with no `kept` column gets None."""
+    is_kept = np.zeros(fixed.size, bool)
+    is_kept[kept] = True
+    placements: list[tuple[_Effect | None, Codes]] = []
+    start = 0
+    for block in fixed.blocks:
+        if is_kept[start : start + block.size].any():
+            placements.append(_placed(block, trait, observations, effects))
+        else:
+            placements.append((None, np.zeros(block.size, int)))
+        start += block.size
+    return placements
+
+
 def _placed(block: Block, trait: int, observations: Observations, effects: list[_Effect]) -> tuple[_Effect, Codes]:
     """Put a trait's block into an earlier trait's effect, or a new one. Return that, and the block's levels in it."""
     records = observations.records_of(trait)
@@ -97,7 +113,8 @@ def _placed(block: Block, trait: int, observations: Observations, effects: list[
         if observations.is_complete and any(block is source for source in effect.sources):
             effect.traits.append(trait)
             return effect, np.arange(block.size)
-        if (levels := _joined(effect, block, trait, observations)) is not None:
+        levels = _joined(effect, block, trait, observations)
+        if levels is not None:
             return effect, levels
 
     def over_records(array: np.ndarray | None, blank: float) -> np.ndarray | None:
@@ -123,12 +140,12 @@ def _joined(effect: _Effect, block: Block, trait: int, observations: Observation
     levels = np.zeros(1, np.int32)
     if effect.levels is not None and block.codes is not None:
         levels = np.full(block.size, -1, np.int32)
-        if not _match(
-            read_only(block.codes, np.int32), read_only(effect.levels[records], np.int32), both, effect.size, levels
-        ):
+        codes, others = read_only(block.codes, np.int32), read_only(effect.levels[records], np.int32)
+        if not _match(codes, others, both, effect.size, levels):
             return None
         new = np.flatnonzero(levels < 0)
-        levels[new], effect.size = effect.size + np.arange(len(new)), effect.size + len(new)
+        levels[new] = effect.size + np.arange(len(new))
+        effect.size += len(new)
         effect.levels = effect.levels.copy()
         effect.levels[records] = np.append(levels, np.int32(-1))[block.codes]
     if effect.covariate is not None and block.values is not None:

@@ -1,6 +1,7 @@
 """The columns of W = [X̃ Z₁ Z₂ …], which every solver shares."""
 
 import operator
+from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
 
@@ -59,6 +60,14 @@ class Layout:
         x = self.basis.x.tocsr() if transformed else self.fixed_matrix()
         x.resize(x.shape[0], self.basis.rank)
         return compact(sp.hstack([x, *(term.incidence.tocsr() for term in self.terms)], format="csr"))
+
+    def level_by_level(self, matrices: Sequence[Matrix]) -> Sparse:
+        """Return diag(I, I ⊗ M₁, I ⊗ M₂, …), which leaves β alone and applies each term's M to each of its levels."""
+        blocks = [
+            sp.kron(sp.eye_array(term.structure.size), sp.csr_array(matrix), format="coo")
+            for term, matrix in zip(self.terms, matrices, strict=True)
+        ]
+        return compact(sp.block_diag([sp.eye_array(self.basis.rank), *blocks]))
 
     def times(self, unknowns: Matrix) -> Matrix:
         """Return W·unknowns."""

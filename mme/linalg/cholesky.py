@@ -19,6 +19,7 @@ from mme.linalg.products import compact
 from mme.linalg.selected import selected_inverse
 from mme.linalg.symbolic import Elimination, Supernodes, group_by, inverse_permutation
 from mme.runtime.jit import kernel
+from mme.runtime.journal import stage
 from mme.runtime.threads import library_threads, thread_count, without_openmp
 
 _THREADED_FLOPS = 5e9  # below this BLAS gains little from threads, and loses much if a core is busy
@@ -101,6 +102,7 @@ class Cholesky:
         self._library = library() if library_factors(self.nonzeros, self.flops) else None
         self.backend_name = (self._library or Multifrontal).name
         self._started_backend: Backend | None = None
+        self._selected: Vector | None = None
 
     @classmethod
     def of(cls, matrix: Sparse) -> "Cholesky":
@@ -149,6 +151,7 @@ class Cholesky:
     def factor(self, values: Vector) -> None:
         """Factor the matrix with these values at the entries of `lower`, and set `logdet`."""
         self.lower.data = values
+        self._selected = None
         self.logdet = 0.0
         if len(self.order):
             threaded = self.flops > _THREADED_FLOPS or self._analysis.widest > _THREADED_WIDTH
@@ -169,8 +172,16 @@ class Cholesky:
         """Return L, for the matrix in elimination order."""
         return self._backend.lower()
 
+    @property
+    def selected(self) -> Vector:
+        """The selected inverse, which is kept until the next factorisation."""
+        if self._selected is None:
+            with stage("inverse"):
+                self._selected = self.selected_inverse()
+        return self._selected
+
     def selected_inverse(self) -> Vector:
-        """Return C⁻¹ at the entries of `lower`."""
+        """Compute C⁻¹ at the entries of `lower`."""
         if not len(self.order):
             return np.empty(0)
         if isinstance(self._backend, Multifrontal):

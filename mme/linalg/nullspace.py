@@ -53,17 +53,9 @@ def null_space(x: Rows, first: Codes | None = None, second: Codes | None = None)
     shows to differ join the sample.
     """
     forest, height = _Forest.of(x.rows, x.shape[1], first, second), x.shape[0]
-    if collectives.divided():  # the forests of all ranks' rows together span what all the rows do
-        codes = [
-            None if own is None else np.concatenate(collectives.gathered(own[forest.tree])) for own in (first, second)
-        ]
-        rows = sp.vstack(collectives.gathered(x.rows(forest.tree)), format="csr")
-        offered = collectives.cuts_of(len(forest.tree))
-        row_here = np.full(offered[-1], -1)
-        row_here[collectives.own_part(offered)] = forest.tree
-        forest = _Forest.of(rows.__getitem__, x.shape[1], *codes)
-        forest = replace(forest, tree=row_here[forest.tree])
-    count = max(_SAMPLE, 50 * len(forest.free)) if not x.dense else _DENSE_SAMPLE * (len(forest.free) + x.dense)
+    if collectives.divided():
+        forest = _forest_of_all_ranks(forest, x, first, second)
+    count = _DENSE_SAMPLE * (len(forest.free) + x.dense) if x.dense else max(_SAMPLE, 50 * len(forest.free))
     all_rows = collectives.total(height)
     if (collectives.divided() and not x.dense) or all_rows <= 4 * count:
         return forest.expanded(x, forest.null_space(x, np.arange(height) if x.dense else slice(None)))
@@ -71,7 +63,7 @@ def null_space(x: Rows, first: Codes | None = None, second: Codes | None = None)
     rng, lengths = np.random.default_rng(0), x.lengths()
     # Each MPI rank draws its share of the rows, but all must draw the same combinations of null vectors.
     combinations = np.random.default_rng(1) if collectives.divided() else rng
-    count = -(-count * height // all_rows)
+    count = -(-count * height // all_rows)  # rounded up
     sample, nullity = rng.integers(height, size=count), None
     while True:
         null = forest.null_space(x, sample)
@@ -85,6 +77,19 @@ def null_space(x: Rows, first: Codes | None = None, second: Codes | None = None)
             worst = wrong[np.argpartition(-misfits[wrong], count // 2)[: count // 2]]
             wrong = np.append(worst, rng.choice(wrong, count // 2))
         sample, nullity = np.append(sample, wrong), null.shape[0]
+
+
+def _forest_of_all_ranks(here: "_Forest", x: Rows, first: Codes | None, second: Codes | None) -> "_Forest":
+    """Return a forest of the rows in every MPI rank's own forest. Together those span what all the rows do."""
+    factors = [
+        None if codes is None else np.concatenate(collectives.gathered(codes[here.tree])) for codes in (first, second)
+    ]
+    rows = sp.vstack(collectives.gathered(x.rows(here.tree)), format="csr")
+    cuts = collectives.cuts_of(len(here.tree))
+    row_here = np.full(cuts[-1], -1)
+    row_here[collectives.own_part(cuts)] = here.tree
+    forest = _Forest.of(rows.__getitem__, x.shape[1], *factors)
+    return replace(forest, tree=row_here[forest.tree])
 
 
 def independent_columns(gram: Sparse, lengths: Vector) -> Codes:
@@ -109,6 +114,7 @@ def independent_columns(gram: Sparse, lengths: Vector) -> Codes:
 
 
 def _scaled(gram: Sparse, lengths: Vector) -> tuple[Sparse, Sparse]:
+    """Return D·gram·D, in which no column is longer than 1, and the diagonal D."""
     sizes = np.maximum(lengths, np.sqrt(np.abs(gram.diagonal())))
     scale = sp.diags_array(1 / np.where(sizes > 0, sizes, 1))
     return compact(scale @ gram @ scale), scale
@@ -116,17 +122,19 @@ def _scaled(gram: Sparse, lengths: Vector) -> tuple[Sparse, Sparse]:
 
 def gram_null_space(gram: Sparse, lengths: Vector) -> Sparse:
     """Return a null vector, as a row, for each dependent column: itself, less its regression on the others."""
-    kept, identity = independent_columns(gram, lengths), sp.eye_array(gram.shape[0], format="csr")
-    empty = gram.diagonal() <= NULL * lengths**2
-    dropped, null = np.setdiff1d(np.flatnonzero(~empty), kept), [identity[empty]]
+    kept = independent_columns(gram, lengths)
+    is_empty = gram.diagonal() <= NULL * lengths**2
+    dropped = np.setdiff1d(np.flatnonzero(~is_empty), kept)
+    identity = sp.eye_array(gram.shape[0], format="csr")
+    null = [identity[is_empty]]
     if len(dropped):
         unit, scale = _scaled(gram, lengths)
-        cholesky, step = Cholesky.of(unit[kept][:, kept]), max(_BLOCK_ELEMENTS // max(len(kept), 1), 1)
+        cholesky = Cholesky.of(unit[kept][:, kept])
+        step = max(_BLOCK_ELEMENTS // max(len(kept), 1), 1)
         for block in np.split(dropped, range(step, len(dropped), step)):
             coefficients = cholesky.solve(unit[block][:, kept].toarray().T).T
-            coefficients[
-                np.abs(coefficients) < _NEGLIGIBLE * np.abs(coefficients).max(axis=1, keepdims=True, initial=1)
-            ] = 0
+            sizes = np.abs(coefficients)
+            coefficients[sizes < _NEGLIGIBLE * sizes.max(axis=1, keepdims=True, initial=1)] = 0
             null.append((identity[block] - sp.csr_array(coefficients) @ identity[kept]) @ scale)
     return compact(sp.vstack(null))
 
@@ -175,10 +183,8 @@ class _Forest:
         reduced, squares = clean_product(rows, self.substitution), np.zeros(x.shape[1])
         for counted in (rows,) if isinstance(chosen, slice) else (rows, self.tree_rows):
             squares += np.bincount(counted.indices, counted.data**2, x.shape[1])
-        gram, lengths = (
-            reduce(add, collectives.gathered(reduced.T @ reduced)),
-            np.sqrt(collectives.total(squares))[self.free],
-        )
+        gram = reduce(add, collectives.gathered(reduced.T @ reduced))
+        lengths = np.sqrt(collectives.total(squares))[self.free]
         if not x.dense:
             return gram_null_space(gram, lengths)
 
@@ -220,9 +226,9 @@ class _Forest:
         sparse = clean_product(null[:, : len(self.free)], self.substitution.T)
         if not x.dense:
             return sparse
-        dense, lengths, rows = null[:, len(self.free) :], x.lengths(), [sp.csr_array((0, x.shape[1] + x.dense))]
+        dense, lengths = null[:, len(self.free) :], x.lengths()
         reaches = abs(dense) @ lengths[x.shape[1] :] > 0  # else it has no group, or only those without records
-        rows.append(sp.hstack([sparse[~reaches], dense[~reaches]]))
+        rows = [sp.csr_array((0, x.shape[1] + x.dense)), sp.hstack([sparse[~reaches], dense[~reaches]])]
         for part in column_blocks(int(reaches.sum()), x.shape[1]):
             chosen = np.flatnonzero(reaches)[part]
             of_groups = dense[chosen].toarray()

@@ -16,7 +16,7 @@ from mme.equations.direct.priors import Prior, precision_with_groups, sparse_pre
 from mme.equations.direct.record_pairs import record_pairs
 from mme.equations.layout import Layout
 from mme.errors import NotPositiveDefiniteError
-from mme.linalg.products import compact, parts
+from mme.linalg.products import parts
 from mme.model.incidence import RecordBlocks
 from mme.model.small_matrices import root, sandwiched
 from mme.runtime.journal import stage
@@ -25,7 +25,9 @@ from mme.runtime.journal import stage
 class Factorisation:
     def __init__(self, layout: Layout, transformed: bool) -> None:
         """With `transformed`, fixed groups are parents and the unknowns are u + Qg; else they are columns of W."""
-        self._layout, self.transformed, self.w = layout, transformed, layout.matrix(transformed)
+        self._layout = layout
+        self.transformed = transformed
+        self.w = layout.matrix(transformed)
         self._is_scalar = all(term.width == 1 for term in layout.terms) and len(layout.design.traits) == 1
         with stage("order", f"Ordering {layout.size:,} equations"):
             self._precisions = [
@@ -33,7 +35,6 @@ class Factorisation:
                 for term in layout.terms
             ]
             self.cholesky = pattern.analysed(layout, self.w, self._precisions)
-        self._inverse: Vector | None = None
         self._unit: tuple[object, Vector] | None = None  # the weights, and W'R⁻¹W at a residual variance of 1
         self._weightings = 0  # how many sets of weights it has had
         self._pairs: Sparse | None = None  # of `record_pairs`, once the weights have changed
@@ -57,7 +58,6 @@ class Factorisation:
 
     def update(self, covariances: Sequence[Matrix], precision: RecordBlocks) -> None:
         """Assemble and factor at these G₀ and this R⁻¹."""
-        self._inverse = None
         with stage("assemble"):
             self._roots = [root(matrix) for matrix in covariances]
             values = self._of_records(precision)
@@ -82,9 +82,7 @@ class Factorisation:
         layout = self._layout
         factors = [factor for factor, _ in self._roots]
         if not self._is_scalar:
-            pairs = zip(layout.terms, factors, strict=True)
-            blocks = [sp.kron(sp.eye_array(term.structure.size), factor) for term, factor in pairs]
-            self._rotation = compact(sp.block_diag([sp.eye_array(layout.basis.rank), *blocks]))
+            self._rotation = layout.level_by_level(factors)
             return self._cross_product(self.w @ self._rotation, precision)
         sizes = [layout.basis.rank, *(term.structure.size for term in layout.terms)]
         scale = np.repeat([1.0, *(factor[0, 0] for factor in factors)], sizes)
@@ -110,6 +108,7 @@ class Factorisation:
         return values * scale[lower.indices] * np.repeat(scale, np.diff(lower.indptr))
 
     def _placed(self, rows: Sparse) -> tuple[Codes, Codes, Vector]:
+        """Return rows as the arrays of CSR, with their columns in elimination order."""
         indptr, indices, values = parts(rows)
         return indptr, self.cholesky.place[indices], values
 
@@ -132,22 +131,15 @@ class Factorisation:
         """log|C| + log|G|, less the terms' log|K|."""
         return self.cholesky.logdet
 
-    @property
-    def _selected(self) -> Vector:
-        if self._inverse is None:
-            with stage("inverse"):
-                self._inverse = self.cholesky.selected_inverse()
-        return self._inverse
-
     def explained(self, term: int) -> Matrix:
         """Return Λ'tΛ = levels·I - tr(K⁻¹Cᵛᵛ) of a term, slot by slot: the effective number of its levels."""
-        trace = self._priors[term].trace(self._selected, self._roots[term][1])
+        trace = self._priors[term].trace(self.cholesky.selected, self._roots[term][1])
         return self._layout.terms[term].structure.size * np.eye(len(trace)) - trace
 
     def error_covariances(self, term: int) -> Matrix:
         """Return (levels, slots, slots): the error covariance within each level, of u + Qg if `transformed`."""
         levels = np.arange(self._layout.terms[term].structure.size)
-        return sandwiched(self._roots[term][0], self._selected[self._priors[term].blocks(levels, levels)])
+        return sandwiched(self._roots[term][0], self.cholesky.selected[self._priors[term].blocks(levels, levels)])
 
     def sandwich(self, rows: Sparse, pattern: Sparse) -> Vector:
         """Return rows·C⁻¹·rows' at the entries of `pattern`, where the rows of each entry share a record.
@@ -156,8 +148,8 @@ class Factorisation:
         """
         lower = self.cholesky.lower
         if rows is self.w and self._pairs is not None and pattern.nnz == rows.shape[0]:  # each record with itself
-            inverse = 2 * self._scaled(self._selected, self._rotation.data)
+            inverse = 2 * self._scaled(self.cholesky.selected, self._rotation.data)
             inverse[lower.indptr[:-1]] /= 2
             return self._pairs @ inverse
         placed = self._placed(rows @ self._rotation)
-        return products.sandwich(*placed, *parts(pattern)[:2], lower.indptr, lower.indices, self._selected)
+        return products.sandwich(*placed, *parts(pattern)[:2], lower.indptr, lower.indices, self.cholesky.selected)

@@ -176,14 +176,12 @@ class LatentSolver:
 
     def sandwich(self, rows: Sparse, pattern: Sparse) -> Vector:
         """Return rows·C⁻¹·rows' at the entries of `pattern`, where the rows of each entry share a record."""
-        layout, matrix = self._layout, self._matrix
-        blocks = [sp.eye_array(layout.basis.rank)]
-        for term, form in zip(layout.terms, self._latent.forms, strict=True):
-            blocks.append(sp.kron(sp.eye_array(term.structure.size), sp.csr_array(form.factor), format="coo"))
-        indptr, indices, values = parts(rows @ sp.block_diag(blocks, "csr"))
-        lower, columns = matrix.cholesky.lower, matrix.cholesky.place[indices]
+        cholesky = self._matrix.cholesky
+        to_effects = self._layout.level_by_level([form.factor for form in self._latent.forms])
+        indptr, indices, values = parts(rows @ to_effects)
+        lower, columns = cholesky.lower, cholesky.place[indices]
         return products.sandwich(
-            indptr, columns, values, *parts(pattern)[:2], lower.indptr, lower.indices, matrix.selected
+            indptr, columns, values, *parts(pattern)[:2], lower.indptr, lower.indices, cholesky.selected
         )
 
     def _with_errors(self) -> LatentMatrix:

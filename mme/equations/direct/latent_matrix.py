@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from mme.arrays import Codes, Mask, Matrix, Sparse, Vector
 from mme.equations.direct import neighbour_products
-from mme.equations.direct.pattern import SHORT_ROW
+from mme.equations.direct.pattern import short_functions
 from mme.equations.latent import LatentMap
 from mme.equations.layout import Layout
 from mme.linalg.cholesky import Cholesky
@@ -43,11 +43,11 @@ class _LatentRows:
     def __init__(self, layout: Layout, w: Sparse, latent: LatentMap, residual: CompletedPrecision) -> None:
         # T's entries hold their places in `_elements`, counted from 1 so that none is dropped as a zero.
         self.starts = np.cumsum([1, *(form.factor.size for form in latent.forms)])
-        blocks = [sp.eye_array(layout.basis.rank)]
-        for term, form, start in zip(layout.terms, latent.forms, self.starts, strict=False):
-            places = (start + 1.0 + np.arange(form.factor.size).reshape(form.factor.shape)) * form.pattern
-            blocks.append(sp.kron(sp.eye_array(term.structure.size), sp.csr_array(places), format="coo"))
-        places = compact(sp.block_diag(blocks))
+        numbered = [
+            (start + 1.0 + np.arange(form.factor.size).reshape(form.factor.shape)) * form.pattern
+            for form, start in zip(latent.forms, self.starts, strict=False)
+        ]
+        places = layout.level_by_level(numbered)
 
         counts = np.diff(places.indptr)[w.indices]
         source = np.repeat(np.arange(w.nnz), counts)
@@ -129,14 +129,12 @@ class LatentMatrix:
         self.size = self._rows.size
         self.cholesky = Cholesky(self._pattern(residual))
         self._columns = self.cholesky.place[self._rows.columns].astype(np.int32)
-        self._selected: Vector | None = None
         self._products: tuple[Vector, Vector] | None = None
 
     def _pattern(self, residual: CompletedPrecision) -> Sparse:
-        layout, rows = self._layout, self._rows.pattern()
+        rows = self._rows.pattern()
         rows.sum_duplicates()
-        back = layout.basis.back  # the variances of β need the pairs in its rows
-        short = _ones(back[np.diff(back.indptr) <= SHORT_ROW])
+        short = _ones(short_functions(self._layout))
         blocks = [short.T @ short]
         for inverse, form, wanted in zip(self._inverses, self.latent.forms, self.wanted, strict=True):
             prior = sp.kron(_ones(inverse), _ones(_within_level(form)), format="csr")
@@ -154,7 +152,7 @@ class LatentMatrix:
     def factor(self, latent: LatentMap, inverses: Sequence[Sparse], residual: CompletedPrecision) -> None:
         """Assemble and factor."""
         self.latent, self._inverses = latent, inverses
-        self._selected = self._products = None
+        self._products = None
         lower = self.cholesky.lower
         with stage("assemble"):
             self._covariates = self._rows.covariates(residual)
@@ -172,18 +170,10 @@ class LatentMatrix:
         with stage("factor"):
             self.cholesky.factor(values)
 
-    @property
-    def selected(self) -> Vector:
-        """C⁻¹ at the entries of the lower triangle."""
-        if self._selected is None:
-            with stage("inverse"):
-                self._selected = self.cholesky.selected_inverse()
-        return self._selected
-
     def _inverse_products(self) -> tuple[Vector, Vector]:
         if self._products is None:
             lower = self.cholesky.lower
-            arguments = (self._w, self._r, lower.indptr, lower.indices, self.selected)
+            arguments = (self._w, self._r, lower.indptr, lower.indices, self.cholesky.selected)
             self._products = neighbour_products.inverse_products(*arguments)
         return self._products
 
@@ -200,11 +190,13 @@ class LatentMatrix:
 
     def slopes_between_levels(self, term: int) -> Vector:
         """Return the derivative of log|C| by each entry of a term's K⁻¹."""
-        return self._priors[term].slopes_between_levels(self.selected, self._inverses[term], self.latent.forms[term])
+        return self._priors[term].slopes_between_levels(
+            self.cholesky.selected, self._inverses[term], self.latent.forms[term]
+        )
 
     def slopes_within_levels(self, term: int) -> Vector:
         """Return the derivative of log|C| by each entry of a term's P."""
-        return self._priors[term].slopes_within_levels(self.selected, self._inverses[term])
+        return self._priors[term].slopes_within_levels(self.cholesky.selected, self._inverses[term])
 
     def error_covariances(self, term: int) -> Matrix:
         """Return (levels, slots, slots) for u. Unless all pairs are wanted, only the variances, with zeros beside."""
@@ -212,7 +204,7 @@ class LatentMatrix:
         firsts = np.arange(rows.start, rows.stop, len(wanted), dtype=np.int32)
         blocks = np.zeros((len(firsts), *wanted.shape))
         for a, b in np.argwhere(np.tril(wanted)).tolist():
-            blocks[:, a, b] = blocks[:, b, a] = self.selected[self.cholesky.locate(firsts + a, firsts + b)]
+            blocks[:, a, b] = blocks[:, b, a] = self.cholesky.selected[self.cholesky.locate(firsts + a, firsts + b)]
         blocks = factor @ blocks @ factor.T
         if not wanted.all():
             blocks *= np.eye(len(factor))

@@ -18,6 +18,12 @@ SHORT_ROW = 32  # functions of up to this many unknowns get their variances from
 _FIT_IN_CACHE = 20_000  # levels, which are ordered as quickly wherever they stand
 
 
+def short_functions(layout: Layout) -> Sparse:
+    """Return the user's fixed effects that are sums of few unknowns, as rows. Their variances need all those pairs."""
+    back = layout.basis.back
+    return back[np.diff(back.indptr) <= SHORT_ROW]
+
+
 def analysed(layout: Layout, w: Sparse, priors: list[Sparse]) -> Cholesky:
     """Order the equations of this W and each term's K⁻¹. One with fixed groups may have them before its animals."""
     grids = grids_of(layout)
@@ -29,9 +35,8 @@ def analysed(layout: Layout, w: Sparse, priors: list[Sparse]) -> Cholesky:
     for term, rows, end in zip(layout.terms, layout.slices, firsts[2:], strict=True):
         node[rows] = np.repeat(np.arange(end - term.structure.size, end, dtype=np.int32), term.width)
 
-    # A record's traits form one row, since R⁻¹ mixes them. The variances of β need the pairs in the rows of `back`.
-    nodes, back = int(firsts[-1]), layout.basis.back
-    short = back[np.diff(back.indptr) <= SHORT_ROW]
+    nodes, short = int(firsts[-1]), short_functions(layout)
+    # A record's traits form one row, since R⁻¹ mixes them.
     records = _ones(node[w.indices], w.indptr[layout.design.residual.observations.firsts], nodes)
     records.sum_duplicates()
     touched = compact(sp.vstack([records, _ones(node[short.indices], short.indptr, nodes)], format="csr"))

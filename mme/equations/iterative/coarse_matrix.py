@@ -43,6 +43,7 @@ class CoarseMatrix:
         return matrix
 
     def _of_records(self, precision: RecordBlocks) -> Matrix:
+        """Return T'W'R⁻¹WT. The Mₖ are the kinds' R⁻¹ where those are few, or else one for each pair of traits."""
         traits, scales, before = self._traits, precision.row_scales, self._summed
         pairs = np.column_stack(np.triu_indices(traits))
         by_kind = len(precision.tables) <= len(pairs) and (scales is None or (scales == scales[:, :1]).all())
@@ -83,7 +84,9 @@ class CoarseMatrix:
             rows, covariates = self._sparse_rows(records)
             for k, weight in enumerate(weights(records)):
                 _add_sparse(rows, covariates, weight, sparse[thread, k])
-                for sign in (1, -1) if streams else ():
+                if not streams:
+                    continue
+                for sign in (1, -1):  # the rows are scaled by the weights' roots
                     chosen = np.flatnonzero(sign * weight > 0)
                     roots = np.sqrt(sign * weight[chosen])
                     block = self._dense_rows(grouped, streams, records[chosen], roots)
@@ -116,7 +119,7 @@ class CoarseMatrix:
         for index, levels in zip(grouped, columns, strict=True):
             grid, classes = self._grids[index], self._classes[index]
             assert grid.pedigree
-            wanted = [np.concatenate([of[batch] for of in levels]) for batch in batches]
+            wanted = [np.concatenate([column[batch] for column in levels]) for batch in batches]
             wanted = [animals[animals >= 0] + np.int32(grid.fixed_levels) for animals in wanted]
             streams.append(ShareStream(grid.pedigree, classes.of_level[: grid.pedigree.groups], wanted))
         for batch in batches:
@@ -132,7 +135,9 @@ class CoarseMatrix:
         """Return the (records, entries) coarse rows of the entries that have classes, and their covariates."""
         rows, covariates = [], []
         for grid, classes, start in zip(self._grids, self._classes, self.starts, strict=False):
-            for entry in grid.z.entries if len(classes) else ():
+            if not len(classes):
+                continue
+            for entry in grid.z.entries:
                 level = np.zeros(len(records), np.int32) if entry.levels is None else entry.levels[records]
                 of_class = np.where(level < 0, -1, classes.of_level[entry.first + level])
                 row = start // self._traits + of_class * len(grid.z.slots) + entry.effect
@@ -156,7 +161,8 @@ class CoarseMatrix:
 
 def prior_of(grid: Grid, classes: Classes) -> Matrix:
     """Return a term's T'K⁻¹T over its classes."""
-    if not (pedigree := grid.pedigree):
+    pedigree = grid.pedigree
+    if not pedigree:
         return np.diag(np.bincount(classes.of_level + 1, minlength=len(classes) + 1)[1:]).astype(float)
     # A group's column is its animals' parent averages exactly, so Henderson's rules see it only at the group itself.
     groups, count = pedigree.groups, len(classes)
@@ -197,6 +203,7 @@ def _pedigree_prior(sire: Codes, dam: Codes, share: float, mendelian: Vector, of
 
 @kernel
 def _add_sparse(rows: Codes, covariates: Matrix, weights: Vector, sums: Matrix) -> None:
+    """Add each record's weight × row × row' to the sums, from its (records, entries) coarse rows and covariates."""
     for record in range(len(weights)):
         for a in range(rows.shape[1] if weights[record] else 0):
             weighted, row = weights[record] * covariates[record, a], np.uint32(rows[record, a])
@@ -206,6 +213,7 @@ def _add_sparse(rows: Codes, covariates: Matrix, weights: Vector, sums: Matrix) 
 
 @kernel
 def _add_across(rows: Codes, covariates: Matrix, dense: Matrix, sums: Matrix) -> None:
+    """Add each record's sparse row times its dense one, of (records, columns), to the (coarse rows, columns) sums."""
     for record in range(len(dense)):
         for a in range(rows.shape[1]):
             covariate, target, source = covariates[record, a], sums[rows[record, a]], dense[record]

@@ -77,6 +77,9 @@ class DividedOperator:
     def put_solutions(self, solutions: Matrix, vectors: Matrix) -> None:
         vectors[:, : solutions.shape[1]] = self.layout.effects.with_groups(solutions)
 
+    def remember_markers(self, vectors: Matrix, lanes: int) -> None:
+        """There are none: single step does not run under MPI."""
+
     def solutions(self, vectors: Matrix, lanes: int) -> Matrix:
         """Return the first lanes of the solver's vectors as the model's unknowns."""
         return self.layout.effects.without_groups(vectors[:, :lanes].copy(), copy=False)

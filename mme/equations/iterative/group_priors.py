@@ -5,6 +5,7 @@ import numpy as np
 from mme.arrays import Codes, Matrix, Vector
 from mme.equations.iterative.grids import Grid
 from mme.linalg.ginverse import column_blocks
+from mme.relationship.pedigree import lineage
 
 
 class GroupPrior:
@@ -44,6 +45,18 @@ class GroupPrior:
             return add(self._group_rows, self._among_groups @ weighted(self._group_rows))
         of_groups, of_genotyped = self._altered.coupling(weighted(self._group_rows), weighted(self._genotyped_rows))
         return add(self._group_rows, of_groups) + add(self._genotyped_rows, of_genotyped)
+
+
+def fixed_group_diagonal(grid: Grid) -> Vector:
+    """Return the prior's diagonal at a term's fixed groups, nearly enough for a preconditioner."""
+    assert grid.term
+    assert grid.pedigree
+    pedigree = grid.pedigree
+    of_all_levels = lineage.inverse_diagonal(pedigree.sire, pedigree.dam, pedigree.share, pedigree.mendelian)
+    diagonal = of_all_levels[: grid.fixed_levels]
+    if grid.term.whole_groups.has_j_factor:
+        diagonal[-1] = 1.0  # it is nobody's parent, so Henderson's rules give 0; 1'G⁻¹1 is of order 1
+    return diagonal
 
 
 def coarse_group_prior(grid: Grid, of_level: Codes, count: int) -> Matrix:

@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 
 from mme.arrays import Matrix, Vector
+from mme.equations.iterative.group_priors import fixed_group_diagonal
 from mme.equations.iterative.operator import MatrixFree
 from mme.equations.iterative.state import State
 from mme.linalg.blocks import Shape, by_lane, load, shape_of, store, transposed_times, zeros
 from mme.linalg.small import invert_all
-from mme.relationship.pedigree import lineage
 from mme.runtime.jit import kernel
 from mme.runtime.threads import in_parallel
 
@@ -69,11 +69,8 @@ class BlockJacobi:
         grid = self._operator.grids[index]
         if grid.term:
             diagonal = grid.term.precision.inverse_diagonal if len(blocks) > grid.fixed_levels else np.empty(0)
-            if grid.fixed_levels and (pedigree := grid.pedigree):
-                of_all = lineage.inverse_diagonal(pedigree.sire, pedigree.dam, pedigree.share, pedigree.mendelian)
-                if grid.term.groups and grid.term.groups.has_j_factor:  # it is nobody's parent; 1'G⁻¹1 is of order 1
-                    of_all[grid.fixed_levels - 1] = 1.0
-                diagonal = np.append(of_all[: grid.fixed_levels], diagonal)
+            if grid.fixed_levels:
+                diagonal = np.append(fixed_group_diagonal(grid), diagonal)
             blocks += diagonal[:, None, None] * grid.padded(state.inverses[index - 1])
         free = grid.fixed_columns >= 0
         blocks[: len(free)] *= free[:, :, None] & free[:, None, :]
@@ -101,6 +98,7 @@ class BlockJacobi:
 
 @kernel
 def _apply(shape: Shape, start: int, inverses: Matrix, r: Matrix, z: Matrix, products: Matrix) -> None:
+    """Set zᵢ = Bᵢ⁻¹rᵢ for (levels, width, width) inverses, and the (width, lanes) products to Σ rᵢzᵢ."""
     total = zeros(shape)
     for level in range(len(inverses)):
         row = start + level * len(shape[0])
@@ -113,6 +111,7 @@ def _apply(shape: Shape, start: int, inverses: Matrix, r: Matrix, z: Matrix, pro
 
 @kernel
 def _descend(shape: Shape, start: int, inverses: Matrix, alpha: Vector, r: Matrix, y: Matrix, products: Matrix) -> None:
+    """Take αyᵢ off rᵢ, and then do what `_apply` does, with z in the place of y."""
     step, total = by_lane(shape, alpha), zeros(shape)
     for level in range(len(inverses)):
         row = start + level * len(shape[0])

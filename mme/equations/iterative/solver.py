@@ -46,10 +46,11 @@ class IterativeSolver:
         with stage("order", f"Renumbering {layout.equations:,} equations"):
             self._pruning = Pruning.of(layout)
             self._solved = self._pruning.layout if self._pruning else layout
-            divided = collectives.divided()
-            self._operator = (
-                DividedOperator(self._solved) if divided else MatrixFree(self._solved, self.parts_for(layout))
-            )
+            self._operator: MatrixFree | DividedOperator
+            if collectives.divided():
+                self._operator = DividedOperator(self._solved)
+            else:
+                self._operator = MatrixFree(self._solved, self.parts_for(layout))
         self._preconditioners: dict[type, Preconditioner] = {}
         self.checkpoint: Callable[[Callable[[], Matrix]], None] | None = None  # may ask for the solutions so far
         self._lanes = _lane_counts(layout)
@@ -57,6 +58,7 @@ class IterativeSolver:
 
     @staticmethod
     def parts_for(layout: Layout) -> int:
+        """Return the number of parts, one for each thread, that the equations are cut into."""
         return min(thread_count(), 1 + max(layout.size, len(layout.design.y)) // _UNKNOWNS_PER_THREAD)
 
     @staticmethod
@@ -127,6 +129,7 @@ class IterativeSolver:
     def _solve_columns(
         self, rhs: Matrix, guess: Matrix | None, solve: Callable[[Matrix, Matrix | None], Matrix]
     ) -> Matrix:
+        """Solve any number of right-hand sides, by giving `solve` as many at a time as the kernels take."""
         if self._pruning:
             absorbed = self._pruning.absorbed(rhs)
             rhs, guess = self._pruning.kept(absorbed), None if guess is None else self._pruning.kept(guess)
@@ -145,11 +148,14 @@ class IterativeSolver:
     def _solve(
         self, rhs: Matrix, guess: Matrix | None, accuracy: float | None, terms: Collection[int] | None = None
     ) -> Matrix:
+        """Iterate on one set of lanes. A preconditioner that does not finish in its trial gives way to the next."""
         operator = self._operator
         x = staggered((operator.rows, self._lanes_for(rhs)), 0)
         if guess is not None and not self._solved.is_factored:
             operator.put_solutions(guess, x)
-        tolerance = (self.tolerance if accuracy is None else accuracy) * (_FOLDED if self._solved.is_factored else 1)
+        tolerance = self.tolerance if accuracy is None else accuracy
+        if self._solved.is_factored:
+            tolerance *= _FOLDED
         report = self._reporter(x, rhs.shape[1], saved=accuracy is None)
         while True:
             r = staggered(x.shape, 1)
@@ -170,7 +176,7 @@ class IterativeSolver:
                 self.preconditioner.update(self._state)
         if not outcome.converged:
             self._report_unconverged()
-        if isinstance(operator, MatrixFree) and accuracy in (None, PROBE):  # later solves start from these
+        if accuracy in (None, PROBE):  # later solves start from these
             operator.remember_markers(x, rhs.shape[1])
         return operator.solutions(x, rhs.shape[1])
 
@@ -183,8 +189,7 @@ class IterativeSolver:
         reported = time.perf_counter()
 
         def solutions() -> Matrix:
-            if isinstance(self._operator, MatrixFree):
-                self._operator.remember_markers(x, lanes)
+            self._operator.remember_markers(x, lanes)
             so_far = self._operator.solutions(x, lanes)
             return self._pruning.padded(so_far) if self._pruning else so_far
 
