@@ -1,7 +1,7 @@
 """The equations at given variances, on any solver. One solve applies Q = V⁻¹ - V⁻¹X(X'V⁻¹X)⁻X'V⁻¹."""
 
 import copy
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,9 +19,20 @@ from mme.model.small_matrices import root
 from mme.mpi import collectives
 
 
+@dataclass
+class _InSolver:
+    """The variances and the weights that a solver is at. All the equations that share the solver share this."""
+
+    theta: Vector = field(default_factory=lambda: np.empty(0))
+    residual: Residual | None = None  # None while the solver is on its way, and after it has failed
+
+    def holds(self, theta: Vector, residual: Residual) -> bool:
+        return self.residual is residual and np.array_equal(self.theta, theta)
+
+
 class Equations:
-    def __init__(self, layout: Layout, solver: Solver, in_solver: list[Residual] | None = None) -> None:
-        self._in_solver = [] if in_solver is None else in_solver  # the residual whose weights the solver holds
+    def __init__(self, layout: Layout, solver: Solver, in_solver: _InSolver | None = None) -> None:
+        self._in_solver = in_solver or _InSolver()
         self.layout, self.solver, self.design = layout, solver, layout.design
         self.parameters = self.design.parameters
         self.means = layout.basis.means(self.design)
@@ -61,9 +72,10 @@ class Equations:
 
     def set(self, theta: Vector) -> None:
         """Move to these variances. `design` then has any grid at their correlations, which `layout` has not."""
-        if np.array_equal(theta, self.theta) and self._in_solver[0] is self.design.residual:
+        if np.array_equal(theta, self.theta) and self._in_solver.holds(theta, self.design.residual):
             return
         self.theta = np.empty(0)  # in case the solver fails
+        self._in_solver.residual = None
         self._solution = None
         self.design = design_at(self.design, theta)
         if isinstance(self.solver, LatentSolver | LatentIterativeSolver):
@@ -72,7 +84,8 @@ class Equations:
         self.covariances, self.residuals = matrices[:count], matrices[count:]
         self.precision = self.design.residual.precision(self.residuals)
         self.solver.update(self.covariances, self.precision)
-        self.theta, self._in_solver[:] = theta.copy(), [self.design.residual]
+        self.theta = self._in_solver.theta = theta.copy()
+        self._in_solver.residual = self.design.residual
 
     def reweighted(self, y: Vector, weights: Vector | Matrix | None) -> "Equations":
         """Return the equations of the same records with other observations, and a weight for each record or trait.

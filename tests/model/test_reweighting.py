@@ -74,3 +74,27 @@ def test_reweighted_equations_are_those_of_a_model_with_the_weights(herd, solver
     assert_same_answers(original, unshared, theta)
     assert_same_answers(reweighted, built, 2 * theta)
     assert_same_answers(original, unshared, theta)
+
+
+@pytest.mark.parametrize("solver", ["direct", "pcg"])
+def test_equations_take_the_solver_back_from_a_copy_and_after_a_failure(herd, solver, monkeypatch):
+    records, theta = records_of(herd, 1), VARIANCES["y"]
+    original, unshared = (equations_of(herd, records, "y", None, solver, "ped") for _ in range(2))
+    probe = records.select("z").fill_null(0).to_numpy()
+    unshared.set(theta)
+    expected = unshared.project(probe)[0]
+
+    original.set(theta)
+    original.with_responses(probe)[0].set(theta * [10, 1])
+    original.set(theta)
+    assert_allclose(original.project(probe)[0], expected, atol=1e-6)
+
+    def update_and_fail(*arguments, update=original.solver.update):
+        update(*arguments)
+        raise mme.ModelError("The equations are singular.")
+
+    with monkeypatch.context() as patched, pytest.raises(mme.ModelError):
+        patched.setattr(original.solver, "update", update_and_fail)
+        original.reweighted(original.design.y, records["w"].to_numpy()).set(theta)
+    original.set(theta)
+    assert_allclose(original.project(probe)[0], expected, atol=1e-6)
