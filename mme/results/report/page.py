@@ -1,6 +1,6 @@
-"""The report's page, and a fit's display in a notebook. Every name from the data goes through `_text`."""
+"""The report's page, and a fit's display in a notebook."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator
 from html import escape
 from itertools import islice
 from typing import Any
@@ -17,37 +17,15 @@ from mme.results.content import Content
 from mme.results.heading import heading
 from mme.results.random_summary import highest, on_reliabilities, reliability_label
 from mme.results.report.facts import MOST_SHOWN, Facts, relating_function
+from mme.results.report.markup import MOST_ROWS, STYLE, aside, escaped, grid, html_table, section, side_by_side, tag
 from mme.results.report.matrices import LARGEST, CovarianceMatrix, brief
 from mme.results.summary import effect_name, interval_rows, is_loading, remark_on, with_tests
-from mme.results.text import LEVELS_SHOWN, number, printable, three_decimals
+from mme.results.text import LEVELS_SHOWN, number, three_decimals
 
 _BEST = 10  # animals
 _MOST_MATRICES = 24
-_MOST_ROWS = 120  # of a table
-_LONGEST = 2_000  # characters of a text
 _RATIO_HEADINGS = ("ratio", "estimate", "s.e.", "2.5%", "97.5%")
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
-_STYLE = """
-body{font:15px/1.5 system-ui,sans-serif;color:#1c2530;background:#fff}
-body{max-width:1180px;margin:0 auto;padding:16px 20px 48px}
-h1{font-size:26px;margin:8px 0}h2{font-size:19px;margin:32px 0 8px;padding-bottom:4px;border-bottom:2px solid #1f5f8b}
-p,li,h1{overflow-wrap:anywhere}p{margin:6px 0}.aside{color:#55616e;font-size:13.5px}
-code{display:block;background:#f1f5f8;padding:6px 10px;margin:4px 0;border-radius:4px;overflow-wrap:anywhere}
-.alert{background:#fdeceb;border-left:4px solid #b3261e;padding:8px 12px}
-.grid{display:grid;grid-template-columns:repeat(auto-fill,minmax(min(340px,100%),1fr));gap:12px 24px;align-items:start}
-.halves{grid-template-columns:repeat(auto-fill,minmax(min(480px,100%),1fr))}
-.genome{display:flex;flex-wrap:wrap;gap:0 16px}.genome figure{flex:1 1 300px}
-.genome figure:first-child{flex:2 1 600px}.genome figure:first-child svg{max-width:none}
-figure{margin:0}svg{width:100%;max-width:480px;height:auto}.scroll{overflow-x:auto;margin:8px 0}
-table{border-collapse:collapse;font-size:14px;font-variant-numeric:tabular-nums}caption{text-align:left;font-weight:600}
-th,td{padding:3px 9px;text-align:right;border-bottom:1px solid #dde3e9;white-space:nowrap}
-th{color:#55616e;font-weight:500}th:first-child,td:first-child{text-align:left;padding-left:0;white-space:normal}
-.tables{display:flex;flex-wrap:wrap;gap:4px 36px;align-items:start}.tables>*{max-width:100%}.tables figure{width:366px}
-td small{display:block;color:#55616e;font-size:11.5px;line-height:1.1;font-weight:400}
-.matrix td{vertical-align:top}.variance{font-weight:600;background:#f1f5f8}.correlation{color:#1f5f8b;font-style:italic}
-summary{cursor:pointer;color:#1f5f8b}
-@media(max-width:480px){body{padding:8px 10px 32px}table{font-size:12px}th,td{padding:3px 4px}}
-"""
 # By table, the headings of its columns.
 _TEST_HEADINGS = {
     "tests": {"term": "Wald test", "trait": "trait", "df": "df", "denominator_df": "denominator df"}
@@ -86,36 +64,34 @@ def page(content: Content) -> Report:
     histograms = _in_pairs(figures, "values", "reliabilities")
     of_animals = "Highest animals" if content.family else "Best animals"  # the event is often a disease
     sections = [
-        _section("Model and data", _model_and_data(facts)),
-        _section("Variance components", _variance_components(facts, figures)),
-        _section("Covariance structures", _structures(content, figures)),
-        _section("Along the curve", _grid(_of_kinds(figures, "curve variances", "curve ratios"))),
-        _section("Metafounders", _metafounders(content)),
-        _section("The field", _field(figures)),
-        _section("Selection", _selection(content)),
-        _section(
-            "Convergence", _tag("p", _convergence(summary)) + _grid(_of_kinds(figures, "convergence", "likelihood"))
-        ),
-        _section("Genetic trend", _grid(_of_kinds(figures, "trend"))),
-        _section("Breeding values and reliabilities" if is_genetic else "Random effects", histograms),
-        _section(of_animals if is_genetic else "Highest levels", _best(facts, is_genetic)),
-        _section("Marker tests", _marker_tests(content, figures)),
-        _section("Fixed effects", _fixed_effects(content)),
-        _section("Tests and contrasts", _tests_and_contrasts(content)),
-        _section("Residuals", _residuals(facts, figures)),
-        _section("Warnings", _warnings(summary) or "<p>None.</p>"),
+        section("Model and data", _model_and_data(facts)),
+        section("Variance components", _variance_components(facts, figures)),
+        section("Covariance structures", _structures(content, figures)),
+        section("Along the curve", grid(_of_kinds(figures, "curve variances", "curve ratios"))),
+        section("Metafounders", _metafounders(content)),
+        section("The field", _field(figures)),
+        section("Selection", _selection(content)),
+        section("Convergence", tag("p", _convergence(summary)) + grid(_of_kinds(figures, "convergence", "likelihood"))),
+        section("Genetic trend", grid(_of_kinds(figures, "trend"))),
+        section("Breeding values and reliabilities" if is_genetic else "Random effects", histograms),
+        section(of_animals if is_genetic else "Highest levels", _best(facts, is_genetic)),
+        section("Marker tests", _marker_tests(content, figures)),
+        section("Fixed effects", _fixed_effects(content)),
+        section("Tests and contrasts", _tests_and_contrasts(content)),
+        section("Residuals", _residuals(facts, figures)),
+        section("Warnings", _warnings(summary) or "<p>None.</p>"),
     ]
-    body = "\n".join(section for section in sections if section)
+    body = "\n".join(filter(None, sections))
     title = f"Evaluation of {listing(summary['traits'])}"
-    top = _tag("h1", title) + _top(summary)
+    top = tag("h1", title) + _top(summary)
     if summary["warnings"]:
-        top += _aside(f"{counted(len(summary['warnings']), 'warning')}, at the end of this page.")
-    footer = _aside(f"Made by mme {summary['mme_version']}")
+        top += aside(f"{counted(len(summary['warnings']), 'warning')}, at the end of this page.")
+    footer = aside(f"Made by mme {summary['mme_version']}")
     return Report(
         f'<!doctype html>\n<html lang="en"><head><meta charset="utf-8">{REPORT_MARK}'
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f'<meta http-equiv="Content-Security-Policy" content="{_POLICY}">'
-        f"{_tag('title', title)}<style>{_STYLE}</style></head>\n"
+        f"{tag('title', title)}<style>{STYLE}</style></head>\n"
         f"<body>{top}\n{body}\n{footer}</body></html>\n"
     )
 
@@ -130,10 +106,10 @@ def display(content: Content) -> str:
 
 
 def _top(summary: dict[str, Any]) -> str:
-    parts = [_tag("code", formula) for formula in summary["formulas"]]
-    parts += [_tag("p", line) for line in heading(summary)]
+    parts = [tag("code", formula) for formula in summary["formulas"]]
+    parts += [tag("p", line) for line in heading(summary)]
     if not summary["converged"]:
-        parts.append(_tag("p", "This run did not converge. Do not rely on its numbers.", "alert"))
+        parts.append(tag("p", "This run did not converge. Do not rely on its numbers.", "alert"))
     return "".join(parts)
 
 
@@ -141,10 +117,10 @@ def _model_and_data(facts: Facts) -> str:
     sentences = list(_model_in_words(facts))
     if max(len(facts.effects), len(facts.residuals)) > MOST_SHOWN:
         sentences.append(f"Plots are of the first {MOST_SHOWN} traits and effects.")
-    paragraphs = "".join(_tag("p", sentence) for sentence in sentences)
+    paragraphs = "".join(tag("p", sentence) for sentence in sentences)
     rows = [(residuals.trait, f"{residuals.count:,}", *residuals.moments) for residuals in facts.residuals]
-    table = _table(("trait", "records", "mean", "s.d.", "lowest", "highest"), rows)
-    return _grid([f"<div>{paragraphs}</div>", table], "halves")
+    table = html_table(("trait", "records", "mean", "s.d.", "lowest", "highest"), rows)
+    return grid([f"<div>{paragraphs}</div>", table], "halves")
 
 
 def _model_in_words(facts: Facts) -> Iterator[str]:
@@ -152,7 +128,7 @@ def _model_in_words(facts: Facts) -> Iterator[str]:
     columns_of_x = content.tables["fixed"].head(len(content.tables["fixed"]) - content.thresholds)
     level_counts = columns_of_x.group_by("trait", "term", maintain_order=True).len()
     traits_by_terms: dict[str, list[str]] = {}
-    for trait in summary["traits"][:_MOST_ROWS]:
+    for trait in summary["traits"][:MOST_ROWS]:
         of_trait = level_counts.filter(trait=trait).rows()
         terms = [_fixed_term_in_words(term, count) for _, term, count in of_trait]
         in_words = f"the fixed effects {listing(terms, 30)}" if terms else "no fixed effects"
@@ -200,9 +176,9 @@ def _random_term_in_words(term: dict[str, Any], groups: int) -> str:
 def _variance_components(facts: Facts, figures: dict[str, str]) -> str:
     components, ratios = _component_tables(facts)
     rows = ([components, *_of_kinds(figures, "variances")], [ratios, *_of_kinds(figures, "ratios")])
-    ratio_basis = "".join(_aside(sentence) for sentence in facts.summary.get("ratio_basis", []))
+    ratio_basis = "".join(aside(sentence) for sentence in facts.summary.get("ratio_basis", []))
     notes = ratio_basis + _on_intervals(facts) + _elements_of_matrices(facts)
-    return _matrices(facts) + "".join(map(_side_by_side, rows)) + notes + _likelihood_intervals(facts.content)
+    return _matrices(facts) + "".join(map(side_by_side, rows)) + notes + _likelihood_intervals(facts.content)
 
 
 def _on_intervals(facts: Facts) -> str:
@@ -211,7 +187,7 @@ def _on_intervals(facts: Facts) -> str:
     text = "Intervals are Wald's, on the log scale for variances and the logit scale for ratios."
     if any(one.se and one.lower is None for one in (*facts.variances, *facts.ratios, *facts.correlations)):
         text += " An estimate that is within a standard error of its range's end has none."
-    return _aside(text)
+    return aside(text)
 
 
 def _matrices(facts: Facts) -> str:
@@ -220,15 +196,15 @@ def _matrices(facts: Facts) -> str:
     key = "Variances are on the diagonal, covariances below it and correlations above it"
     has_errors = any(cell.se for matrix in facts.matrices for cell in matrix.cells.values())
     key += ", with standard errors in parentheses." if has_errors else "."
-    return _side_by_side(map(_matrix, facts.matrices[:_MOST_MATRICES])) + _aside(key)
+    return side_by_side(map(_matrix, facts.matrices[:_MOST_MATRICES])) + aside(key)
 
 
 def _matrix(matrix: CovarianceMatrix) -> str:
-    rows = ["<tr><th></th>" + "".join(_tag("th", label) for label in matrix.labels) + "</tr>"]
+    rows = ["<tr><th></th>" + "".join(tag("th", label) for label in matrix.labels) + "</tr>"]
     for row, label in enumerate(matrix.labels):
         cells = "".join(_matrix_cell(matrix, row, column) for column in range(len(matrix.labels)))
-        rows.append(f"<tr>{_tag('th', label)}{cells}</tr>")
-    caption = _tag("caption", f"{matrix.term}, on the boundary" if matrix.is_singular else matrix.term)
+        rows.append(f"<tr>{tag('th', label)}{cells}</tr>")
+    caption = tag("caption", f"{matrix.term}, on the boundary" if matrix.is_singular else matrix.term)
     return f"<div class=scroll><table class=matrix>{caption}{''.join(rows)}</table></div>"
 
 
@@ -247,9 +223,9 @@ def _elements_of_matrices(facts: Facts) -> str:
     """Return a list of them with their intervals, folded away."""
     if not facts.in_matrices or (facts.summary["method"] == "blup" and len(facts.matrices) <= _MOST_MATRICES):
         return ""
-    tables = [_component_table(facts, in_matrices=True), _table(_RATIO_HEADINGS, facts.correlations)]
+    tables = [_component_table(facts, in_matrices=True), html_table(_RATIO_HEADINGS, facts.correlations)]
     return (
-        f"<details><summary>Each element of the matrices, with its interval</summary>{_side_by_side(tables)}</details>"
+        f"<details><summary>Each element of the matrices, with its interval</summary>{side_by_side(tables)}</details>"
     )
 
 
@@ -262,19 +238,19 @@ def _metafounders(content: Content) -> str:
     meaning += "one with all allele frequencies at 0.5."
     if len(gamma) > LARGEST:
         meaning += f" These are the first {LARGEST} of {len(gamma):,}; all are in gamma.csv."
-    return _table(("Γ", *gamma.columns[1 : LARGEST + 1]), rows) + _aside(meaning)
+    return html_table(("Γ", *gamma.columns[1 : LARGEST + 1]), rows) + aside(meaning)
 
 
 def _likelihood_intervals(content: Content) -> str:
     if "intervals" not in content.tables:
         return ""
     rows = interval_rows(content.tables["intervals"], content.has_several_traits)
-    return _table(("", "estimate", "2.5%", "97.5%"), rows, "Likelihood intervals")
+    return html_table(("", "estimate", "2.5%", "97.5%"), rows, "Likelihood intervals")
 
 
 def _component_tables(facts: Facts) -> list[str]:
     """Return the table of the variance components that are in no matrix, and that of the ratios."""
-    return [_component_table(facts, in_matrices=False), _table(_RATIO_HEADINGS, facts.ratios)]
+    return [_component_table(facts, in_matrices=False), html_table(_RATIO_HEADINGS, facts.ratios)]
 
 
 def _component_table(facts: Facts, in_matrices: bool) -> str:
@@ -286,11 +262,11 @@ def _component_table(facts: Facts, in_matrices: bool) -> str:
         and not ("structures" in facts.summary and is_loading(component))
     ]
     value_heading = "given" if facts.summary["method"] == "blup" else "estimate"
-    return _table(("component", value_heading, "s.e.", "2.5%", "97.5%", "Monte Carlo s.e.", ""), rows)
+    return html_table(("component", value_heading, "s.e.", "2.5%", "97.5%", "Monte Carlo s.e.", ""), rows)
 
 
 def _listed(listed: trial_summary.Listing) -> str:
-    return _table(("", *listed.headings), listed.rows, listed.title)
+    return html_table(("", *listed.headings), listed.rows, listed.title)
 
 
 def _structures(content: Content, figures: dict[str, str]) -> str:
@@ -301,7 +277,7 @@ def _structures(content: Content, figures: dict[str, str]) -> str:
     on_loadings = "Loadings are rotated to principal axes."
     if any(entry["kind"] == "fa" for entry in content.summary["structures"]):
         on_loadings += " What the factors leave of a variance is specific to its row."
-    return _grid([*tables, *heat_maps], "halves") + (_aside(on_loadings) if tables else "")
+    return grid([*tables, *heat_maps], "halves") + (aside(on_loadings) if tables else "")
 
 
 def _field(figures: dict[str, str]) -> str:
@@ -312,12 +288,12 @@ def _field(figures: dict[str, str]) -> str:
         "expects. Points that keep rising show a trend, and a sawtooth shows effects of rows or columns."
     )
     parts = [(maps, on_maps), (variograms, on_variograms)]
-    return "".join(_grid(plots) + _aside(text) for plots, text in parts if plots)
+    return "".join(grid(plots) + aside(text) for plots, text in parts if plots)
 
 
 def _selection(content: Content) -> str:
     listings = (*trial_summary.heritabilities(content), *trial_summary.best_overall(content, _BEST))
-    return _grid(map(_listed, listings), "halves") if listings else ""
+    return grid(map(_listed, listings), "halves") if listings else ""
 
 
 def _convergence(summary: dict[str, Any]) -> str:
@@ -342,8 +318,8 @@ def _convergence(summary: dict[str, Any]) -> str:
 def _in_pairs(figures: dict[str, str], first: str, second: str) -> str:
     """Return two kinds of plot: side by side for one trait or effect, and else each kind in rows of its own."""
     if len(_of_kinds(figures, first)) == 1:
-        return _grid(_of_kinds(figures, first, second))
-    return _grid(_of_kinds(figures, first)) + _grid(_of_kinds(figures, second))
+        return grid(_of_kinds(figures, first, second))
+    return grid(_of_kinds(figures, first)) + grid(_of_kinds(figures, second))
 
 
 def _best(facts: Facts, is_genetic: bool) -> str:
@@ -354,8 +330,8 @@ def _best(facts: Facts, is_genetic: bool) -> str:
     for effect in [*facts.indices, *facts.effects[:MOST_SHOWN]]:
         best = highest(effect.rows, _BEST)
         rows = [(level, value, three_decimals(reliability), *rest) for level, value, reliability, *rest in best.rows()]
-        tables.append(_table((*headings, *best.columns[3:]), rows, brief(effect.name)))
-    return _side_by_side(tables) + _aside(f"By the highest estimate. {_on_level_means(facts.content.family)}".strip())
+        tables.append(html_table((*headings, *best.columns[3:]), rows, brief(effect.name)))
+    return side_by_side(tables) + aside(f"By the highest estimate. {_on_level_means(facts.content.family)}".strip())
 
 
 def _on_level_means(family: dict[str, Any] | None) -> str:
@@ -371,36 +347,36 @@ def _marker_tests(content: Content, figures: dict[str, str]) -> str:
     if "gwas" not in content.tables:
         return ""
     entry = content.summary["gwas"]
-    html = _tag("p", "The tests are exact." if entry["method"] == "exact" else on_approximation(entry))
+    html = tag("p", "The tests are exact." if entry["method"] == "exact" else on_approximation(entry))
     columns = ("marker", "chromosome", "position", "allele", "frequency", "estimate", "se", "p")
     for name, tests in islice(by_trait(content.tables["gwas"]), MOST_SHOWN):
         plots = "".join(figures.get(f"{kind}: {name}", "") for kind in ("manhattan", "marker quantiles"))
         rows = strongest(tests, _BEST).select(columns).rows()
         html += f"<div class=genome>{plots}</div>"
-        html += _table((*columns[:-2], "s.e.", "p"), rows, f"Strongest markers for {name}")
-    return html + _aside(
+        html += html_table((*columns[:-2], "s.e.", "p"), rows, f"Strongest markers for {name}")
+    return html + aside(
         "The dashed line is 0.05 divided by the number of markers. λ is the inflation factor: the median χ² over what "
         "chance alone would give."
     )
 
 
 def _fixed_effects(content: Content) -> str:
-    tables = _side_by_side(_fixed_tables(content))
+    tables = side_by_side(_fixed_tables(content))
     if content.tables["fixed"].select((pl.len().over("term", "trait") > LEVELS_SHOWN).any()).item():
-        return tables + _aside(f"Factors of over {LEVELS_SHOWN} levels are in fixed.csv.")
+        return tables + aside(f"Factors of over {LEVELS_SHOWN} levels are in fixed.csv.")
     return tables
 
 
 def _fixed_tables(content: Content) -> Iterator[str]:
     """Yield a table of each trait's small fixed terms."""
     small_terms = content.tables["fixed"].filter(pl.len().over("term", "trait") <= LEVELS_SHOWN)
-    for (trait,), effects in with_tests(small_terms.head(10 * _MOST_ROWS)).group_by("trait", maintain_order=True):
+    for (trait,), effects in with_tests(small_terms.head(10 * MOST_ROWS)).group_by("trait", maintain_order=True):
         rows = [
             (effect_name(term, level), estimate, se or None, df, p, "" if estimate or se else "set to 0")
             for term, level, estimate, se, df, p in effects.select("term", "level", "estimate", "se", "df", "p").rows()
         ]
         caption = str(trait) if content.has_several_traits else ""
-        yield _table(("fixed effect", "estimate", "s.e.", "df", "p", ""), rows, caption)
+        yield html_table(("fixed effect", "estimate", "s.e.", "df", "p", ""), rows, caption)
 
 
 def _tests_and_contrasts(content: Content) -> str:
@@ -412,8 +388,8 @@ def _tests_and_contrasts(content: Content) -> str:
                 table = table.with_columns(trait=None)
             if "estimable" in table.columns:
                 table = table.with_columns(estimable=pl.when(~pl.col("estimable")).then(pl.lit("not estimable")))
-            tables.append(_table(list(headings.values()), table.select(*headings).rows()))
-    return _side_by_side(tables)
+            tables.append(html_table(list(headings.values()), table.select(*headings).rows()))
+    return side_by_side(tables)
 
 
 def _residuals(facts: Facts, figures: dict[str, str]) -> str:
@@ -428,14 +404,14 @@ def _residuals(facts: Facts, figures: dict[str, str]) -> str:
         )
     headings = ("row", "value", "fitted", "scaled residual")
     outliers = [
-        _table(headings, residuals.outliers, f"Largest residuals of {residuals.trait}")
+        html_table(headings, residuals.outliers, f"Largest residuals of {residuals.trait}")
         for residuals in facts.residuals[:MOST_SHOWN]
     ]
-    return _in_pairs(figures, "residuals", "quantiles") + _aside(explanation) + _side_by_side(outliers)
+    return _in_pairs(figures, "residuals", "quantiles") + aside(explanation) + side_by_side(outliers)
 
 
 def _warnings(summary: dict[str, Any]) -> str:
-    items = "".join(_tag("li", warning) for warning in summary["warnings"])
+    items = "".join(tag("li", warning) for warning in summary["warnings"])
     return f"<ul>{items}</ul>" if items else ""
 
 
@@ -444,56 +420,10 @@ def _figures(facts: Facts) -> dict[str, str]:
     from mme.results.report.plots import figures  # Matplotlib is slow to load
 
     return {
-        name: f'<figure role=img aria-label="{_text(name)}">{plot.svg()}</figure>'
+        name: f'<figure role=img aria-label="{escaped(name)}">{plot.svg()}</figure>'
         for name, plot in figures(facts).items()
     }
 
 
 def _of_kinds(figures: dict[str, str], *kinds: str) -> list[str]:
     return [figure for name, figure in figures.items() if name.partition(":")[0] in kinds]
-
-
-def _text(value: Any) -> str:
-    """Return a value as HTML that shows it as it is."""
-    text = printable(value)
-    return escape(text if len(text) <= _LONGEST else f"{text[:_LONGEST]}…")
-
-
-def _tag(name: str, value: Any, css_class: str = "") -> str:
-    opening = f"{name} class={css_class}" if css_class else name
-    return f"<{opening}>{_text(value)}</{name}>"
-
-
-def _aside(text: str) -> str:
-    return _tag("p", text, "aside")
-
-
-def _section(title: str, html: str) -> str:
-    return f"<section>{_tag('h2', title)}{html}</section>" if html else ""
-
-
-def _grid(items: Iterable[str], css_class: str = "") -> str:
-    html = "".join(items)
-    return f'<div class="grid {css_class}">{html}</div>' if html else ""
-
-
-def _side_by_side(tables: Iterable[str]) -> str:
-    html = "".join(tables)
-    return f"<div class=tables>{html}</div>" if html else ""
-
-
-def _table(headings: Sequence[str], rows: Iterable[Sequence[Any]], caption: str = "") -> str:
-    """Return a table without its empty columns, or nothing if it has no rows."""
-    cells = [[number(cell, 4) if isinstance(cell, float) else cell for cell in row] for row in rows]
-    if not cells:
-        return ""
-    shown = [column for column in range(len(headings)) if any(row[column] not in (None, "") for row in cells)]
-
-    def table_row(tag: str, row: Sequence[Any]) -> str:
-        return "<tr>" + "".join(_tag(tag, row[column]) for column in shown) + "</tr>"
-
-    body = _tag("caption", caption) if caption else ""
-    body += table_row("th", headings)
-    body += "".join(table_row("td", row) for row in cells[:_MOST_ROWS])
-    more = _aside(f"and {len(cells) - _MOST_ROWS:,} more rows") if len(cells) > _MOST_ROWS else ""
-    return f"<div class=scroll><table>{body}</table>{more}</div>"
