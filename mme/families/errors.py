@@ -11,6 +11,7 @@ from mme.equations.system import Equations
 from mme.families.thresholds import Border
 from mme.inference.contrasts import Tester
 from mme.inference.reliability.errors import PredictionErrors, mark_unknown
+from mme.inference.reliability.sampling import by_level
 from mme.linalg.ginverse import Constraints
 from mme.mpi import collectives
 
@@ -94,9 +95,7 @@ class WorkingTester(Tester):
 def add_threshold_errors(errors: PredictionErrors, layout: Layout, border: Border) -> None:
     """Add to the random effects' errors what follows from those of the thresholds."""
     following = layout.effects.with_groups(border.errors()[1])
-    for term, rows, blocks, prior in zip(layout.terms, layout.slices, errors.covariances, errors.priors, strict=True):
-        by_level = following[rows].reshape(-1, term.width, following.shape[1])
-        if prior.base:
-            by_level = prior.base.deviations(by_level)
-        blocks += by_level @ by_level.transpose(0, 2, 1)
+    for rows, blocks, prior in zip(layout.slices, errors.covariances, errors.priors, strict=True):
+        changes = by_level(following[rows], prior)
+        blocks += changes @ changes.transpose(0, 2, 1)
         mark_unknown(blocks, prior)

@@ -10,7 +10,7 @@ import scipy  # scipy.special loads on first use
 from mme.arrays import Matrix, Sparse, Vector
 from mme.equations.system import Equations
 from mme.errors import InputError, listing
-from mme.inference.effects import of_small_terms, reported_functions, zeroed_solution
+from mme.inference.effects import ITERATIVE_COST, of_small_terms, reported_functions, zeroed_solution
 from mme.inference.functions import Functions
 from mme.inference.kenward_roger import KenwardRoger
 from mme.inference.satterthwaite import parameter_covariance
@@ -22,7 +22,6 @@ from mme.variance.estimate import Estimate
 from mme.variance.forms import quadratic_forms
 
 _SOLVED_UNKNOWNS = 1e9  # in all the solves that adjust the table of fixed effects
-_ITERATIVE_COST = 20  # of a solve, in solves with a factor
 
 
 @dataclass(frozen=True)
@@ -71,7 +70,7 @@ class Tester:
         """Return the table of fixed effects with each one's `adjusted_se`, `df` and `p`, as far as they are cheap."""
         equations = self.equations
         cost = max(equations.layout.equations, equations.design.observations) * (1 + len(self.theta_covariance))
-        is_chosen = of_small_terms(fixed, _SOLVED_UNKNOWNS / cost / (1 if equations.direct else _ITERATIVE_COST))
+        is_chosen = of_small_terms(fixed, _SOLVED_UNKNOWNS / cost / (1 if equations.direct else ITERATIVE_COST))
         if not is_chosen.all():
             terms = listing(fixed.filter(~is_chosen)["term"].unique(maintain_order=True))
             note(f"The levels of {terms} are too many for adjusted standard errors. Ask for contrasts of them.")

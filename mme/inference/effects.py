@@ -16,7 +16,7 @@ from mme.model.formula.linear import compact_name
 
 # Without the selected inverse each standard error costs a solve. They are given up to this many unknowns in all.
 _SOLVED_UNKNOWNS = 2e7
-_ITERATIVE_COST = 20  # of a solve, in solves with a factor
+ITERATIVE_COST = 20  # of a solve, in solves with a factor
 
 
 def term_index(names: Sequence[str], term: str | None, preferred: Sequence[bool] = ()) -> int:
@@ -57,7 +57,7 @@ def fixed_errors(equations: Equations, constraints: Constraints, selected: bool)
     layout = equations.layout
     functions = layout.padded(sp.eye_array(constraints.size, format="csr"))  # each effect, in the solver's unknowns
     variances = np.full(constraints.size, np.nan)
-    solve_cost = layout.equations if equations.direct else _ITERATIVE_COST * layout.equations
+    solve_cost = layout.equations if equations.direct else ITERATIVE_COST * layout.equations
     if selected and equations.direct:
         is_short = np.diff(functions.indptr) <= SHORT_ROW  # the selected inverse has all the elements of these
         short = functions[is_short]

@@ -75,10 +75,10 @@ class _TermTests:
         is_approximate = np.full(len(scores), self.error is not None)
         if self.error is not None:
             strength = np.nan_to_num(np.abs(estimates / errors)).max(axis=1)
-            strongest = np.argsort(-strength, kind="stable")[: self._solved_markers]
-            information = information_on(equations, covariates, covariates.dosages_at(strongest))
-            estimates[strongest], errors[strongest] = self._effects(scores[strongest], information)
-            is_approximate[strongest] = False
+            solved = np.argsort(-strength, kind="stable")[: self._solved_markers]
+            information = information_on(equations, covariates, covariates.dosages_at(solved))
+            estimates[solved], errors[solved] = self._effects(scores[solved], information)
+            is_approximate[solved] = False
         return self._rows(estimates, errors, is_approximate)
 
     def _effects(self, scores: Matrix, information: Matrix) -> tuple[Matrix, Matrix]:

@@ -9,7 +9,7 @@ import polars as pl
 
 from mme.arrays import Codes, Vector
 from mme.errors import InputError, counted, listing, suggestion
-from mme.inference.proofs.animals import first_animal, pedigree_of
+from mme.inference.proofs.animals import first_animal, genetic_terms, pedigree_of
 from mme.inference.reparameterised import Source
 from mme.io.headings import role_of
 from mme.io.id_lists import read_ids
@@ -29,9 +29,7 @@ class GeneticBase:
     @classmethod
     def read(cls, option: Any, design: Design, source: Source) -> "GeneticBase":
         """Read the option `base`: a condition on the pedigree, a file of IDs, or the IDs themselves."""
-        terms = {place: term for place, term in enumerate(design.terms) if term.genetic}
-        if not terms:
-            raise InputError("--base is of breeding values, and the model has none. Add a term such as (1|ped(id)).")
+        terms = genetic_terms(design, "--base")
         is_condition = isinstance(option, str) and not os.path.exists(os.path.expanduser(option))
         if is_condition:
             name, ids = " ".join(option.split()), _chosen_animals(option, pedigree_of(source))
@@ -121,20 +119,20 @@ def _chosen_animals(condition: str, pedigree: Pedigree | None) -> pl.Series:
 
 def _column(pedigree: Pedigree, clause: Clause) -> pl.Series:
     """Return the column that a clause tests, with null for what is missing."""
-    own = pedigree._own_columns
-    headings = list(own.headings) if own else []
+    further = pedigree._own_columns  # those beside the IDs and the parents
+    headings = list(further.headings) if further else []
     wanted = clause.column.casefold()
     alike = [name for name in headings if name.strip().casefold() == wanted]
     heading = clause.column if clause.column in headings else next(iter(alike), None)
 
     # Years of birth are at hand, also where the pedigree has dates, and 0 is no year.
     years = pedigree._parentage.years
-    is_birth = heading in own.year_headings if own and heading else wanted == "year"
+    is_birth = heading in further.year_headings if further and heading else wanted == "year"
     if years is not None and is_birth and clause.is_of_years:
         return pl.Series(years).replace(0, None)
-    if own and heading:
+    if further and heading:
         column = pedigree._own_table[heading]
-        codes = [*own.missing.everywhere, *own.missing.only_for(heading)]
+        codes = [*further.missing.everywhere, *further.missing.only_for(heading)]
         return column.set(holds_code(column, codes), None) if codes else column
     parents = pedigree._parent_table()
     role = role_of(clause.column)

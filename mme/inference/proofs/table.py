@@ -15,7 +15,7 @@ import polars as pl
 from mme.arrays import Mask, Matrix, Vector
 from mme.errors import InputError
 from mme.inference import prediction
-from mme.inference.proofs.animals import first_animal
+from mme.inference.proofs.animals import first_animal, genetic_terms
 from mme.inference.proofs.base import base_means
 from mme.inference.proofs.kernels import estimable_solutions
 from mme.inference.proofs.progeny import Families, effective_daughters, information_blocks
@@ -29,8 +29,7 @@ _COUNTS = ("records", "progeny")
 
 
 def check_has_proofs(design: Design) -> None:
-    if not any(term.genetic for term in design.terms):
-        raise InputError("--proofs are of breeding values, and the model has none. Add a term such as (1|ped(id)).")
+    genetic_terms(design, "--proofs")
     if design.residual.field:
         raise InputError(
             "--proofs need independent residuals. Add --nugget, or fit the field as (1|ar1(row):ar1(col))."
@@ -47,14 +46,13 @@ def proof_table(
     """
     check_has_proofs(design)
     parts = _Parts(design, theta, beta, solutions)
-    places = [place for place, term in enumerate(design.terms) if term.genetic]
+    terms = genetic_terms(design, "--proofs")
     tables = []
-    for place in places:
-        term = design.terms[place]
+    for place, term in terms.items():
         of_term = random[design.random_slices[place]]
         values = parts.of(place, base_means(base, term))
         columns = [_column(name, values.get(name), len(of_term)) for name in _PARTS]
-        if len(places) > 1:
+        if len(terms) > 1:
             columns.append(of_term["term"])
         tables.append(of_term.select(_FROM_RANDOM).hstack(columns)[first_animal(term) * term.width :])
     return pl.concat(tables)
@@ -117,7 +115,8 @@ def _sire_effects(design: Design, place: int) -> Mask:
     """Return which slots of a term are those of a sire model, whose records are on the levels' daughters."""
     term = design.terms[place]
     # Bulls without relatives are told from animals with repeated records only by their column's name.
-    slots = np.array([[role_of(column) for column in term.key(role)[:1]] == ["sire"] for role in term.slot_columns])
+    keys = [term.key(role) for role in term.slot_columns]
+    slots = np.array([bool(columns) and role_of(columns[0]) == "sire" for columns in keys])
     for trait in range(len(design.traits)):
         for grouping in Roles.of(design, trait).having("sire"):
             if grouping.index == place:

@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import polars as pl
 
-from mme.errors import InputError
-from mme.inference.proofs.animals import first_animal, pedigree_of
+from mme.inference.proofs.animals import first_animal, genetic_terms, pedigree_of
 from mme.inference.reparameterised import Source
 from mme.io.labels import comparable, shielded
 from mme.io.spellings import match_ids
@@ -28,9 +27,7 @@ class _Values:
 
 def described_animals(design: Design, source: Source) -> pl.DataFrame:
     """Return the columns before the values: the pedigree's animals, and then any others that have a breeding value."""
-    terms = [term for term in design.terms if term.genetic]
-    if not terms:
-        raise InputError("--wide is of breeding values, and the model has none. Add a term such as (1|ped(id)).")
+    terms = list(genetic_terms(design, "--wide").values())
     pedigree = pedigree_of(source)
     if pedigree is None:
         animals = terms[0].levels[first_animal(terms[0]) :].to_frame("id")

@@ -14,7 +14,7 @@ from mme.equations.system import Equations
 from mme.inference.reliability.approximate import approximate_errors
 from mme.inference.reliability.base import bases_of
 from mme.inference.reliability.errors import PredictionErrors, Prior, mark_unknown
-from mme.inference.reliability.exact import by_solves, exact_errors
+from mme.inference.reliability.exact import by_solves, exact_errors, solve_aside
 from mme.inference.reliability.measurement import measured_errors, note_if_poor
 from mme.inference.reliability.neighbourhood import has_local_rule
 from mme.inference.reliability.sampling import by_sampling
@@ -86,10 +86,7 @@ def _approximated(equations: Equations, priors: list[Prior]) -> PredictionErrors
     layout = equations.layout
     if not priors:
         return PredictionErrors([], [])
-
-    def solve(rhs: Matrix, accuracy: float) -> Matrix:
-        return equations.iterative.solve_aside(rhs, accuracy) if equations.iterative else equations.solver.solve(rhs)
-
+    solve = partial(solve_aside, equations)
     solver = equations.iterative
     modes = np.empty((layout.size, 0))
     if collectives.divided() or is_trial(layout.design) or not all(map(has_local_rule, layout.terms)):

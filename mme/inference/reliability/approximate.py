@@ -7,6 +7,7 @@ A term's error is the sum of three independent parts.
 3. What the remaining errors of the other effects add. That is sampled, with little noise because it is small.
 """
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -55,9 +56,10 @@ def approximate_errors(
         errors |= local_errors(equations, neighbourhood)
         index = neighbourhood.term
         calibrations[index] = Calibration(layout.terms[index], equations.covariances[index], errors[index])
-        if base := priors[neighbourhood.term].base:
+        base = priors[index].base
+        if base:
             solve = partial(solver.solve_aside, accuracy=_HELD_ACCURACY, terms=neighbourhood.terms)
-            against_base(errors[neighbourhood.term], base, partial(covariances_with, layout, solve, neighbourhood.term))
+            against_base(errors[index], base, partial(covariances_with, layout, solve, index))
     alone = {index: _Alone(equations, index) for index in range(len(priors)) if index not in errors}
     errors |= {index: term.errors.copy() for index, term in alone.items()}
 
@@ -66,25 +68,16 @@ def approximate_errors(
             add_squares(by_level(modes[layout.slices[index]], priors[index]), blocks)
 
     squares: dict[int, np.ndarray] = {index: np.zeros(blocks.shape, np.float32) for index, blocks in errors.items()}
+    stopping = _StoppingRule(layout, priors, errors, list(calibrations.values()))
     count = 0
-    judged = [judged_levels(prior) for prior in priors]
-    variances = [prior.variances()[levels].copy() for prior, levels in zip(priors, judged, strict=True)]
-    most = int(np.clip(_WORK / _sample_cost(layout) // LANES * LANES, _USUAL_SAMPLES, _MOST_SAMPLES))
-    for rhs, effects in simulations(equations, most):
-        progress(f"Reliabilities: sample {count + 1} of at most {most}")
-        sample = -solver.solve_aside(rhs, _SAMPLE_ACCURACY)
-        for rows, true in zip(layout.slices, effects, strict=True):
-            sample[rows] += true
-        del rhs
-        true_effects = {index: _without_groups(layout.terms[index], effects[index]) for index in calibrations}
-        effects.clear()
+    for sample, true_effects in _sampled_errors(equations, solver, list(calibrations)):
         trend.remove(sample)
         for neighbourhood in related:
             passed = _passed_on(equations, solver, neighbourhood, sample)
-            rows, true = layout.slices[neighbourhood.term], true_effects.pop(neighbourhood.term)
-            calibrations[neighbourhood.term].add(
-                true, sample[rows].reshape(true.shape), passed[rows].reshape(true.shape)
-            )
+            rows = layout.slices[neighbourhood.term]
+            true = true_effects.pop(neighbourhood.term)
+            shape = true.shape
+            calibrations[neighbourhood.term].add(true, sample[rows].reshape(shape), passed[rows].reshape(shape))
             passed = layout.effects.with_groups(passed, copy=False)
             for index in neighbourhood.terms:
                 add_squares(by_level(passed[layout.slices[index]], priors[index]), squares[index])
@@ -94,19 +87,34 @@ def approximate_errors(
                 rows = layout.slices[index]
                 add_squares(term.passed_on(sample[rows], sums[rows]), squares[index])
         count += LANES
-        if count < _FEWEST_SAMPLES or any(calibration.noise > _POOLED_NOISE for calibration in calibrations.values()):
-            continue
-        if all(
-            _is_settled(errors[i][levels], squares[i][levels] / count, variances[i], count, layout.terms[i].genetic)
-            for i, levels in enumerate(judged)
-        ):
+        if stopping.is_met(squares, count):
             break
+
     for index, calibration in calibrations.items():
         calibration.correct(errors[index])
     for index, blocks in errors.items():
         squares[index] /= count
         blocks += squares[index]
     return [errors[index] for index in range(len(priors))]
+
+
+def _sampled_errors(
+    equations: Equations, solver: IterativeSolver, related_terms: list[int]
+) -> Iterator[tuple[Matrix, dict[int, Matrix]]]:
+    """Yield the (unknowns, LANES) errors of simulated records, and these terms' true effects without held groups."""
+    layout = equations.layout
+    most = int(np.clip(_WORK / _sample_cost(layout) // LANES * LANES, _USUAL_SAMPLES, _MOST_SAMPLES))
+    first = 1
+    for rhs, effects in simulations(equations, most):
+        progress(f"Reliabilities: sample {first} of at most {most}")
+        first += LANES
+        sample = -solver.solve_aside(rhs, _SAMPLE_ACCURACY)
+        for index, rows in enumerate(layout.slices):
+            sample[rows] += effects[index]
+        del rhs  # it and the effects are as large as the sample, and would be held through the next solves
+        true_effects = {index: _without_groups(layout.terms[index], effects[index]) for index in related_terms}
+        effects.clear()
+        yield sample, true_effects
 
 
 def _sample_cost(layout: Layout) -> float:
@@ -117,6 +125,30 @@ def _sample_cost(layout: Layout) -> float:
         if structure and structure.on_markers:
             cost += term.width * structure.markers.size * structure.markers.draws / _CALLS_PER_UNKNOWN
     return cost
+
+
+class _StoppingRule:
+    """Tells when the samples are enough, from some of each term's levels."""
+
+    def __init__(
+        self, layout: Layout, priors: list[Prior], computed: dict[int, Matrix], calibrations: list[Calibration]
+    ) -> None:
+        """`computed` has the part of each term's errors that is not sampled."""
+        self._terms = layout.terms
+        self._computed = computed
+        self._calibrations = calibrations
+        self._judged = [judged_levels(prior) for prior in priors]
+        self._variances = [prior.variances()[levels].copy() for prior, levels in zip(priors, self._judged, strict=True)]
+
+    def is_met(self, squares: dict[int, np.ndarray], count: int) -> bool:
+        """`squares` has each term's sums over the `count` samples."""
+        if count < _FEWEST_SAMPLES or any(calibration.noise > _POOLED_NOISE for calibration in self._calibrations):
+            return False
+        for index, levels in enumerate(self._judged):
+            computed, sampled = self._computed[index][levels], squares[index][levels] / count
+            if not _is_settled(computed, sampled, self._variances[index], count, self._terms[index].genetic):
+                return False
+        return True
 
 
 def _is_settled(computed: Matrix, sampled: Matrix, variances: Matrix, count: int, genetic: bool) -> bool:
@@ -149,7 +181,7 @@ def _from_groups(term: RandomTerm, effects: Matrix) -> Matrix:
 
 
 def _without_groups(term: RandomTerm, effects: Matrix) -> np.ndarray:
-    """Return the rest, as (levels, slots, m)."""
+    """Return a term's effects less that part, as (levels, slots, m)."""
     rest = effects - _from_groups(term, effects) if held_groups(term) else effects
     return rest.astype(np.float32).reshape(-1, term.width, effects.shape[1])
 

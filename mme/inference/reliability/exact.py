@@ -14,6 +14,11 @@ from mme.linalg.ginverse import column_blocks
 from mme.mpi import collectives
 
 
+def solve_aside(equations: Equations, rhs: Matrix, accuracy: float) -> Matrix:
+    """Solve on either solver, without adding to the iterations that a run reports."""
+    return equations.iterative.solve_aside(rhs, accuracy) if equations.iterative else equations.solver.solve(rhs)
+
+
 def exact_errors(equations: Equations, bases: list[Base | None]) -> list[Matrix]:
     """Return (levels, slots, slots) for each term."""
     direct = equations.direct

@@ -22,8 +22,8 @@ def local_errors(equations: Equations, neighbourhood: Neighbourhood) -> dict[int
     """Return (levels, slots, slots) for each of the neighbourhood's terms, by its place."""
     records = _Records(equations, neighbourhood)
     structure = equations.design.terms[neighbourhood.term].structure
-    width = records.own.shape[1]
-    whitened = {}
+    width = records.width
+    whitened = {}  # the companions' errors, as of effects with a covariance of I
     if structure.pedigree:
         animals, litters = records.through(structure.pedigree)
         if structure.genotyped_part:
@@ -42,13 +42,13 @@ def local_errors(equations: Equations, neighbourhood: Neighbourhood) -> dict[int
     genetic = animals[:, :width, :width]
     if "permanent" in neighbourhood.companions:
         whitened["permanent"] = records.permanent_errors(genetic)
-    by_term = {neighbourhood.term: genetic} | {
-        index: whitened[kind] for kind, index in neighbourhood.companions.items()
-    }
-    return {index: sandwiches(root(equations.covariances[index])[0], blocks) for index, blocks in by_term.items()}
+    by_term = {neighbourhood.term: genetic}
+    for kind, index in neighbourhood.companions.items():
+        by_term[index] = whitened[kind]
+    return {index: _sandwiches(root(equations.covariances[index])[0], blocks) for index, blocks in by_term.items()}
 
 
-def sandwiches(left: Matrix, blocks: Matrix, places: Codes | None = None, count: int | None = None) -> Matrix:
+def _sandwiches(left: Matrix, blocks: Matrix, places: Codes | None = None, count: int | None = None) -> Matrix:
     """Return left·block·left' for each block; or their sums at `count` places."""
     totals = np.zeros((len(blocks) if count is None else count, len(left), len(left)))
     places = np.arange(len(blocks), dtype=np.int32) if places is None else places.astype(np.int32)
@@ -64,29 +64,34 @@ class _Records:
         terms = equations.design.terms
         self._size = terms[neighbourhood.term].structure.size
         self._groups = held_groups(terms[neighbourhood.term])
+        self.width = terms[neighbourhood.term].width
         self._covariates: list[Vector | None] = []
         for index in neighbourhood.terms:
             for entry in terms[index].incidence.entries:
                 if not any(same_values(entry.covariate, covariate) for covariate in self._covariates):
                     self._covariates.append(entry.covariate)
-        self.own = self._loadings(neighbourhood.term, neighbourhood.animals)
+        # The loadings of each kind of effect on the signals.
+        self._of_animal = self._loadings(neighbourhood.term, neighbourhood.animals)
         self._of_mother = self._loadings(neighbourhood.term, neighbourhood.mothers)
-        self._of = {kind: np.zeros((len(self.own), 0)) for kind in ("permanent", "maternal", "litter")}
+        self._of_companions = {
+            kind: np.zeros((len(self._of_animal), 0)) for kind in ("permanent", "maternal", "litter")
+        }
         levels = {"animal": neighbourhood.animals}
         if neighbourhood.mothers is not None:
             levels["mother"] = neighbourhood.mothers
         for kind, index in neighbourhood.companions.items():
             levels[kind] = terms[index].incidence.level_columns()[0]
-            self._of[kind] = self._loadings(index, levels[kind])
+            self._of_companions[kind] = self._loadings(index, levels[kind])
 
+        # Each unit's level of each kind, or -1 where the neighbourhood lacks that kind.
         units, firsts = classes(list(levels.values()))
-        self._levels = dict.fromkeys(("mother", *self._of), np.full(len(firsts), -1, np.int32))
+        self._levels = dict.fromkeys(("mother", *self._of_companions), np.full(len(firsts), -1, np.int32))
         self._levels |= {name: column[firsts] for name, column in levels.items()}
         self._information = self._summed(units, len(firsts))
         if "permanent" in neighbourhood.companions:
             has_level = self._levels["permanent"] >= 0
             absorbed = self._information if has_level.all() else self._information[has_level]
-            damp_all(absorbed, self._of["permanent"] @ self._of["permanent"].T)
+            damp_all(absorbed, self._of_companions["permanent"] @ self._of_companions["permanent"].T)
             if not has_level.all():
                 self._information[has_level] = absorbed
 
@@ -103,7 +108,7 @@ class _Records:
 
     def _summed(self, units: Codes, count: int) -> Matrix:
         observations = self._equations.design.residual.observations
-        slots = np.arange(len(self.own), dtype=np.int32).reshape(-1, observations.traits)
+        slots = np.arange(len(self._of_animal), dtype=np.int32).reshape(-1, observations.traits)
         entries = tuple(Entry(units, covariate, k) for k, covariate in enumerate(self._covariates))
         signals = Incidence(observations, count, slots, entries)
         return signals.level_blocks(self._equations.precision, np.ones(slots.size))
@@ -113,12 +118,12 @@ class _Records:
 
     def on_animals(self) -> Matrix:
         """Return the information on each animal, where no record has another."""
-        return sandwiches(self.own.T, self._information, self._levels["animal"], self._size)
+        return _sandwiches(self._of_animal.T, self._information, self._levels["animal"], self._size)
 
     def through(self, pedigree: Additive, added: Matrix | None = None) -> tuple[Matrix, Matrix]:
         """Return the errors of the animals and the litters in a pedigree, with any more information on each animal."""
-        width = self.own.shape[1]
-        size = width + self._of["maternal"].shape[1]
+        width = self.width
+        size = width + self._of_companions["maternal"].shape[1]
         # Random groups are taken as known, like fixed ones: both parents often stem from one, which makes a loop.
         sire, dam = (
             np.where(parents < self._groups, np.int32(-1), parents) for parents in (pedigree.sire, pedigree.dam)
@@ -127,29 +132,35 @@ class _Records:
         has_mothers = self._neighbourhood.mothers is not None
         is_joined = has_mothers or "litter" in self._neighbourhood.companions
 
-        of_animal = owners(animals, litters, self._size)
-        is_member = (animals >= 0) & (of_animal[animals] == litters)
+        # A unit is its animal's own if it has that animal's litter and dam. Any other, as by fostering, stands apart.
+        litter_of_animal = owners(animals, litters, self._size)
+        is_member = (animals >= 0) & (litter_of_animal[animals] == litters)
         if has_mothers:
             is_member &= dam[animals] == mothers
         pairs = np.flatnonzero(~is_member) if is_joined else np.empty(0, int)
-        families = Families.of(sire, dam, of_animal, np.column_stack([animals[pairs], mothers[pairs], litters[pairs]]))
+        levels_of_pairs = np.column_stack([animals[pairs], mothers[pairs], litters[pairs]])
+        families = Families.of(sire, dam, litter_of_animal, levels_of_pairs)
         if is_joined:
             places = animals.copy()
             places[pairs] = self._size + np.arange(len(pairs))
-            information = sandwiches(np.eye(len(self.own)), self._information, places, self._size + len(pairs))
+            information = _sandwiches(np.eye(len(self._of_animal)), self._information, places, self._size + len(pairs))
             below = np.zeros((self._size, size, size))
         else:
             information, below = np.empty((0, 0, 0)), self.on_animals()
         if added is not None:
             below[:, :width, :width] += added
         variances = (pedigree.mendelian, given_groups(pedigree, self._groups))
-        loadings = (self.own, np.hstack([self._of_mother, self._of["maternal"]]), self._of["litter"])
+        loadings = (
+            self._of_animal,
+            np.hstack([self._of_mother, self._of_companions["maternal"]]),
+            self._of_companions["litter"],
+        )
         paths = Paths.of(pedigree.share, *(of_effects if is_joined else of_effects[:0] for of_effects in loadings))
         errors, of_litters = propagated(families, paths, variances, information, below, width)
         errors[: self._groups] = 0
         if "litter" in self._neighbourhood.companions:
-            unseen = self._count("litter") - len(of_litters)
-            of_litters = np.concatenate([of_litters, np.tile(np.eye(of_litters.shape[1]), (unseen, 1, 1))])
+            unrecorded = self._count("litter") - len(of_litters)
+            of_litters = np.concatenate([of_litters, np.tile(np.eye(of_litters.shape[1]), (unrecorded, 1, 1))])
         return errors, of_litters
 
     def maternal_errors(self, of_dams: Matrix) -> Matrix:
@@ -161,12 +172,12 @@ class _Records:
 
     def permanent_errors(self, genetic: Matrix) -> Matrix:
         """Return I - S'NS + S'NVNS, for the information N that is left by absorbing, and the animal's error V."""
-        loadings, levels = self._of["permanent"], self._levels["permanent"]
+        loadings, levels = self._of_companions["permanent"], self._levels["permanent"]
         count = self._count("permanent")
-        errors = np.eye(loadings.shape[1]) - sandwiches(loadings.T, self._information, levels, count)
+        errors = np.eye(loadings.shape[1]) - _sandwiches(loadings.T, self._information, levels, count)
         units = owners(levels, np.arange(len(levels), dtype=np.int32), count)
         for part in np.array_split(np.flatnonzero(units >= 0), count // 20_000 + 1):
-            regressions = loadings.T @ self._information[units[part]] @ self.own
+            regressions = loadings.T @ self._information[units[part]] @ self._of_animal
             of_animals = genetic[self._levels["animal"][units[part]]]
             errors[part] += regressions @ of_animals @ regressions.transpose(0, 2, 1)
         return errors

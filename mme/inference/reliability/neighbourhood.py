@@ -43,7 +43,7 @@ def neighbourhoods(design: Design) -> list[Neighbourhood]:
         if term.structure.is_independent and len(term.incidence.level_columns()) == 1
     ]
     available.sort(key=lambda index: design.terms[index].structure.size)
-    found = []
+    of_terms = []
     for index, term in enumerate(design.terms):
         if term.structure.is_independent:
             continue
@@ -52,8 +52,8 @@ def neighbourhoods(design: Design) -> list[Neighbourhood]:
         for other in list(available):
             if _adopt(neighbourhood, term, other, design.terms[other]):
                 available.remove(other)
-        found.append(neighbourhood)
-    return found
+        of_terms.append(neighbourhood)
+    return of_terms
 
 
 def held_groups(term: RandomTerm) -> int:

@@ -9,10 +9,11 @@ from collections.abc import Sequence
 import numpy as np
 import polars as pl
 
-from mme.arrays import Vector
+from mme.arrays import Matrix, Vector
 from mme.equations.solver import PROBE
 from mme.equations.system import Equations
 from mme.inference.reliability.errors import PredictionErrors
+from mme.inference.reliability.exact import solve_aside
 from mme.inference.trials.performance import overall_name, record_counts
 from mme.linalg.ginverse import column_blocks
 from mme.model.design import Design, RandomTerm
@@ -57,30 +58,34 @@ def _combinations(term: RandomTerm) -> list[tuple[int, str | None, Vector]]:
 
 def heritability_table(equations: Equations, errors: PredictionErrors, indices: Sequence[int]) -> pl.DataFrame:
     """Return the heritabilities of these terms, each over the levels that have records. The errors have no base."""
-    layout, rows = equations.layout, []
+    rows = []
     for index in indices:
-        term, covariance = equations.design.terms[index], equations.covariances[index]
-        counts, combinations = record_counts(term), _combinations(term)
-        for part in column_blocks(len(combinations), layout.size):
+        term = equations.design.terms[index]
+        counts = record_counts(term)
+        combinations = _combinations(term)
+        for part in column_blocks(len(combinations), equations.layout.size):
             weights = np.column_stack([of_slots for _, _, of_slots in combinations[part]])
             recorded = (counts @ weights > 0).astype(float)  # (levels, combinations)
-            sums = np.zeros((layout.size, weights.shape[1]))
-            sums[layout.slices[index]] = (recorded[:, None, :] * weights).reshape(-1, weights.shape[1])
-            solved = (
-                equations.iterative.solve_aside(sums, PROBE) if equations.iterative else equations.solver.solve(sums)
-            )
-            errors_of_sums = np.einsum("im,im->m", sums, solved)
-            of_sums = np.einsum("lm,lm->m", recorded, term.structure.times(recorded))
+            errors_of_sums = _errors_of_sums(equations, index, recorded, weights)
+            relationships_of_sums = np.einsum("lm,lm->m", recorded, term.structure.times(recorded))
             for place, (trait, environment, of_slots) in enumerate(combinations[part]):
-                chosen, count = recorded[:, place], int(recorded[:, place].sum())
+                chosen = recorded[:, place]
+                count = int(chosen.sum())
                 if count < 2:
                     continue
+                variance = float(of_slots @ equations.covariances[index] @ of_slots)
                 error = chosen @ errors.of_combination(index, of_slots)[0] - errors_of_sums[place] / count
-                variance = float(of_slots @ covariance @ of_slots)
-                prior = variance * (chosen @ errors.priors[index].diagonal - of_sums[place] / count)
+                prior = variance * (chosen @ errors.priors[index].diagonal - relationships_of_sums[place] / count)
                 heritability = float(np.clip(1 - error / prior, 0, 1)) if prior > 0 else 0.0
                 sed = float(np.sqrt(max(2 * error / (count - 1), 0)))
-                rows.append(
-                    (term.name, equations.design.traits[trait], environment, count, variance, sed, heritability)
-                )
+                trait_name = equations.design.traits[trait]
+                rows.append((term.name, trait_name, environment, count, variance, sed, heritability))
     return pl.DataFrame(rows, _SCHEMA, orient="row")
+
+
+def _errors_of_sums(equations: Equations, index: int, recorded: Matrix, weights: Matrix) -> Vector:
+    """Return 1'C1 for each column of (slots, m) weights, over the levels that it has in (levels, m) `recorded`."""
+    layout = equations.layout
+    sums = np.zeros((layout.size, weights.shape[1]))
+    sums[layout.slices[index]] = (recorded[:, None, :] * weights).reshape(-1, weights.shape[1])
+    return np.einsum("im,im->m", sums, solve_aside(equations, sums, PROBE))
