@@ -156,6 +156,11 @@ def equations_like(equations: Equations, design: Design) -> Equations:
     return variant
 
 
+def direct_equations(layout: Layout) -> Equations:
+    """Return a model's equations on the direct solver, for estimating its variances."""
+    return Solvers(layout).choose(SolverNeeds("direct", estimating=True))[0]
+
+
 @cache  # once is enough
 def _recommend_cholmod() -> None:
     note(f"CHOLMOD would order so many equations faster than SuperLU does. {backends.FAST_PATH}")

@@ -63,10 +63,10 @@ def _variance_information(point: Point) -> Matrix:
     parameters, theta = working.parameters, working.theta
     slope = point.mode.effects.weighted_residuals[:, None]
     forms = quadratic_forms(working.design, slope, theta=theta)[:, 0]
-    expected, found = (
+    expected, observed = (
         np.array([theta[part] @ sums[part] for part in parameters.slices]) for sums in (point.traces, forms)
     )
-    scale = np.sqrt(parameters.spread(np.clip(expected / np.maximum(found, 1e-300), 0.1, 10).tolist()))
+    scale = np.sqrt(parameters.spread(np.clip(expected / np.maximum(observed, 1e-300), 0.1, 10).tolist()))
     matrix = information(working, slope)[0] * np.outer(scale, scale) / 2
     # It vanishes when a term's predictions all do.
     matrix += np.diag(1e-3 * point.traces**2 / working.design.observations * parameters.is_variance)
@@ -149,7 +149,7 @@ def _directions(laplace: Laplace, point: Point, first: WorkingCovariance, held: 
     """Return changes of the parameters that the working model takes for independent errors."""
     information = np.linalg.inv(first.of_theta).astype(float)
     # A correlation is idle if the variance that it goes with is zero.
-    is_idle = (laplace.parameters.powers == 0) & (np.diag(information) < _IDLE)
+    is_idle = laplace.parameters.is_correlation & (np.diag(information) < _IDLE)
     free = free_directions(np.vstack([held, np.eye(len(information))[is_idle]]), 1 / deviations(information))
     of_theta = free @ root(free.T @ information @ free)[1].T if free.size else free
     rank = laplace.beta.stop - laplace.beta.start

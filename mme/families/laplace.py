@@ -17,7 +17,6 @@ import scipy.sparse as sp
 
 from mme.arrays import Matrix, Vector
 from mme.equations.selection import equations_like
-from mme.equations.solver import PROBE
 from mme.equations.system import Equations
 from mme.families.mode import Mode, Newton, penalty
 from mme.families.records import Expansion, Records
@@ -55,7 +54,6 @@ class Laplace:
             self.marginal.iterative.tolerance = min(equations.iterative.tolerance, _PCG_TOLERANCE)
         self.probes: Probes | None = None
         self._newton = Newton(self.marginal, records)
-        self._probe_solutions: dict[int, np.ndarray] = {}  # each batch's last, in single precision
 
         count, rank = len(self.parameters), equations.layout.basis.rank
         self.theta = slice(0, count)
@@ -176,13 +174,8 @@ class Laplace:
         design, traces, leverages = working.design, [], []
         with stage("traces"):
             for batch, draws in enumerate(signs(design, self.probes.seed, self.probes.count)):
-                guess = self._probe_solutions.pop(batch, None)
-                if guess is not None and guess.shape[1] != draws.shape[1]:  # probes were added to this batch
-                    guess = None
                 responses, effects = simulated_parts(design, working.theta, draws)
-                projected, solutions = working.project(responses, guess, PROBE)
-                if working.iterative:
-                    self._probe_solutions[batch] = solutions.astype(np.float32)
+                projected, solutions = self.probes.project(working, batch, responses)
                 traces.append(quadratic_forms(design, projected, theta=working.theta))
                 leverages.append(working.layout.times(np.vstack(effects) - solutions) ** 2)
         return np.hstack(traces), np.hstack(leverages)

@@ -87,7 +87,9 @@ class Maximisation:
     def _climb(self) -> bool:
         """Step until no more is to be gained, and tell whether that was reached."""
         # A last step by the exact Hessian follows, so that this need not be the last digit.
-        negligible = 1e-3 if self._laplace.probes else 1e-9 if self._observations < _FEW_RECORDS else 1e-6
+        negligible = 1e-9 if self._observations < _FEW_RECORDS else 1e-6
+        if self._laplace.probes:
+            negligible = 1e-3
         while True:
             plan = self._plan
             was_cut_short = (plan.of_theta.bound & ~plan.at_edge).any()

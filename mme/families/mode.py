@@ -35,8 +35,9 @@ class Effects:
     thresholds: Vector
 
     def towards(self, other: "Effects", share: float) -> "Effects":
-        pairs = zip(vars(self).values(), vars(other).values(), strict=True)
-        return Effects(*(mine + share * (theirs - mine) for mine, theirs in pairs))
+        """Return the effects that lie this share of the way to the other ones."""
+        fields = zip(vars(self).values(), vars(other).values(), strict=True)
+        return Effects(*(start + share * (end - start) for start, end in fields))
 
 
 @dataclass(frozen=True)
@@ -94,7 +95,8 @@ class Newton:
         step = np.inf if guess is None else 0.0
         for rounds in range(1, MAX_ROUNDS + 1):
             working = self.working(expansion, theta, known)
-            solution, is_fine = warm_start(working) if warm_start and effects is None else None, False
+            solution = warm_start(working) if warm_start and effects is None else None
+            is_fine = False
             if solution is None:
                 solution, is_fine = self._solve(working, guess, step, tolerance)
             target = self._effects(working, solution, working.design.y, expansion.thresholds)

@@ -10,7 +10,8 @@ from functools import cached_property
 import numpy as np
 
 from mme.arrays import Mask, Matrix, Vector
-from mme.families.distributions import Intervals, Scale, family_of
+from mme.families.distributions import family_of
+from mme.families.liability import Intervals, Scale
 from mme.families.working import working_residual
 from mme.model.design import Design
 from mme.model.residual import Residual

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from mme.equations.pruning import Pruning
-from mme.equations.selection import SolverNeeds, Solvers
+from mme.equations.selection import direct_equations
 from mme.equations.system import Equations
 from mme.families import diagnostics
 from mme.families.errors import AddedErrors
@@ -83,7 +83,7 @@ def laplace_maximum(equations: Equations, design: Design, task: Task, warm_start
 
     # The likelihood is the same without the animals that carry no information.
     pruning = Pruning.of(equations.layout) if equations.direct else None
-    informed = Solvers(pruning.layout).choose(SolverNeeds("direct", estimating=True))[0] if pruning else equations
+    informed = direct_equations(pruning.layout) if pruning else equations
     with stage("estimate"):
         newton = Newton(informed, records, free)
         joint = newton.find(lifted(parameters, start), records.start(), _ROUGH_STEP, warm_start=warm_start)

@@ -117,6 +117,8 @@ class Parameters:
         self.is_variance: Mask = np.concatenate([block.model.is_variance for block in blocks])
         self.is_residual: Mask = self.spread([block.is_residual for block in blocks])
         self.powers: Vector = np.concatenate([block.model.powers for block in blocks])
+        self.is_correlation: Mask = self.powers == 0
+        self.is_loading: Mask = self.powers == 0.5
         self.is_grid_correlation: Mask = np.zeros(len(self.names), bool)
         for block, part in zip(blocks, self.slices, strict=True):
             self.is_grid_correlation[part.stop - block.model.grid_correlations : part.stop] = True
@@ -133,7 +135,7 @@ class Parameters:
     def is_autoregressive(self) -> Mask:
         """Which parameters are the ρ of an AR1, along a grid or between slots."""
         is_series = self.spread([block.model.kind == "ar1" for block in self.blocks])
-        return self.is_grid_correlation | (is_series & (self.powers == 0))
+        return self.is_grid_correlation | (is_series & self.is_correlation)
 
     @property
     def has_grids(self) -> bool:

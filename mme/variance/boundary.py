@@ -13,7 +13,7 @@ from mme.variance.steps import Step
 def idle_correlations(parameters: Parameters, theta: Vector, restrictions: Restrictions) -> Mask:
     """Return the correlations of the matrices that are zero, which mean nothing. A restricted one is not idle."""
     is_zero = parameters.spread([not matrix.any() for matrix in parameters.matrices(theta)])
-    return is_zero & (parameters.powers == 0) & ~restrictions.matrix.any(axis=0)
+    return is_zero & parameters.is_correlation & ~restrictions.matrix.any(axis=0)
 
 
 def noted_boundary(parameters: Parameters, step: Step, at_edge: Mask, restrictions: Restrictions) -> Mask:

@@ -103,7 +103,8 @@ class DampedIteration(Iteration):
         return replace(point, information=point.information + stiffness)
 
     def _plan(self, point: Point) -> Round:
-        parameters, before = self.parameters, self._steering if self.comparable else None
+        parameters = self.parameters
+        before = self._steering if self.comparable else None
         parts = zip(parameters.split(point.theta), parameters.slices, strict=True)
         second_order = block_diag(
             *(block.model.curvature(values, point.gradient[part]) for (block, values), part in parts)
@@ -116,8 +117,7 @@ class DampedIteration(Iteration):
             self.correction = np.zeros_like(self.correction)
         else:
             self.correction = secant(self.correction, before, self._steering, self.last.step.normals)
-        met_before = np.zeros(len(parameters.blocks), bool) if self.last is None else self.last.step.bound
-        self._lower, at_edge = lower_bounds(parameters, point.theta, point.t, met_before)
+        self._lower, at_edge = lower_bounds(parameters, point.theta, point.t, self._bounds_met)
         step = self._step()
         return Round(point, step, at_edge, self._covariance_at(point, step))
 
@@ -165,9 +165,8 @@ class DampedIteration(Iteration):
         self.correction = np.zeros_like(self.correction)
         step = self._step()
         change = step.theta - point.theta
-        share = min(
-            0.5 * float(np.sqrt((failed @ point.information @ failed) / (change @ point.information @ change))), 1.0
-        )
+        squared_ratio = (failed @ point.information @ failed) / (change @ point.information @ change)
+        share = min(0.5 * float(np.sqrt(squared_ratio)), 1.0)
         if share < 1:
             step = Step(point.theta + share * change, np.zeros_like(step.bound), step.normals[:0])
             self._promised *= share
@@ -186,7 +185,7 @@ class DampedIteration(Iteration):
         Straight steps would leave it at once.
         """
         parameters, bent = self.parameters, target.copy()
-        is_restricted = self.settings.restrictions.matrix.any(axis=0) & (parameters.powers > 0)
+        is_restricted = self.settings.restrictions.matrix.any(axis=0) & ~parameters.is_correlation
         for block, part in zip(parameters.blocks, parameters.slices, strict=True):
             along = parameters.is_autoregressive[part]
             if not along.any() or is_restricted[part].any():

@@ -13,7 +13,7 @@ import numpy as np
 from mme.arrays import Vector
 from mme.equations.layout import Layout
 from mme.equations.pruning import Pruning
-from mme.equations.selection import SolverNeeds, Solvers, equations_like
+from mme.equations.selection import direct_equations, equations_like
 from mme.equations.system import Equations
 from mme.errors import listing
 from mme.model.covariance import Parameters
@@ -77,7 +77,7 @@ def _by_iteration(task: "Task", equations: Equations) -> Estimate:
     if equations.direct and not task.probes(equations):
         pruning = Pruning.of(equations.layout)
         if pruning:  # the likelihood is the same without the animals that carry no information
-            return task.compute(Solvers(pruning.layout).choose(SolverNeeds("direct", estimating=True))[0])
+            return task.compute(direct_equations(pruning.layout))
     estimator, options = task.estimator, task.options
     is_ml = estimator.likelihood == "full"
     settings = Settings(

@@ -1,6 +1,5 @@
 """Variances that the user gives: by name, from a variances.csv, or from an earlier fit."""
 
-from collections import Counter
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,9 +11,7 @@ from mme.io.tables import Table
 from mme.model.covariance import Covariance, Parameters
 from mme.model.formula.linear import compact_name
 from mme.model.small_matrices import deviations, standardised
-from mme.runtime.journal import note
-
-_SLOT_COLUMNS = ("trait1", "effect1", "trait2", "effect2")
+from mme.variance.variance_table import assign_from_table, block_index
 
 
 def element_names(parameters: Parameters) -> dict[str, int]:
@@ -44,7 +41,7 @@ def given_values(parameters: Parameters, *sources: Any) -> Vector:
             theta[:] = _in_order(parameters, source)
         elif source is not None:
             table = source.varcorr() if hasattr(source, "varcorr") else source
-            _assign_from_table(parameters, theta, Table(table, "the variances"))
+            assign_from_table(parameters, theta, Table(table, "the variances"))
     return theta
 
 
@@ -115,25 +112,19 @@ def _in_order(parameters: Parameters, values: Any) -> list[float]:
     raise InputError(f"Give a variance for each of {listing(parameters.names, 12)}, or a dict by name.")
 
 
-def _block_index(parameters: Parameters, term: str) -> int | None:
-    """Find a term as it is spelled, or else by its compact name, which two residual classes may share."""
-    terms = [block.term for block in parameters.blocks]
-    if term in terms:
-        return terms.index(term)
-    compact = list(map(compact_name, terms))
-    return compact.index(compact_name(term)) if compact_name(term) in compact else None
-
-
 def _assign_by_name(parameters: Parameters, theta: Vector, name: str, value: Any) -> None:
     """Put a term's whole matrix, or one parameter, into θ."""
     numbers = _numbers(name, value)
-    index = _block_index(parameters, name)
+    index = block_index(parameters, name)
     places = element_names(parameters)
-    # The variance of an AR1 series goes by the name of its term.
-    if index is not None and not (numbers.size == 1 < len(parameters.blocks[index]) and compact_name(name) in places):
-        values = _parameters_of(parameters.blocks[index], _checked_matrix(parameters.blocks[index], numbers))
-        theta[parameters.slices[index]][: len(values)] = values
-        return
+    if index is not None:
+        block = parameters.blocks[index]
+        # The variance of an AR1 series goes by the name of its term.
+        is_one_parameter = numbers.size == 1 and len(block) > 1 and compact_name(name) in places
+        if not is_one_parameter:
+            values = _parameters_of(block, _checked_matrix(block, numbers))
+            theta[parameters.slices[index]][: len(values)] = values
+            return
     if compact_name(name) not in places:
         raise InputError(f"The model has no variance called '{name}'. {suggestion(name, parameters.names)}")
     if numbers.size != 1:
@@ -169,87 +160,3 @@ def _checked_matrix(block: Covariance, numbers: np.ndarray) -> Matrix:
             f"The matrix given for {block.term} must be symmetric, and 0 where the model has no covariance."
         )
     return matrix
-
-
-def _assign_from_table(parameters: Parameters, theta: Vector, table: Table) -> None:
-    """Put the rows of a variances.csv into θ."""
-    terms = table.column("term").cast(str)
-    estimates = table.numbers("estimate")
-    slot_columns = [table.column(key).cast(str) if table.has(key) else [None] * table.height for key in _SLOT_COLUMNS]
-    rows_of_term = Counter(terms)
-    seen = set()
-    rows = zip(terms, estimates, *slot_columns, strict=True)
-    for row, (term, estimate, trait1, effect1, trait2, effect2) in enumerate(rows):
-        if term is None or np.isnan(estimate):
-            raise table.fault(row, "the term or its estimate is missing. Fill it in, or remove the row.")
-        index = _block_index(parameters, term)
-        if index is None and term in parameters.names:  # a row written by hand, such as `ar1(row), 0.4`
-            theta[parameters.names.index(term)] = estimate
-            continue
-        if index is None and term.partition("[")[0] == "nugget" and parameters.has_grids:
-            raise table.fault(row, "these variances have a nugget, which the model lacks. Add --nugget.")
-        if index is None:
-            note(f"{table.name}: the model has no term {term}, so its variance is not used.")
-            continue
-        block = parameters.blocks[index]
-        if not block.is_unstructured:
-            place = _parameter_index(block, (trait1, effect1, trait2, effect2), table, row)
-            if (term, place, place) in seen:
-                raise table.fault(row, f"this parameter of {term} is given twice. Remove the row.")
-            seen.add((term, place, place))
-            theta[parameters.slices[index]][place] = estimate
-            continue
-        if effect1 == "correlation" or (effect2 or "").startswith(("loading", "specific")):
-            _refuse_unless_a_slot(block, effect2, table, row)
-        if len(block) == 1 and rows_of_term[term] == 1:  # a single variance serves whatever its trait
-            trait = block.slots[0][0]
-            if trait1 not in (None, trait):
-                note(f"{table.name} holds variances of {trait1}, which are used for {trait}.")
-            a = b = 0
-        else:
-            first, second = _slot_index(block, trait1, effect1), _slot_index(block, trait2, effect2)
-            if first is None or second is None:  # a model of fewer traits takes its part of the file
-                continue
-            a, b = sorted((first, second))
-        if (term, a, b) in seen:
-            raise table.fault(row, f"this element of {term} is given twice. Remove the row.")
-        if estimate and not block.free[a, b]:
-            raise table.fault(row, f"this element of {term} is a covariance that the model holds at 0. Remove the row.")
-        seen.add((term, a, b))
-        elements = np.flatnonzero((block.elements[0] == a) & (block.elements[1] == b))
-        theta[parameters.slices[index].start + elements] = estimate
-
-
-def _parameter_index(block: Covariance, labels: tuple[str | None, ...], table: Table, row: int) -> int:
-    """Return the place in a structure of the parameter in a row. With one trait, its name does not matter."""
-    has_one_trait = len(set(block.traits.tolist())) == 1
-
-    def key(trait1: str | None, effect1: str | None, trait2: str | None, effect2: str | None) -> frozenset[str]:
-        pairs = ((trait1, effect1), (trait2, effect2))
-        return frozenset(compact_name(f"{'' if has_one_trait else a or ''}|{b or 'Intercept'}") for a, b in pairs)
-
-    keys = [key(*of_parameter) for of_parameter in block.model.rows(block.slots)]
-    if key(*labels) not in keys:
-        described = ", ".join(dict.fromkeys(label for label in labels if label))
-        raise table.fault(
-            row,
-            f"{block.term} has no parameter for {described}. Use the structure and the levels that these variances "
-            "were estimated with, or remove the row.",
-        )
-    return keys.index(key(*labels))
-
-
-def _refuse_unless_a_slot(block: Covariance, effect: str | None, table: Table, row: int) -> None:
-    """Refuse a loading or a correlation for a term without that structure, rather than pass over it."""
-    if effect not in [name for _, name in block.slots]:
-        raise table.fault(
-            row,
-            f"{effect} is a parameter of a structure that {block.term} lacks in this model. Give the --residual, "
-            "--nugget and --structure that these variances were estimated with.",
-        )
-
-
-def _slot_index(block: Covariance, trait: str | None, effect: str | None) -> int | None:
-    labels = [compact_name("|".join(slot)) for slot in block.slots]
-    label = compact_name(f"{trait}|{effect or 'Intercept'}")
-    return labels.index(label) if label in labels else None

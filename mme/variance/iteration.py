@@ -21,7 +21,7 @@ from mme.variance.bounds import feasible, lifted, lower_bounds
 from mme.variance.estimate import Estimate
 from mme.variance.monte_carlo import monte_carlo_covariance, probes_needed
 from mme.variance.restrictions import Restrictions, restricted_inverse
-from mme.variance.scores import Point, point_at, profiled
+from mme.variance.scores import Point, point_at, profiled, sizes_at
 from mme.variance.separable import Unidentified
 from mme.variance.steps import Step, bounded_step
 from mme.variance.stochastic import Probes
@@ -98,6 +98,11 @@ class Iteration:
         """Whether each θ takes a large factorisation."""
         return self.equations.direct is not None and self.equations.direct.flops >= _COSTLY
 
+    @property
+    def _bounds_met(self) -> Mask:
+        """Which matrices the last step took to their lower bounds."""
+        return np.zeros(len(self.parameters.blocks), bool) if self.last is None else self.last.step.bound
+
     def refuse_unidentified(self) -> None:
         self.equations.set(lifted(self.parameters, self.theta))
         with stage("estimate"):
@@ -159,8 +164,7 @@ class Iteration:
             self.correction = np.zeros_like(self.correction)
         else:
             self.correction = secant(self.correction, self.comparable, point, self.last.step.normals)
-        met_before = np.zeros(len(parameters.blocks), bool) if self.last is None else self.last.step.bound
-        lower, at_edge = lower_bounds(parameters, point.theta, point.t, met_before)
+        lower, at_edge = lower_bounds(parameters, point.theta, point.t, self._bounds_met)
         curvature = point.information + self.correction
         step = bounded_step(parameters, point.theta, point.gradient, curvature, lower, restrictions)
         return Round(point, step, at_edge, self._covariance(point.information, step))
@@ -190,9 +194,8 @@ class Iteration:
         self.converged = settled and not planned.was_cut_short
 
     def _is_negligible(self, change: Vector, covariance: Matrix) -> bool:
-        scales = [np.sqrt(np.abs(np.diag(matrix))) for matrix in self.parameters.matrices(self.theta)]
         errors = np.sqrt(np.abs(np.diag(covariance)))
-        return bool((np.abs(change) <= _TOLERANCE * (self.parameters.sizes(scales) + errors)).all())
+        return bool((np.abs(change) <= _TOLERANCE * (sizes_at(self.parameters, self.theta) + errors)).all())
 
     def _check_probes(self, planned: Round, probes: Probes) -> None:
         """Measure the Monte Carlo error, and go on with more probes if it is too large."""

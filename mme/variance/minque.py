@@ -41,7 +41,7 @@ def _released_covariance(pickled: object) -> Covariance:
     )
 
 
-def _released_unseen(pickled: object) -> Unidentified:
+def _released_unidentified(pickled: object) -> Unidentified:
     saved = vars(pickled)
     return Unidentified(basis=saved["basis"], scale=saved["scale"])
 
@@ -68,7 +68,7 @@ class MinqueSystem(OpensReleasedPickles):
     q: Vector
     prior: Vector
     _parameters: Parameters
-    _unseen: Unidentified
+    _unidentified: Unidentified
     _samples: Matrix | None = None  # each probe's S, if the traces are stochastic
     _pandas: bool = False
     converged: bool = True
@@ -76,8 +76,9 @@ class MinqueSystem(OpensReleasedPickles):
     @classmethod
     def _from_released(cls, state: dict[str, Any]) -> "MinqueSystem":
         parameters = Parameters([_released_covariance(block) for block in vars(state["_parameters"])["blocks"]])
-        unseen = _released_unseen(state["_unseen"])
-        return cls(state["S"], state["q"], state["prior"], parameters, unseen, state["_samples"], state["_pandas"])
+        unidentified = _released_unidentified(state["_unseen"])
+        samples, is_pandas = state["_samples"], state["_pandas"]
+        return cls(state["S"], state["q"], state["prior"], parameters, unidentified, samples, is_pandas)
 
     @property
     def names(self) -> list[str]:
@@ -107,7 +108,7 @@ class MinqueSystem(OpensReleasedPickles):
             If the restrictions contradict each other.
         """
         restrictions = restrict if isinstance(restrict, Restrictions) else Restrictions.read(self._parameters, restrict)
-        unidentified = self._unseen.within(restrictions)
+        unidentified = self._unidentified.within(restrictions)
         start = restrictions.nearest(np.zeros(len(self.q)), unidentified.scale)
         # Holding what the data cannot see picks one of the solutions, all of which agree on what is estimable.
         held = np.vstack([restrictions.matrix, unidentified.basis.T / unidentified.scale])
@@ -151,16 +152,16 @@ class MinqueSolution(Mapping[str, float], OpensReleasedPickles):
     _system: MinqueSystem
     _theta: Vector
     _inverse: Matrix
-    _unseen: Unidentified
+    _unidentified: Unidentified
 
     @classmethod
     def _from_released(cls, state: dict[str, Any]) -> "MinqueSolution":
-        return cls(state["_system"], state["_theta"], state["_inverse"], _released_unseen(state["_unseen"]))
+        return cls(state["_system"], state["_theta"], state["_inverse"], _released_unidentified(state["_unseen"]))
 
     @property
     def theta(self) -> Vector:
         """The estimates as an array, with NaN for those that are not estimable."""
-        return np.where(self._unseen.estimable(np.eye(len(self))), self._theta, np.nan)
+        return np.where(self._unidentified.estimable(np.eye(len(self))), self._theta, np.nan)
 
     @property
     def covariance(self) -> Matrix:
@@ -196,7 +197,7 @@ class MinqueSolution(Mapping[str, float], OpensReleasedPickles):
             If an array lacks a coefficient for each component.
         """
         names, rows, constants = self._read_functions(functions)
-        is_estimable = self._unseen.estimable(rows)
+        is_estimable = self._unidentified.estimable(rows)
         estimate = np.where(is_estimable, rows @ self._theta + constants, np.nan)
         variance = np.where(is_estimable, np.maximum(2 * ((rows @ self._inverse) * rows).sum(axis=1), 0), np.nan)
         numbers = {"estimate": estimate, "variance": variance, "se": np.sqrt(variance)}
@@ -266,7 +267,7 @@ def minque(
     system = minque_system(equations, prior, probes)
     solution = system.solve(restrictions)
     estimable = [f"{name} = {value:.6g}" for name, value in solution.items() if not np.isnan(value)]
-    solution._unseen.refuse(system.names, f" What is estimable: {listing(estimable, 12)}." if estimable else "")
+    solution._unidentified.refuse(system.names, f" What is estimable: {listing(estimable, 12)}." if estimable else "")
     theta, inverse = solution.theta, solution._inverse
     usable, negative = admissible(equations.parameters, theta)
     with stage("estimate"):

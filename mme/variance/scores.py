@@ -109,9 +109,13 @@ def point_at(
     )
 
 
+def sizes_at(parameters: Parameters, theta: Vector) -> Vector:
+    """Return each parameter's size, as the variances of its own matrix give it."""
+    return parameters.sizes([np.sqrt(np.abs(np.diag(matrix))) for matrix in parameters.matrices(theta)])
+
+
 def _is_near(parameters: Parameters, earlier: Vector, theta: Vector) -> bool:
-    scales = [np.sqrt(np.abs(np.diag(matrix))) for matrix in parameters.matrices(theta)]
-    return bool((np.abs(theta - earlier) <= _NEAR * parameters.sizes(scales)).all())
+    return bool((np.abs(theta - earlier) <= _NEAR * sizes_at(parameters, theta)).all())
 
 
 def _stochastic_traces(marginal: Equations, probes: Probes, factor: float, wants_s: bool) -> _Traces:

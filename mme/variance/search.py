@@ -86,7 +86,7 @@ def _freed(parameters: Parameters, restrictions: Restrictions) -> tuple[list[boo
     """Return which matrices' loadings the user does not restrict, and the restrictions without those ones' zeros."""
     involves = restrictions.matrix != 0
     is_convention = (involves.sum(axis=1) == 1) & involves[:, parameters.held].any(axis=1)
-    is_loading = parameters.powers == 0.5
+    is_loading = parameters.is_loading
     is_restricted = involves[~is_convention].any(axis=0) & is_loading
     turning = [bool(is_loading[part].any() and not is_restricted[part].any()) for part in parameters.slices]
     kept = ~(is_convention & involves[:, parameters.spread(turning)].any(axis=1))

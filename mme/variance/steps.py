@@ -93,9 +93,10 @@ def bounded_step(
         return Step(origin + free @ z, np.zeros(len(constraints), bool), np.empty((0, len(theta))))
 
     on_limits = None if parameters.is_linear else _by_active_set(hessian, z, constraints)
-    z, is_feasible = (
-        (on_limits, True) if on_limits is not None else _MethodOfMultipliers(hessian, slope, constraints).solve(z)
-    )
+    if on_limits is None:
+        z, is_feasible = _MethodOfMultipliers(hessian, slope, constraints).solve(z)
+    else:
+        z, is_feasible = on_limits, True
     target = origin + free @ z
     met, normals = [], []
     for constraint, part in zip(constraints, parameters.slices, strict=True):

@@ -125,10 +125,14 @@ class Probes:
 
     def _projected(self, equations: Equations, batch: int, draws: Draws) -> Matrix:
         """Return Qy* for one batch of probes."""
+        return self.project(equations, batch, simulated(equations.design, equations.theta, draws))[0]
+
+    def project(self, equations: Equations, batch: int, responses: Matrix) -> tuple[Matrix, Matrix]:
+        """Return Q·responses and the solutions for one batch of probes, starting from that batch's last solutions."""
         guess = self._guesses.pop(batch, None)
-        if guess is not None and guess.shape[1] != draws.shape[1]:  # probes were added to this batch
+        if guess is not None and guess.shape[1] != responses.shape[1]:  # probes were added to this batch
             guess = None
-        projected, solutions = equations.project(simulated(equations.design, equations.theta, draws), guess, PROBE)
+        projected, solutions = equations.project(responses, guess, PROBE)
         if not equations.direct:
             self._guesses[batch] = solutions.astype(np.float32)
-        return projected
+        return projected, solutions

@@ -1,6 +1,7 @@
 """Start values for covariance structures, from least-squares residuals."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,17 +11,26 @@ from mme.model.design import Design, RandomTerm
 from mme.mpi import collectives
 from mme.relationship.autoregressive import Grid
 
-# The least and the largest size of a starting correlation, and by how much it exceeds that of neighbours' residuals.
-# A term's correlation is diluted there by the other variances, and at 0 the term would be a second residual.
-_OF_RESIDUALS = (0.05, 0.8, 1.0)
-_OF_TERMS = (0.3, 0.8, 1.5)
+
+class _Rule(NamedTuple):
+    """How a starting correlation follows from that of neighbours' residuals."""
+
+    least: float  # in size
+    largest: float
+    excess: float  # the multiple of the residuals' correlation that it is
+
+
+_OF_RESIDUALS = _Rule(0.05, 0.8, 1.0)
+# A term's correlation is diluted by the other variances, and at 0 the term would be a second residual.
+_OF_TERMS = _Rule(0.3, 0.8, 1.5)
 
 
 def structured_start(design: Design, matrices: Sequence[Matrix], residuals: Vector) -> Vector:
     """Return θ from matrices that are alike in all environments, and residuals that have a variance of 1."""
     parameters, terms = design.parameters, design.terms
     spreads = [_spread_by_slot(term, residuals) for term in terms] + _spread_by_class(design, residuals)
-    theta = parameters.vector([matrix * np.outer(d, d) for matrix, d in zip(matrices, spreads, strict=True)])
+    scaled = [matrix * np.outer(spread, spread) for matrix, spread in zip(matrices, spreads, strict=True)]
+    theta = parameters.vector(scaled)
     for term, part in zip(terms, parameters.slices, strict=False):
         field, model = term.structure.autoregressive, term.covariance.model
         if field:
@@ -34,9 +44,8 @@ def structured_start(design: Design, matrices: Sequence[Matrix], residuals: Vect
             theta[part][1] = _correlation(values[earlier], values[earlier + 1], lags, _OF_TERMS)
     if design.residual.field:
         grid = design.residual.field.grid
-        values = np.bincount(design.residual.observations.spread(design.residual.cells), residuals, grid.cells).astype(
-            float
-        )
+        cells = design.residual.observations.spread(design.residual.cells)
+        values = np.bincount(cells, residuals, grid.cells).astype(float)
         theta[parameters.is_grid_correlation & parameters.is_residual] = _on_grid(grid, values, _OF_RESIDUALS)
     return theta
 
@@ -53,14 +62,12 @@ def _spread(squares: Vector, counts: Vector) -> Vector:
 
 def _spread_by_slot(term: RandomTerm, residuals: Vector) -> Vector:
     """Return the standard deviation of the residuals of each environment, or of a field's own records."""
-    if not (term.covariance.environments or term.structure.autoregressive):
+    has_indicators = all(entry.covariate is None for entry in term.incidence.entries)
+    if not ((term.covariance.environments or term.structure.autoregressive) and has_indicators):
         return np.ones(term.width)
     sums = np.abs(term.z.T @ np.column_stack([residuals**2, np.ones(len(residuals))]))
-    return _spread(*sums.reshape(-1, term.width, 2).sum(axis=0).T) if _has_indicators(term) else np.ones(term.width)
-
-
-def _has_indicators(term: RandomTerm) -> bool:
-    return all(entry.covariate is None for entry in term.incidence.entries)
+    squares, counts = sums.reshape(-1, term.width, 2).sum(axis=0).T
+    return _spread(squares, counts)
 
 
 def _spread_by_class(design: Design, residuals: Vector) -> list[Vector]:
@@ -78,7 +85,7 @@ def _level_means(term: RandomTerm, residuals: Vector) -> Matrix:
     return (term.z.T @ residuals / np.where(squares > 0, squares, 1)).reshape(-1, term.width)
 
 
-def _on_grid(grid: Grid, values: Vector, rule: tuple[float, float, float]) -> Vector:
+def _on_grid(grid: Grid, values: Vector, rule: _Rule) -> Vector:
     """Return a correlation for each section and axis that has one. A cell without records has the value 0."""
     correlations = []
     starts = np.searchsorted(grid.section, np.arange(grid.sections + 1))
@@ -87,10 +94,10 @@ def _on_grid(grid: Grid, values: Vector, rule: tuple[float, float, float]) -> Ve
         previous = grid.previous[axis, cells]
         are_pairs = (previous >= 0) & (values[cells] != 0) & (values[previous] != 0)
         later, earlier = cells[are_pairs], previous[are_pairs]
-        largest = rule[1]
+        of_axis = rule
         if rule is _OF_RESIDUALS:
-            largest = np.clip(_by_variogram(values, later, earlier, grid.previous[axis, earlier]), rule[0], largest)
-        of_axis = (rule[0], largest, rule[2])
+            by_variogram = _by_variogram(values, later, earlier, grid.previous[axis, earlier])
+            of_axis = rule._replace(largest=np.clip(by_variogram, rule.least, rule.largest))
         correlations.append(_correlation(values[earlier], values[later], grid.lags[axis, later], of_axis))
     return np.array(correlations)
 
@@ -102,11 +109,10 @@ def _by_variogram(values: Vector, later: Codes, earlier: Codes, earliest: Codes)
     return abs(at_two / at_one - 1) if at_one > 0 else 1.0
 
 
-def _correlation(earlier: Vector, later: Vector, lags: Codes, rule: tuple[float, float, float]) -> float:
+def _correlation(earlier: Vector, later: Vector, lags: Codes, rule: _Rule) -> float:
     """Return a ρ at which neighbours at the usual lag are about as alike as these."""
-    least, largest, excess = rule
     if not len(lags):
-        return least
-    correlation = excess * (earlier @ later) / np.sqrt((earlier @ earlier) * (later @ later))
-    size = np.clip(abs(correlation), least, largest) ** (1 / np.median(lags))
+        return rule.least
+    correlation = rule.excess * (earlier @ later) / np.sqrt((earlier @ earlier) * (later @ later))
+    size = np.clip(abs(correlation), rule.least, rule.largest) ** (1 / np.median(lags))
     return float(-size if correlation < -2 / np.sqrt(len(lags)) else size)

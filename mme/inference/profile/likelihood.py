@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from mme.arrays import Codes, Vector
 from mme.equations.layout import Layout
 from mme.equations.pruning import Pruning
-from mme.equations.selection import SolverNeeds, Solvers, equations_like
+from mme.equations.selection import direct_equations, equations_like
 from mme.equations.system import Equations
 from mme.errors import ModelError
 from mme.inference.profile.search import Fall
@@ -40,7 +40,7 @@ class Likelihood:
         self._zeroed = equations.layout.basis.zeroed
         pruning = Pruning.of(equations.layout)
         if pruning:
-            equations = Solvers(pruning.layout).choose(SolverNeeds("direct", estimating=True))[0]
+            equations = direct_equations(pruning.layout)
         self.equations = equations
         self.restrictions = restrictions
         self.theta = estimate.theta

@@ -131,12 +131,15 @@ def _of_variances(
         return _Target(kind, quantity.name, quantity.trait, quantity.term, quantity.value, step, ends, profile)
 
     for place, row in enumerate(parameters.table().iter_rows(named=True)):
-        if parameters.powers[place] == 0.5:  # a loading has no value but by a convention on the rotation
+        if parameters.is_loading[place]:  # a loading has no value but by a convention on the rotation
             continue
         trait = row["trait1"] if row["trait1"] == row["trait2"] else None
         component = partial(_component, parameters.names[place], row["term"], trait, place)
-        is_correlation = parameters.powers[place] == 0
-        ends = (0, np.inf) if parameters.is_variance[place] else (-1, 1) if is_correlation else _ANY
+        ends = _ANY
+        if parameters.is_variance[place]:
+            ends = (0, np.inf)
+        elif parameters.is_correlation[place]:
+            ends = (-1, 1)
         yield target("variance", component, ends)
 
     quantities = quantities_at(design, theta, functions)
