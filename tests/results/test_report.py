@@ -154,6 +154,15 @@ def test_groups_are_no_animals(groups):
     assert "effect of 400 animals" in fit.report()
 
 
+@pytest.mark.filterwarnings("ignore::mme.MMEWarning")
+@pytest.mark.parametrize("random_groups", [False, True])
+def test_animals_that_lead_by_a_poorly_known_group_get_a_warning(random_groups):
+    pedigree = {"id": list(range(1, 31)), "sire": ["G1"] * 29 + ["G2"], "dam": ["G1"] * 30}
+    records = {"id": pedigree["id"], "y": [*np.random.default_rng(0).normal(size=29), 3]}
+    fit = mme.blup("y ~ (1|ped(id))", records, [1, 2], pedigree=pedigree, groups="G", random_groups=random_groups)
+    assert ("Do not select on a value of reliability 0" in fit.report()) != random_groups
+
+
 def test_the_command_and_the_flag(run, tmp_path):
     arguments = (ROOT / "data/records.csv", "y1 + y2 ~ C(lact) + (1|hys)", "--out", tmp_path)
     assert run("fit", *arguments, "--max-iterations", 1, "--report").status == 3

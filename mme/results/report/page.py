@@ -25,6 +25,10 @@ from mme.results.text import LEVELS_SHOWN, number, three_decimals
 _BEST = 10  # animals
 _MOST_MATRICES = 24
 _RATIO_HEADINGS = ("ratio", "estimate", "s.e.", "2.5%", "97.5%")
+_ON_POOR_GROUPS = (
+    "Do not select on a value of reliability 0: it may come of a genetic group that the records tell little about. "
+    "Merge small groups, or make them random."
+)
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 # By table, the headings of its columns.
 _TEST_HEADINGS = {
@@ -327,11 +331,15 @@ def _best(facts: Facts, is_genetic: bool) -> str:
         return ""
     headings = ("animal" if is_genetic else "level", "estimate", reliability_label(facts.summary))
     tables = []
+    any_unreliable = False
     for effect in [*facts.indices, *facts.effects[:MOST_SHOWN]]:
         best = highest(effect.rows, _BEST)
+        any_unreliable |= (best["reliability"] == 0).any()
         rows = [(level, value, three_decimals(reliability), *rest) for level, value, reliability, *rest in best.rows()]
         tables.append(html_table((*headings, *best.columns[3:]), rows, brief(effect.name)))
-    return side_by_side(tables) + aside(f"By the highest estimate. {_on_level_means(facts.content.family)}".strip())
+    html = side_by_side(tables) + aside(f"By the highest estimate. {_on_level_means(facts.content.family)}".strip())
+    has_fixed_groups = facts.content.tables["fixed"]["term"].cast(pl.String).str.starts_with("groups(").any()
+    return tag("p", _ON_POOR_GROUPS, "alert") + html if any_unreliable and has_fixed_groups else html
 
 
 def _on_level_means(family: dict[str, Any] | None) -> str:
