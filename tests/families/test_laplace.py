@@ -11,7 +11,6 @@ from mme.equations import pruning
 from tests.families import dense
 from tests.helpers import calls, column, theta
 
-pytestmark = pytest.mark.filterwarnings("ignore::mme.MMEWarning")
 RECORDS, X, Z = dense.litters()
 
 

@@ -10,7 +10,6 @@ import mme
 from tests.families import dense
 from tests.helpers import column
 
-pytestmark = pytest.mark.filterwarnings("ignore::mme.MMEWarning")
 RECORDS, X, Z = dense.litters()
 SOLVERS = [{"solver": "direct"}, {"solver": "pcg", "tolerance": 1e-9}]
 

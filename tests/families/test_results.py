@@ -14,7 +14,6 @@ from mme.inference import wald
 from tests.families import dense
 from tests.helpers import column
 
-pytestmark = pytest.mark.filterwarnings("ignore::mme.MMEWarning")
 RECORDS = dense.litters()[0].with_columns(pen=pl.int_range(pl.len()) % 4)
 CONTRAST = "a[q] - a[p]"
 
@@ -115,8 +114,8 @@ def test_a_saved_or_pickled_fit_gives_the_same_answers(ordered, format, tmp_path
         pl.read_csv(tmp_path / "fixed.csv").sort("estimate").write_csv(tmp_path / "fixed.csv")
     for other in (mme.load(tmp_path), pickle.loads(pickle.dumps(ordered))):
         assert other.summary() == ordered.summary()
-        for found, expected in zip(answers(other), answers(ordered), strict=True):
-            assert_allclose(found, expected, atol=1e-12)
+        for actual, expected in zip(answers(other), answers(ordered), strict=True):
+            assert_allclose(actual, expected, atol=1e-12)
 
 
 def test_proofs_and_indices_after_loading_are_those_of_the_run(herd, tmp_path):
@@ -129,8 +128,8 @@ def test_proofs_and_indices_after_loading_are_those_of_the_run(herd, tmp_path):
     asked = model.blup(variances, proofs=True, index="y2 - 5*ease", **options)
     model.blup(variances, out=tmp_path, **options)
     loaded = mme.load(tmp_path)
-    for found, expected in ((loaded.proofs(), asked.proofs()), (loaded.index("y2 - 5*ease"), asked.table("indices"))):
-        assert_allclose(found.select(pl.col(pl.Float64)), expected.select(pl.col(pl.Float64)), rtol=1e-4, atol=1e-6)
+    for actual, expected in ((loaded.proofs(), asked.proofs()), (loaded.index("y2 - 5*ease"), asked.table("indices"))):
+        assert_allclose(actual.select(pl.col(pl.Float64)), expected.select(pl.col(pl.Float64)), rtol=1e-4, atol=1e-6)
 
 
 def test_many_responses_and_scenarios_are_single_runs():

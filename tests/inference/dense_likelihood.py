@@ -1,7 +1,33 @@
-"""Small-sample inference from a dense V, as the papers write it."""
+"""Small-sample inference from a dense V, as the papers write it, and a small trial to test it on."""
 
 import numpy as np
+import polars as pl
 from scipy.optimize import minimize
+from scipy.stats import chi2
+
+from tests.helpers import dummies
+
+FALL = chi2.ppf(0.95, 1) / 2  # of the log-likelihood, at the limits of an interval
+
+
+def trial(seed, count=70):
+    rng = np.random.default_rng(seed)
+    g, a, x = rng.integers(0, 12, count), rng.integers(0, 4, count), rng.normal(size=count)
+    y = 1.5 * rng.normal(size=12)[g] + rng.normal(size=12)[g] * x + a / 3 + rng.normal(size=count)
+    return pl.DataFrame({"g": g, "a": a, "b": g % 2, "x": x, "y": y, "w": rng.uniform(0.5, 2, count)})
+
+
+def dense(records):
+    """Return y, X and the derivatives of V of `y ~ C(a) + x + (1 + x|g)` with weights."""
+    x = np.column_stack([np.ones(len(records)), dummies(records["a"])[:, 1:], records["x"]])
+    z = dummies(records["g"])
+    slopes = z * records["x"].to_numpy()[:, None]
+    derivatives = [z @ z.T, z @ slopes.T + slopes @ z.T, slopes @ slopes.T, np.diag(1 / records["w"].to_numpy())]
+    return records["y"].to_numpy(), x, derivatives
+
+
+def limits(table, name):
+    return table.filter(name=name).select("lower", "upper").row(0)
 
 
 def loglik(y, x, v, restricted=True):

@@ -10,25 +10,9 @@ from numpy.testing import assert_allclose
 import mme
 from mme.inference import kenward_roger as adjustment
 from tests.helpers import column, dummies, relationship, theta
-from tests.inference.dense_likelihood import kenward_roger
+from tests.inference.dense_likelihood import dense, kenward_roger, trial
 
 KR = {"df": "kenward-roger", "quiet": True}
-
-
-def trial(seed, count=70):
-    rng = np.random.default_rng(seed)
-    g, a, x = rng.integers(0, 12, count), rng.integers(0, 4, count), rng.normal(size=count)
-    y = 1.5 * rng.normal(size=12)[g] + rng.normal(size=12)[g] * x + a / 3 + rng.normal(size=count)
-    return pl.DataFrame({"g": g, "a": a, "b": g % 2, "x": x, "y": y, "w": rng.uniform(0.5, 2, count)})
-
-
-def dense(records):
-    """Return y, X and the derivatives of V of `y ~ C(a) + x + (1 + x|g)` with weights."""
-    x = np.column_stack([np.ones(len(records)), dummies(records["a"])[:, 1:], records["x"]])
-    z = dummies(records["g"])
-    slopes = z * records["x"].to_numpy()[:, None]
-    derivatives = [z @ z.T, z @ slopes.T + slopes @ z.T, slopes @ slopes.T, np.diag(1 / records["w"].to_numpy())]
-    return records["y"].to_numpy(), x, derivatives
 
 
 @pytest.mark.parametrize("seed", range(3))

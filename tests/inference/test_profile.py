@@ -10,14 +10,7 @@ from scipy.stats import chi2
 
 import mme
 from tests.helpers import dummies, theta
-from tests.inference.dense_likelihood import highest, loglik
-from tests.inference.test_kenward_roger import dense, trial
-
-FALL = chi2.ppf(0.95, 1) / 2
-
-
-def limits(table, name):
-    return table.filter(name=name).select("lower", "upper").row(0)
+from tests.inference.dense_likelihood import FALL, dense, highest, limits, loglik, trial
 
 
 def test_without_random_terms_the_interval_has_a_closed_form():

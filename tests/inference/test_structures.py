@@ -8,8 +8,7 @@ from numpy.testing import assert_allclose
 import mme
 from mme.variance import exact
 from tests.helpers import dummies, theta
-from tests.inference.dense_likelihood import highest, kenward_roger, loglik
-from tests.inference.test_profile import FALL, limits
+from tests.inference.dense_likelihood import FALL, highest, kenward_roger, limits, loglik
 
 
 def field():

@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose
 from scipy import linalg, optimize
 
 import mme
+from mme.options import METHODS
 from mme.variance import bayes
+from mme.variance.estimators import ESTIMATORS
 from tests.helpers import ANIMAL, column, dummies, theta
 
 CROSSED = "y ~ x + C(f) + (1|a) + (1|b) + (1|a:b)"
@@ -78,8 +80,8 @@ def test_a_restricted_system_equals_the_reparameterised_model():
         theta(model.fit("minque", variances=prior, restrict=["residual = 1.5", "a + b = 6"])), expected, rtol=1e-7
     )
     f = np.array([1, 1, 0, -2])
-    found = system.estimate("a + b - 2*residual").row(0, named=True)
-    assert (found["estimate"], found["variance"]) == pytest.approx(
+    row = system.estimate("a + b - 2*residual").row(0, named=True)
+    assert (row["estimate"], row["variance"]) == pytest.approx(
         (f @ np.linalg.solve(s, q), 2 * f @ np.linalg.solve(s, f))
     )
 
@@ -91,9 +93,9 @@ def test_a_singular_system_gives_what_is_estimable():
     solution = system.solve()
     assert solution.not_estimable == ["row", "b", "residual"]
     assert_allclose(solution, mme.dense.minque(*mme.dense.matrices(model), [1, 1, 1, 1]), rtol=1e-6)
-    found = system.estimate(["a", "row + residual", "row"])
-    assert found["estimable"].to_list() == [True, True, False]
-    assert_allclose(column(found), [*expected.values(), np.nan], rtol=1e-6)
+    functions = system.estimate(["a", "row + residual", "row"])
+    assert functions["estimable"].to_list() == [True, True, False]
+    assert_allclose(column(functions), [*expected.values(), np.nan], rtol=1e-6)
     assert system.solve("row = residual").not_estimable == ["b"]
     assert system.solve("row = residual")["row"] == pytest.approx(expected["residual"] / 2)
     with pytest.raises(mme.ModelError, match=r"cannot separate .* What is estimable: a = "):
@@ -313,7 +315,7 @@ def test_anova_names_a_term_that_comes_too_late():
 def test_order_and_units_do_not_matter_and_results_are_saved(method, tmp_path):
     records = table(8, 5)[3:]
     moved = records.with_columns(pl.col("y") * 1e3 + 1e8, pl.col("x") + 2e7, a=9 - pl.col("a")).reverse()
-    plain, fit = (mme.fit("y ~ x + (1|a)", own, method=method, out=tmp_path) for own in (records, moved))
+    plain, fit = (mme.fit("y ~ x + (1|a)", rows, method=method, out=tmp_path) for rows in (records, moved))
     assert_allclose(fit.varcorr().select("estimate", "se") / 1e6, plain.varcorr().select("estimate", "se"), rtol=1e-6)
     assert_allclose(fit.resid()[::-1] / 1e3, plain.resid(), atol=1e-5)
     assert mme.load(tmp_path).summary() == fit.summary()
@@ -329,12 +331,16 @@ def test_dense_minque_with_a_singular_prior():
     )
 
 
+def test_every_choice_of_method_has_a_record():
+    assert sorted(ESTIMATORS) == sorted(METHODS)
+
+
 def test_compare(run, tmp_path):
     unbalanced(0).write_csv(tmp_path / "r.csv")
     outcome = run("compare", tmp_path / "r.csv", CROSSED, "--out", tmp_path)
     assert outcome.status == 0
-    found = pl.read_csv(tmp_path / "compare.csv")
-    assert found.filter(pl.col("reason").is_not_null())["method"].to_list() == [
+    compared = pl.read_csv(tmp_path / "compare.csv")
+    assert compared.filter(pl.col("reason").is_not_null())["method"].to_list() == [
         "minque",
         "sde",
         "baique",
@@ -342,5 +348,5 @@ def test_compare(run, tmp_path):
     ]
     assert "it has 3 random terms, not one" in outcome.out
     for method in ("reml", "anova", "minque0", "ml"):
-        assert_allclose(column(found.filter(method=method)), theta(mme.fit(CROSSED, unbalanced(0), method=method)))
+        assert_allclose(column(compared.filter(method=method)), theta(mme.fit(CROSSED, unbalanced(0), method=method)))
     assert run("compare", tmp_path / "r.csv", CROSSED, "--var", "z=1").status == 2

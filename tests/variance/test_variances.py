@@ -64,10 +64,10 @@ def test_iminque_with_a_costly_factor(herd, formula, monkeypatch):
 
 def test_heritability_and_repeatability(model):
     fit = model.fit()
-    found, values = {row[0]: row[3:] for row in fit.derived().rows()}, theta(fit)
+    derived, values = {row[0]: row[3:] for row in fit.derived().rows()}, theta(fit)
     for name, f in (("heritability", [0, 0, 1, 0]), ("repeatability", [0, 1, 1, 0])):
         slopes = [(f @ (values + h) / (values + h).sum()).imag * 1e9 for h in 1e-9j * np.eye(4)]
-        assert found[name] == pytest.approx(
+        assert derived[name] == pytest.approx(
             (f @ values / values.sum(), np.sqrt(slopes @ fit.vcov("variances") @ slopes))
         )
 

@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 import mme
 from tests.helpers import DATA, relationship
 
-pytestmark = pytest.mark.filterwarnings("ignore::mme.MMEWarning")
 MODEL = "y1 + y2 ~ C(lact) + (1|id) + (1|ped(id))"
 GIVEN = {"id": [[15, 3], [3, 15]], "ped(id)": [[30, 9], [9, 20]], "residual": [[55, 12], [12, 40]]}
 ANIMALS = pl.DataFrame(
@@ -142,7 +141,7 @@ def test_new_genotypes_are_predicted_on_the_base():
     plain, fit = (model.blup([30, 70], base=base, reliability="none") for base in (None, "year >= 2010"))
     (mean,) = fit.info["base"]["means"]["single_step(id)"]
     assert abs(mean) > 0.01 and fit.markers().equals(plain.markers())
-    predictions = [each.predict_genotypes(made.genotypes)["estimate"] for each in (fit, plain)]
+    predictions = [run.predict_genotypes(made.genotypes)["estimate"] for run in (fit, plain)]
     assert_allclose(predictions[0] + mean, predictions[1], atol=1e-10)
 
 

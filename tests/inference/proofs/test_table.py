@@ -10,7 +10,6 @@ from numpy.testing import assert_allclose
 import mme
 from tests.helpers import relationship
 
-pytestmark = pytest.mark.filterwarnings("ignore::mme.MMEWarning")
 G = np.array([[30.0, -9.0], [-9.0, 20.0]])
 R = np.array([[55.0, 12.0], [12.0, 40.0]])
 
@@ -98,10 +97,11 @@ def test_each_value_is_rebuilt_from_its_parts(herd, kind, groups):
         progeny = np.flatnonzero((parents == animal).any(axis=1))
         assert proofs["progeny"][int(animal) * width] == len(progeny)
         mates = 2 * average[progeny] - u[animal]
-        own = covariance @ blocks[animal]
+        of_records = covariance @ blocks[animal]
         shares = 1 / (4 * mendelian[progeny])
-        total = average[animal] / mendelian[animal] + own @ deviation[animal] + shares @ (2 * u[progeny] - mates)
-        rebuilt = np.linalg.solve(own + (1 / mendelian[animal] + shares.sum()) * np.eye(width), total)
+        total = average[animal] / mendelian[animal] + of_records @ deviation[animal]
+        total += shares @ (2 * u[progeny] - mates)
+        rebuilt = np.linalg.solve(of_records + (1 / mendelian[animal] + shares.sum()) * np.eye(width), total)
         assert_allclose(rebuilt, u[animal], atol=1e-8, equal_nan=False)
 
         if len(progeny) and is_complete[progeny].all() and is_determined[progeny].any(axis=0).all():

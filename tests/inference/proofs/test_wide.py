@@ -10,7 +10,6 @@ from polars.testing import assert_frame_equal
 
 import mme
 
-pytestmark = pytest.mark.filterwarnings("ignore::mme.MMEWarning")
 PEDIGREE = """animal,father,mother,year,name,tag,"=a,b",inbreeding
 05,03,04,2003,"Bella, the 2nd",007,1.50,high
 03,01,02,2001,=SUM(A1),010,2.0,
@@ -38,9 +37,9 @@ def test_the_users_text_stays_text(run, format):
         assert outcome.status == 0, outcome.err
     loaded = mme.load("out")
     animals = loaded.animals().sort("id")
-    own = ["year", "name", "tag", "'=a_b", "inbreeding_"]
+    further = ["year", "name", "tag", "'=a_b", "inbreeding_"]
     values = ["ebv_y", "reliability_y", "index_double", "reliability_double"]
-    assert animals.columns == ["id", "sire", "dam", *own, "inbreeding", *values]
+    assert animals.columns == ["id", "sire", "dam", *further, "inbreeding", *values]
     assert animals["id"].to_list() == ["01", "02", "03", "04", "05", "09"]
     assert animals["name"].to_list() == ["Max", None, "=SUM(A1)", "Ærø", "Bella, the 2nd", None]
     assert animals["tag"].to_list() == ["1e3", None, "010", "5", "007", None]
@@ -53,7 +52,7 @@ def test_the_users_text_stays_text(run, format):
     unasked = mme.blup(*MODEL, pedigree="pedigree.csv", base="year >= 2002", index="double = 2*y", out="out")
     assert_frame_equal(unasked.animals(), loaded.animals())
     assert_frame_equal(mme.load("out").proofs(), loaded.proofs())
-    assert_frame_equal(mme.load("out").animals(), loaded.animals().drop(own[1:]))
+    assert_frame_equal(mme.load("out").animals(), loaded.animals().drop(further[1:]))
     assert not list(Path("out").glob("proofs.*")) and not list(Path("out").glob("animals.*"))
 
 

@@ -26,10 +26,10 @@ def both(model, variances, **options):
 
 def assert_close(exact, rough, by=("term", "trait", "effect")):
     for name, rows in exact.with_columns(rough=rough["reliability"]).group_by(by):
-        right, found = column(rows, "reliability"), column(rows, "rough")
-        assert np.abs(found - right).mean() <= 0.015, name
+        right, approximate = column(rows, "reliability"), column(rows, "rough")
+        assert np.abs(approximate - right).mean() <= 0.015, name
         if "(" in name[0]:  # a genetic term
-            assert np.corrcoef(found, right)[0, 1] >= 0.98, name
+            assert np.corrcoef(approximate, right)[0, 1] >= 0.98, name
 
 
 def without_groups(pedigree):

@@ -31,13 +31,13 @@ def by_animal(fit, animals):
 @pytest.mark.parametrize("connected", [True, False])
 @pytest.mark.parametrize("solver", ["direct", "pcg"])
 def test_the_group_that_is_zero_does_not_matter(connected, solver):
-    found = []
+    by_naming = []
     for names in (["G1", "G2", "G3"], ["G3", "G2", "G1"]):
         model, animals = lines(names, connected)
-        found.append(column(by_animal(model.blup([1, 2], solver=solver, quiet=True), animals), "reliability"))
-    assert found[0] == pytest.approx(found[1], abs=1e-9 if solver == "direct" else 0.02)
-    assert found[0][:-1].mean() > 0.2
-    assert found[0][-1] == 0  # nothing is known of its sire's group
+        by_naming.append(column(by_animal(model.blup([1, 2], solver=solver, quiet=True), animals), "reliability"))
+    assert by_naming[0] == pytest.approx(by_naming[1], abs=1e-9 if solver == "direct" else 0.02)
+    assert by_naming[0][:-1].mean() > 0.2
+    assert by_naming[0][-1] == 0  # nothing is known of its sire's group
 
 
 def test_the_error_is_that_of_the_deviation_from_the_recorded_animals():
