@@ -1,7 +1,5 @@
 """Threshold and count traits against lme4, glmmTMB, ordinal, BLUPF90 and Mrode's book."""
 
-import json
-
 import numpy as np
 import polars as pl
 import pytest
@@ -9,9 +7,8 @@ from numpy.testing import assert_allclose
 
 import mme
 from mme.results.summary import effect_name
-from tests.helpers import column
+from tests.helpers import column, reference_answers
 
-pytestmark = pytest.mark.filterwarnings("ignore::mme.MMEWarning")
 CASES = """
 cbpp-logit ticks-poisson mastitis-probit-sire mastitis-poisson-offset wine-ordinal feet-ordinal calving-ordinal-mode
 tits-animal-mode
@@ -19,13 +16,13 @@ tits-animal-mode
 
 
 def case_named(folder, name):
-    return next(case for case in json.loads((folder / "answers.json").read_text()) if case["name"] == name)
+    return next(case for case in reference_answers(f"{folder}/answers.json") if case["name"] == name)
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_other_programs_answers(name, reference, run, tmp_path, monkeypatch):
     monkeypatch.chdir(reference / "models")
-    case = case_named(reference / "models", name)
+    case = case_named("models", name)
     tolerance = case["tolerance"]
     assert run(*case["args"], "--out", tmp_path).status == 0
     fit = mme.load(tmp_path)
@@ -51,14 +48,14 @@ def test_other_programs_answers(name, reference, run, tmp_path, monkeypatch):
         if isinstance(effects, str):
             effects = {level: values for level, *values in pl.read_csv(effects)["level", "estimate", "pev"].rows()}
         by_level = {level: values for level, *values in fit.ranef(term)["level", "estimate", "pev"].rows()}
-        found, expected = np.array([by_level[level] for level in effects]), np.array(list(effects.values()))
-        assert_allclose(found[:, 0], expected[:, 0], atol=tolerance["random"] * np.abs(expected[:, 0]).max())
-        assert_allclose(found[:, 1], expected[:, 1], rtol=tolerance["se"])
+        predicted, expected = np.array([by_level[level] for level in effects]), np.array(list(effects.values()))
+        assert_allclose(predicted[:, 0], expected[:, 0], atol=tolerance["random"] * np.abs(expected[:, 0]).max())
+        assert_allclose(predicted[:, 1], expected[:, 1], rtol=tolerance["se"])
 
 
 def test_mrodes_threshold_model(reference):
     folder = reference / "mrode" / "15.1-threshold"
-    published = case_named(folder.parent, folder.name)["published"]
+    published = case_named("mrode", folder.name)["published"]
     formula = "ease ~ C(herd) + C(sex) + (1|ped(sire))"
     fit = mme.blup(
         formula, folder / "records.csv", {"ped(sire)": 1 / 19}, pedigree=folder / "pedigree.csv", family="probit"
@@ -72,7 +69,7 @@ def test_mrodes_threshold_model(reference):
 def test_mrodes_joint_model_of_birth_weight_and_calving_difficulty(reference):
     """The book scales the liability to a variance of 1 given the weight, and prints its sires less b × the weight's."""
     folder = reference / "mrode" / "15.2-threshold-linear"
-    case = case_named(folder.parent, folder.name)
+    case = case_named("mrode", folder.name)
     of_weight, correlation = case["variances"]["e_bw"], case["variances"]["residual_correlation"]
     of_liability = 1 / (1 - correlation**2)
     covariance = correlation * (of_weight * of_liability) ** 0.5

@@ -1,16 +1,13 @@
 """The worked examples of Mrode and Pocrnic (2023), from formulas and through the command line."""
 
-import json
-import os
-from pathlib import Path
-
 import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
-FOLDER = os.environ.get("MME_REFERENCE_DATA")
-EXAMPLES = {e["name"]: e for e in json.loads(Path(FOLDER, "mrode/answers.json").read_text())} if FOLDER else {}
+from tests.helpers import reference_answers
+
+EXAMPLES = {entry["name"]: entry for entry in reference_answers("mrode/answers.json")}
 
 # Examples whose matrix the book prints, and the data do not give or mme does not build.
 WITH_OWN_MATRIX = {
@@ -102,12 +99,12 @@ def values_in(out, levels, place):
         key = {"markers": "marker", "variances": "term"}.get(place["table"], "level")
         return dict(zip(table[key], table[place["column"]].cast(pl.Float64, strict=False), strict=True))
 
-    found = by_level(place.get("term"))
-    values = np.array([found[level] for level in levels])
+    of_level = by_level(place.get("term"))
+    values = np.array([of_level[level] for level in levels])
     if "add_term" in place:
         values += [by_level(place["add_term"])[level] for level in levels]
     if "minus" in place:
-        values -= found[place["minus"]]
+        values -= of_level[place["minus"]]
     if "plus" in place:
         term, level = place["plus"]
         values += by_level(term)[level]

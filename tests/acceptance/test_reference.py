@@ -1,19 +1,17 @@
 """Real data, against ASReml, lme4, gremlin and dense algebra, through the command line."""
 
 import json
-import os
-from pathlib import Path
 
 import numpy as np
 import polars as pl
 import pytest
 
 import mme
-from tests.helpers import column
+from mme.results.summary import effect_name
+from tests.helpers import column, reference_answers
 
 TOPICS = ("core", "rank", "estimators", "models", "genomic")
-FOLDER = os.environ.get("MME_REFERENCE_DATA")
-CASES = [c for c in json.loads(Path(FOLDER, "answers.json").read_text()) if c["topic"] in TOPICS] if FOLDER else []
+CASES = [case for case in reference_answers("answers.json") if case["topic"] in TOPICS]
 CORE = [case for case in CASES if case["topic"] == "core"]
 
 
@@ -48,18 +46,18 @@ def test_case(case, evaluate, tmp_path, backend):
     if "loglik" in case:
         assert summary["loglik"] == pytest.approx(case["loglik"], abs=1e-3)
     if "heritability" in case:
-        found = next(entry for entry in summary["derived"] if entry["name"] == "heritability")
-        assert [found["estimate"], found["se"]] == pytest.approx(case["heritability"], rel=1e-4)
-    fixed = {f"{t}[{k}]" if k else t: (e, se) for t, k, _, e, se in pl.read_csv(tmp_path / "fixed.csv").rows()}
+        ratio = next(entry for entry in summary["derived"] if entry["name"] == "heritability")
+        assert [ratio["estimate"], ratio["se"]] == pytest.approx(case["heritability"], rel=1e-4)
+    fixed = {effect_name(term, level): pair for term, level, _, *pair in pl.read_csv(tmp_path / "fixed.csv").rows()}
     for name, pair in case.get("fixed", {}).items():
         assert fixed[name] == pytest.approx(pair, rel=1e-4)
     for term, path in case.get("random", {}).items():
-        found = pl.read_csv(tmp_path / "random.csv", schema_overrides={"level": pl.String}).filter(term=term)
+        ours = pl.read_csv(tmp_path / "random.csv", schema_overrides={"level": pl.String}).filter(term=term)
         expected = pl.read_csv(path, schema_overrides={"level": pl.String})
-        assert sorted(found["level"]) == sorted(expected["level"])
+        assert sorted(ours["level"]) == sorted(expected["level"])
         for name in ("estimate", "pev", "reliability"):
             wanted = column(expected.sort("level"), name)
-            assert column(found.sort("level"), name) == pytest.approx(wanted, abs=1e-5 * np.abs(wanted).max())
+            assert column(ours.sort("level"), name) == pytest.approx(wanted, abs=1e-5 * np.abs(wanted).max())
     if "inbreeding" in case:
         f = mme.Pedigree.read(case["args"][case["args"].index("--pedigree") + 1]).inbreeding
         assert {"inbred": np.count_nonzero(f), "max": f.max(), "mean": f.mean()} == pytest.approx(case["inbreeding"])

@@ -1,19 +1,14 @@
 """Real trials and series, against ASReml, glmmTMB, nlme and dense algebra, through the command line."""
 
-import json
-import os
-from pathlib import Path
-
 import numpy as np
 import polars as pl
 import pytest
 
 import mme
-from tests.helpers import column
+from mme.results.summary import effect_name
+from tests.helpers import column, reference_answers
 
-FOLDER = os.environ.get("MME_REFERENCE_DATA")
-ANSWERS = json.loads(Path(FOLDER, "models/answers.json").read_text()) if FOLDER else []
-CASES = [case for case in ANSWERS if case["topic"] == "structures"]
+CASES = [case for case in reference_answers("models/answers.json") if case["topic"] == "structures"]
 OUR_NAMES = {"cs(county|gen)": "cs(county|gen):correlation", "row:s3": "row"}
 
 
@@ -55,7 +50,7 @@ def test_case(case, reference, run, tmp_path, monkeypatch):
     assert max(fit.info["checks"].values()) < 1e-9
     assert fit.loglik == pytest.approx(case["loglik"], abs=tolerance["loglik"])
     check_parameters(case, fit)
-    fixed = {f"{term}[{level}]" if level else term: pair for term, level, _, *pair in fit.fixef().rows()}
+    fixed = {effect_name(term, level): pair for term, level, _, *pair in fit.fixef().rows()}
     for name, (estimate, se) in case.get("fixed", {}).items():
         assert fixed[name][0] == pytest.approx(estimate, abs=tolerance["fixed"] * se)
         assert fixed[name][1] == pytest.approx(se, rel=tolerance["se"])

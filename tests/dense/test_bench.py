@@ -72,7 +72,7 @@ def test_a_structure_agrees_with_its_dense_covariance(formula, options):
 
 
 @pytest.mark.parametrize("formula", ["y ~ site + diag(site|variety)", "y ~ site + cs(site|variety)"])
-def test_other_structures(formula):
+def test_diagonal_and_compound_symmetric_matrices_agree_with_the_dense_routines(formula):
     table = mme.bench(formula, field_trial(), quiet=True)
     assert table.filter(routine="direct")["difference"].count() >= 2
     assert table.filter(routine="direct")["difference"].max() < 1e-4

@@ -12,7 +12,8 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import mme
-from tests.helpers import column, dummies, relationship
+from tests.helpers import column, dummies, gene_shares, relationship, with_groups
+from tests.relationship.genomic.dense import genomic
 
 ANIMALS, FOUNDERS, RECORDS = 40, 10, 90
 IDS = np.arange(1, ANIMALS + 1)
@@ -129,13 +130,8 @@ def test_sire_and_maternal_grandsire():
 
 def grouped():
     """Return the pedigree with a group for each unknown parent, and Q: each animal's shares of the groups."""
-    shares = dict(zip(GROUPS, np.eye(len(GROUPS)), strict=True))
-    rows = []
-    for animal, sire, dam in PEDIGREE.rows():
-        parents = [str(sire or GROUPS[animal % 3]), str(dam or GROUPS[animal % 2])]
-        shares[str(animal)] = (shares[parents[0]] + shares[parents[1]]) / 2
-        rows.append((str(animal), *parents))
-    return pl.DataFrame(rows, ["id", "sire", "dam"], orient="row"), np.array([shares[str(animal)] for animal in IDS])
+    pedigree = with_groups(PEDIGREE, pl.format("G{}", pl.col("id") % 3 + 1), pl.format("G{}", pl.col("id") % 2 + 1))
+    return pedigree, gene_shares(pedigree)
 
 
 def test_fixed_groups():
@@ -171,8 +167,7 @@ def test_given_covariance(form):
 def genotypes(animals, markers):
     """Return dosages, and VanRaden's G."""
     dosages = np.random.default_rng(3).binomial(2, 0.45, (animals, markers))
-    p = dosages.mean(axis=0) / 2
-    return dosages, (dosages - 2 * p) @ (dosages - 2 * p).T / (2 * p @ (1 - p))
+    return dosages, genomic(dosages)
 
 
 @pytest.mark.parametrize("markers", [25, 120])

@@ -3,6 +3,8 @@
 The columns of data.txt are the animal, a class, a trait, a covariate, two weights and a second trait.
 """
 
+import os
+import re
 import shlex
 from pathlib import Path
 
@@ -12,7 +14,8 @@ from numpy.testing import assert_allclose
 
 import mme
 from mme.io.genotypes.calls import packed
-from tests.helpers import DATA, dummies, relationship
+from tests.helpers import DATA, dummies, projection, relationship
+from tests.relationship.genomic.dense import blended
 
 RECORDS = np.loadtxt(DATA / "blupf90/data.txt")
 PEDIGREE = np.loadtxt(DATA / "blupf90/ped.txt", int)
@@ -20,6 +23,14 @@ CALLS = np.array([list(line.split()[1]) for line in (DATA / "blupf90/snp.txt").r
 ANIMALS = np.arange(1, 41)
 Y, X, Z = RECORDS[:, 2], dummies(RECORDS[:, 1]), dummies(RECORDS[:, 0], ANIMALS)
 A = relationship(pl.DataFrame(PEDIGREE, ["id", "sire", "dam"]))
+
+# Other people's parameter files among the reference data, and what is said of those that are refused.
+PUBLIC = Path(os.environ.get("MME_REFERENCE_DATA", "absent"), "blupf90")
+PUBLIC_FILES = [
+    path for path in sorted(PUBLIC.rglob("*")) if path.is_file() and re.search(rb"(?m)^DATAFILE", path.read_bytes())
+]
+REFUSED_FILES = {"paramqc1.txt": "is not one of 0 to 15", "gibbs2.txt": "OPTION hetres_int"}
+REFUSED_FILES |= {path.name: "is not symmetric: row" for path in PUBLIC_FILES if ".rrm." in path.name}
 
 # A bar stands for the end of a line.
 RAW = (
@@ -47,10 +58,6 @@ def solve(text, *options, **keywords):
     return mme.blupf90(write(text, *options), **{"out": "out"} | keywords)
 
 
-def notes(fit):
-    return "\n".join(fit.info["warnings"])
-
-
 def solutions(folder="out", name="solutions"):
     return np.loadtxt(Path(folder, name), skiprows=1)
 
@@ -74,14 +81,11 @@ A_INVERSE_CODED = henderson(1000 / np.rint(1000 / (1 - (_KNOWN * np.diag(A)[PEDI
 A_CODED = np.linalg.inv(A_INVERSE_CODED)
 
 
-def projection(v, x=X):
-    inverse = np.linalg.inv(v)
-    return inverse - inverse @ x @ np.linalg.pinv(x.T @ inverse @ x, 1e-11) @ x.T @ inverse
-
-
 def blup(g, r=None, x=X, z=Z, y=Y):
     """Return û for Var u = g. The residual variance is 2 unless R is given."""
-    return g @ z.T @ projection(z @ g @ z.T + (2 * np.eye(len(y)) if r is None else r), x) @ y
+    if r is None:
+        r = 2 * np.eye(len(y))
+    return g @ z.T @ projection(x, z @ g @ z.T + r) @ y
 
 
 def genomic(markers=slice(None), centres=None, scales=None, weights=1.0, calls=CALLS):
@@ -92,19 +96,13 @@ def genomic(markers=slice(None), centres=None, scales=None, weights=1.0, calls=C
     return centred * np.broadcast_to(weights, 120)[markers] @ centred.T / (2 * scales * (1 - scales))[markers].sum()
 
 
-def tuned(g, a=A):
-    off = ~np.eye(len(g), dtype=bool)
-    slope = (np.diag(a).mean() - a[off].mean()) / (np.diag(g).mean() - g[off].mean())
-    return a[off].mean() + slope * (g - g[off].mean())
-
-
 def single_step(g, a_inverse=A_INVERSE_CODED, tau=1, omega=1):
     """Return H, with all the animals genotyped."""
     return np.linalg.inv(a_inverse + tau * np.linalg.inv(g) - omega * np.linalg.inv(A))
 
 
 IS_COMMON = np.abs(CALLS.mean(axis=0) / 2 - 0.5) <= 0.45 + 1e-9  # the markers that pass quality control
-G_BLENDED = 0.95 * tuned(genomic(IS_COMMON)) + 0.05 * A
+G_BLENDED = blended(genomic(IS_COMMON), A)
 
 
 def write_plink(stem):

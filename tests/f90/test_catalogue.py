@@ -9,8 +9,18 @@ import pytest
 import mme
 from mme.f90 import catalogue
 from mme.f90.keywords import KEYWORDS
-from tests.f90.helpers import GENOMIC, NUMBERED, RAW, RECORDS, notes, solutions, solve, write, write_plink
-from tests.helpers import ROOT
+from tests.f90.helpers import (
+    GENOMIC,
+    NUMBERED,
+    RAW,
+    RECORDS,
+    assert_renumbered_file_agrees,
+    solutions,
+    solve,
+    write,
+    write_plink,
+)
+from tests.helpers import ROOT, notes
 
 PAGE = (ROOT / "docs/blupf90.md").read_text()
 SECTIONS = dict(re.findall(r"(?ms)^#+ ([^\n]+)\n(.*?)(?=^#|\Z)", PAGE))
@@ -112,8 +122,8 @@ def test_noted_options_are_named_and_change_nothing():
     assert (solutions() == solutions("without")).all()
     for name in (entry.split()[0] for entry in entries(NOTED)):
         assert re.search(rf"OPTION ([\w-]+, )*{name}\b", printed), name
-        is_misspelt = name not in catalogue.KNOWN
-        assert not is_misspelt or f"{name} is not known, and is passed over as in BLUPF90. Did you mean" in printed
+        if name not in catalogue.KNOWN:
+            assert f"{name} is not known, and is passed over as in BLUPF90. Did you mean" in printed
 
 
 @pytest.mark.usefixtures("herd_files")
@@ -162,8 +172,7 @@ def test_every_keyword_in_one_of_two_files():
         "(CO)VARIANCES|1 0|0 1|(CO)VARIANCES_PE|0.5|(CO)VARIANCES_MPE|0.2|"
     )
     assert [term["name"] for term in solve(raw).info["terms"]] == ["effect4+effect5", "effect6", "effect7"]
-    mme.blupf90("out/renf90.par", out="again")
-    assert np.allclose(solutions("again"), solutions(), atol=2e-8)
+    assert_renumbered_file_agrees()
     both = raw.replace("WEIGHT", "WEIGHT(S)") + Path("out/renf90.par").read_text()
     assert all(keyword in both for keyword in KEYWORDS)
 

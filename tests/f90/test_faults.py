@@ -1,4 +1,4 @@
-"""Parameter files that BLUPF90 runs, each with a trait of people's real files."""
+"""Parameter files that BLUPF90 runs, each with a quirk of people's real files."""
 
 import shutil
 from pathlib import Path
@@ -22,12 +22,11 @@ from tests.f90.helpers import (
     assert_renumbered_file_agrees,
     blup,
     henderson,
-    projection,
     single_step,
     solutions,
     write_plink,
 )
-from tests.helpers import DATA, column, dummies, theta
+from tests.helpers import DATA, column, dummies, projection, theta
 
 CASES = DATA / "blupf90/cases"
 UNINBRED = np.linalg.inv(A_INVERSE_UNINBRED)
@@ -110,7 +109,7 @@ def test_no_rounds_give_the_likelihood_and_errors_at_the_given_variances(case):
     fit = mme.load("out")
     parts = [Z @ UNINBRED @ Z.T, np.eye(len(Y))]
     v = parts[0] + 2 * parts[1]
-    p = projection(v)
+    p = projection(X, v)
     working = np.column_stack([part @ p @ Y for part in parts])
     logdets = np.linalg.slogdet(v)[1] + np.linalg.slogdet(X.T @ np.linalg.solve(v, X))[1]
     assert theta(fit).tolist() == [1, 2]
@@ -121,7 +120,7 @@ def test_no_rounds_give_the_likelihood_and_errors_at_the_given_variances(case):
 
 def test_accuracies(case):
     case("store-accuracy-no-file")
-    pev = np.diag(UNINBRED - UNINBRED @ Z.T @ projection(Z @ UNINBRED @ Z.T + 2 * np.eye(len(Y))) @ Z @ UNINBRED)
+    pev = np.diag(UNINBRED - UNINBRED @ Z.T @ projection(X, Z @ UNINBRED @ Z.T + 2 * np.eye(len(Y))) @ Z @ UNINBRED)
     expected = np.column_stack([np.ones(40), np.full(40, 2), ANIMALS, blup(UNINBRED), (1 - pev).clip(0)])
     assert Path("out/acc_bf90").read_text().startswith("trait/effect level  solution acc\n")
     assert_allclose(solutions(name="acc_bf90"), expected, atol=1e-7)
@@ -142,7 +141,7 @@ def test_residual_covariates_count_the_columns_of_the_renumbered_data(case):
     fit = mme.load("out")
     x = np.column_stack([np.ones(len(Y)), RECORDS[:, 3]])
     variances = np.exp(x @ column(fit.table("residual-model")))
-    p = projection(theta(fit)[0] * Z @ A_CODED @ Z.T + np.diag(variances))
+    p = projection(X, theta(fit)[0] * Z @ A_CODED @ Z.T + np.diag(variances))
     assert_allclose(((p @ Y) ** 2 - np.diag(p)) * variances @ x, 0, atol=1e-3)  # the score of REML
 
 

@@ -20,20 +20,19 @@ from tests.f90.helpers import (
     RECORDS,
     TWO_TRAITS,
     A,
+    X,
     Y,
     Z,
     animal_values,
     assert_renumbered_file_agrees,
     genomic,
-    notes,
-    projection,
     single_step,
     solutions,
     solve,
-    tuned,
     write,
 )
-from tests.helpers import column, theta
+from tests.helpers import column, notes, projection, theta
+from tests.relationship.genomic.dense import tuned
 
 pytestmark = pytest.mark.usefixtures("herd_files")
 
@@ -139,11 +138,11 @@ def test_the_marker_files():
     # The effects are a linear function of the records, and their variance follows.
     p = CALLS.mean(axis=0) / 2
     g = genomic(IS_COMMON)
-    slope = np.ptp(tuned(g)) / np.ptp(g)
+    slope = np.ptp(tuned(g, A)) / np.ptp(g)
     centred = (CALLS - 2 * p) * IS_COMMON
     h = single_step(G_BLENDED)
     from_records = 0.95 * slope * centred.T @ np.linalg.solve(G_BLENDED, h @ Z.T) / (2 * p * (1 - p))[IS_COMMON].sum()
-    projector = projection(Z @ h @ Z.T + 2 * np.eye(len(Y)))
+    projector = projection(X, Z @ h @ Z.T + 2 * np.eye(len(Y)))
     effects, variances = from_records @ projector @ Y, np.diag(from_records @ projector @ from_records.T)
     shares = 2 * p * (1 - p) * effects**2
     assert_allclose(table[:, 5], effects, atol=1e-9)

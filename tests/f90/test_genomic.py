@@ -25,13 +25,13 @@ from tests.f90.helpers import (
     assert_renumbered_file_agrees,
     blup,
     genomic,
-    notes,
     single_step,
     solutions,
     solve,
     translated,
-    tuned,
 )
+from tests.helpers import notes, tabular
+from tests.relationship.genomic.dense import through_core, tuned
 
 pytestmark = pytest.mark.usefixtures("herd_files")
 WEIGHTS = np.linspace(0, 5, 120)
@@ -76,7 +76,7 @@ def test_old_defaults_blend_first_and_scale_by_the_same_frequencies():
     assert "tuned and then blended" not in printed
     assert "--defaults old blends it first" in notes(solve(GENOMIC))
     solve(GENOMIC, "whichfreq 1", defaults="old")
-    g = tuned(0.95 * genomic(IS_COMMON, 0.5, 0.5) + 0.05 * A)
+    g = tuned(0.95 * genomic(IS_COMMON, 0.5, 0.5) + 0.05 * A, A)
     assert_allclose(animal_values(), blup(single_step(g)), atol=1e-7)
     assert_renumbered_file_agrees()
 
@@ -110,12 +110,6 @@ def test_g_is_compared_with_a22_over_the_relatives():
     assert "correlate" not in notes(solve(GENOMIC, "thrWarnCorAG 0.4"))
 
 
-def by_apy(g, is_core):
-    approximation = g[:, is_core] @ np.linalg.solve(g[np.ix_(is_core, is_core)], g[is_core])
-    np.fill_diagonal(approximation, np.diag(g))
-    return approximation
-
-
 IS_CORE = ANIMALS % 3 == 0
 
 
@@ -127,7 +121,7 @@ def write_core(name="snp.txt_XrefID", order=ANIMALS):
 def test_apy_by_raw_ids(rule, run):
     write_core(order=ANIMALS[::-1])
     fit = solve(GENOMIC, f"apy {rule}", out=".")
-    assert_allclose(animal_values(folder="."), blup(single_step(by_apy(G_BLENDED, IS_CORE))), atol=1e-5)
+    assert_allclose(animal_values(folder="."), blup(single_step(through_core(G_BLENDED, IS_CORE))), atol=1e-5)
     assert_renumbered_file_agrees(".")
     assert Path("snp.txt_XrefID").read_text().startswith("40 40 0\n")
     printed, same = translated(run, "model.par")
@@ -140,7 +134,7 @@ def test_apy_with_tau_and_omega(most_formed, monkeypatch):
     monkeypatch.setattr(varied_core, "MOST_FORMED", most_formed)
     write_core()
     fit = solve(NUMBERED, "SNP_file snp.txt", "apy 1 3 core.eq.1", "TauOmega 1.1 0.7", tolerance=1e-9)
-    expected = blup(single_step(by_apy(G_BLENDED, IS_CORE), A_INVERSE_UNINBRED, 1.1, 0.7))
+    expected = blup(single_step(through_core(G_BLENDED, IS_CORE), A_INVERSE_UNINBRED, 1.1, 0.7))
     assert_allclose(solutions()[2:, 3], expected, atol=1e-5)
     assert (fit.info["solver"], fit.info["reliability"]) == (
         ("direct", "exact") if most_formed > 40 else ("pcg", "none")
@@ -151,7 +145,7 @@ def test_a_large_apy_takes_inbreeding_exactly(monkeypatch):
     monkeypatch.setattr(varied_core, "MOST_FORMED", 10)
     write_core()
     fit = solve(GENOMIC, "apy 1 3 core.eq.1", tolerance=1e-9)
-    assert_allclose(animal_values(), blup(by_apy(G_BLENDED, IS_CORE)), atol=1e-5)
+    assert_allclose(animal_values(), blup(through_core(G_BLENDED, IS_CORE)), atol=1e-5)
     exact = solve(GENOMIC, "apy 1 3 core.eq.1", reliability="exact")
     assert_allclose(fit.ranef()["reliability"], exact.ranef()["reliability"], atol=0.01)
 
@@ -185,16 +179,13 @@ GAMMA = np.array([[0.6, 0.3], [0.3, 0.8]])
 
 
 def with_metafounders():
-    """Write a pedigree with two metafounders, and return A over the animals and then those, by its recursion."""
+    """Write a pedigree with two metafounders, and return A over the animals and then those."""
     pedigree = PEDIGREE.copy()
     pedigree[:4, 1:] = [[-1, -1], [-2, -2], [-1, -2], [-2, -1]]
     np.savetxt("ped.txt", pedigree, "%d")
-    a = np.zeros((42, 42))
-    a[40:, 40:] = GAMMA
-    for animal, (sire, dam) in enumerate(np.where(pedigree > 0, pedigree - 1, 39 - pedigree)[:, 1:]):
-        a[animal] = a[:, animal] = (a[sire] + a[dam]) / 2
-        a[animal, animal] = 1 + a[sire, dam] / 2
-    return a
+    parents = pedigree[:, 1:]
+    a = tabular(np.where(parents > 0, parents + 1, -1 - parents), GAMMA)
+    return np.roll(a, -2, axis=(0, 1))
 
 
 @pytest.mark.parametrize(

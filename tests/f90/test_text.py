@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mme
-from tests.f90.helpers import A_CODED, NUMBERED, RAW, RECORDS, animal_values, blup, notes, solutions, solve, write
+from tests.f90.helpers import A_CODED, GENOMIC, NUMBERED, RAW, RECORDS, animal_values, blup, solutions, solve, write
+from tests.helpers import notes
 
 pytestmark = pytest.mark.usefixtures("herd_files")
 
@@ -94,7 +95,7 @@ def test_slips_that_would_change_the_model_are_refused(old, new, message):
 
 
 def test_all_that_is_not_supported_comes_in_one_message():
-    text = RAW.replace("PED_DEPTH", "SNP_FILE|snp.txt|PED_DEPTH").replace("|pedigree|", "|self 3|")
+    text = GENOMIC.replace("|pedigree|", "|self 3|")
     text = text.replace("(CO)VARIANCES|1", "RANDOM_REGRESSION|legendre|RR_POSITION|1 4|(CO)VARIANCES|1 0 0 1")
     with pytest.raises(mme.InputError, match="for 6 reasons") as refusal:
         solve(text, "hwe 0.15", "whichG 3", "saveG", "tunedG 4", "apy 2")

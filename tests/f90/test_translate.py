@@ -12,15 +12,17 @@ from tests.f90.helpers import (
     GENOMIC,
     NUMBERED,
     PEDIGREE,
+    PUBLIC_FILES,
     RAW,
     RECORDS,
+    REFUSED_FILES,
     TWO_TRAITS,
     animal_values,
     solve,
     translated,
     write,
 )
-from tests.f90.test_blupf90 import FILES, KINDS, MODELS, REFUSED, Case
+from tests.f90.numbered import KINDS, MODELS, Case
 from tests.helpers import column, theta
 
 pytestmark = pytest.mark.usefixtures("herd_files")
@@ -136,7 +138,8 @@ def test_numbered_genotypes_are_written_under_their_levels(run):
     lines = Path("snp.txt").read_text().splitlines()
     Path("snp.txt").write_text("".join(f"cow{line}\n" for line in lines))
     Path("snp.txt_XrefID").write_text("".join(f"{animal} cow{animal}\n" for animal in ANIMALS))
-    codes = solve(RAW) and np.loadtxt("out/renadd02.ped", int)
+    solve(RAW)
+    codes = np.loadtxt("out/renadd02.ped", int)
     np.savetxt("ped.txt", np.column_stack([PEDIGREE, codes[np.argsort(codes[:, 9]), 3]]), "%d")
     fit = solve(NUMBERED.replace("add_animal", "add_an_upginb"), "SNP_file snp.txt")
     printed, same = translated(run, "model.par")
@@ -170,7 +173,7 @@ def test_what_no_formula_has_is_refused_or_named(tmp_path, run):
     assert "No flag estimates the residual model" in run("blupf90", "model.par", "--fit", "--translate").err
 
 
-SMALL_FILES = [path for path in FILES if path.name not in REFUSED and b"simdata" not in path.read_bytes()]
+SMALL_FILES = [path for path in PUBLIC_FILES if path.name not in REFUSED_FILES and b"simdata" not in path.read_bytes()]
 
 
 @pytest.mark.parametrize("path", [path for path in SMALL_FILES if ".4." not in path.name], ids=lambda path: path.name)

@@ -20,12 +20,10 @@ from tests.f90.helpers import (
     animal_values,
     assert_renumbered_file_agrees,
     blup,
-    notes,
-    projection,
     solve,
     translated,
 )
-from tests.helpers import column, theta
+from tests.helpers import column, notes, projection, theta
 
 pytestmark = pytest.mark.usefixtures("herd_files")
 
@@ -35,7 +33,7 @@ def test_a_constant_variance_stays_and_the_other_is_at_its_maximum(effect, held)
     estimates = theta(solve(RAW, "method VCE", f"constant_var {effect} 1 1"))
     assert estimates[held] == [1, 2][held]
     parts = [Z @ A_CODED @ Z.T, np.eye(len(Y))]
-    p = projection(estimates[0] * parts[0] + estimates[1] * parts[1])
+    p = projection(X, estimates[0] * parts[0] + estimates[1] * parts[1])
     free = parts[1 - held]
     assert Y @ p @ free @ p @ Y == pytest.approx(np.trace(p @ free), rel=1e-5)
 

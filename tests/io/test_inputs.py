@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import mme
 from mme.io import decoding, sniffing, tables
-from tests.helpers import ROOT, column
+from tests.helpers import ROOT, assert_result_or_error, column
 
 FORMULA = "y1 + y2 ~ C(lact) + age + (1|cov(lact, K)) + (1|ped(id))"
 VARIANCES = {"cov(lact,K)": "2,1;1,2", "ped(id)": "30.5,15;15,30", "residual": "70,10.25;10.25,70"}
@@ -40,7 +40,8 @@ def separated(mark, decimal="."):
 
 def written(method):
     def change(text):
-        getattr(pl.read_csv(io.StringIO(text), infer_schema_length=None), method)(file := io.BytesIO())
+        file = io.BytesIO()
+        getattr(pl.read_csv(io.StringIO(text), infer_schema_length=None), method)(file)
         return file.getvalue()
 
     return change
@@ -59,7 +60,7 @@ WAYS = {
     "Notepad's UTF-16 BE": lambda text: ("\ufeff" + text).encode("utf-16-be"),
     "old Mac": lambda text: text.replace("\n", "\r"),
     "write.csv": lambda text: each_line(lambda i, line: f'"{i or ""}",{line}')(filled("NA")(as_r(text))),
-    "write.table": lambda text: each_line(lambda i, line: f'"{i}" ' * bool(i) + line)(
+    "write.table": lambda text: each_line(lambda i, line: f'"{i}" {line}' if i else line)(
         separated(" ")(filled("NA")(text))
     ),
     "aligned in an editor": lambda text: separated(" ")(filled(".")(text)).replace(" ", "    "),
@@ -98,10 +99,10 @@ def test_all_four_kinds_of_file(clean, way, run, tmp_path, monkeypatch):
     files = ("--pedigree", "pedigree", "--variances", "variances", "--matrix", "K=matrix")
     outcome = run("blup", "records", FORMULA, *files, "--out", "out")
     assert outcome.status == 0, outcome.err
-    found = mme.load("out")
-    assert found.ranef()["level"].equals(clean[1]["level"])
-    assert_allclose(column(found.ranef()), column(clean[1]), atol=1e-10)
-    assert all(f"Note: {note}" in outcome.err for note in found.info["warnings"])
+    fit = mme.load("out")
+    assert fit.ranef()["level"].equals(clean[1]["level"])
+    assert_allclose(column(fit.ranef()), column(clean[1]), atol=1e-10)
+    assert all(f"Note: {note}" in outcome.err for note in fit.info["warnings"])
 
 
 def test_ids_in_different_spellings_are_matched_and_returned_as_written(run, tmp_path, monkeypatch):
@@ -143,13 +144,6 @@ def texts(*pieces, size=14):
     return st.lists(st.sampled_from(pieces), max_size=size).map("".join) | st.text(max_size=10)
 
 
-def result_or_error(attempt):
-    try:
-        assert attempt() is not None
-    except mme.MMEError as error:
-        assert str(error)
-
-
 @pytest.fixture(scope="module")
 def small():
     rng = np.random.default_rng(0)
@@ -165,11 +159,11 @@ def fitted(small):
 @given(texts(*"=+-*/()[]^,. 012", "g", "residual", "a[p]", "a[q]", "x", "Intercept", "1e999", "nan", "sqrt(", "`"))
 def test_any_restriction_contrast_or_function(fitted, text):
     model, system, fit = fitted
-    result_or_error(lambda: system.solve(text))
-    result_or_error(lambda: fit.contrast(text))
-    result_or_error(lambda: fit.derived(text))
-    result_or_error(lambda: fit.index(text))
-    result_or_error(lambda: model.ginverse([1, 1], "bordered", text))
+    assert_result_or_error(lambda: system.solve(text))
+    assert_result_or_error(lambda: fit.contrast(text))
+    assert_result_or_error(lambda: fit.derived(text))
+    assert_result_or_error(lambda: fit.index(text))
+    assert_result_or_error(lambda: model.ginverse([1, 1], "bordered", text))
 
 
 CELLS = ("1", "2", "3", "0", "", "NA", "-1", "0.5", "01", "1e+05", "inf", "g", "residual", "M", "2001", '"', "é")
@@ -186,8 +180,9 @@ def files(draw):
 
 @given(files() | texts(*",;\t \n", *CELLS, size=30))
 def test_any_pedigree_variances_or_matrix(small, fitted, tmp_path_factory, content):
-    (path := tmp_path_factory.getbasetemp() / "any.csv").write_text(content)
-    result_or_error(lambda: mme.Pedigree.read(path).by_year())
-    result_or_error(lambda: fitted[0].blup(path))
-    result_or_error(lambda: mme.Model("y ~ (1|cov(g, K))", small, matrix={"K": path}))
-    result_or_error(lambda: mme.Model("V1 ~ V2", path))
+    path = tmp_path_factory.getbasetemp() / "any.csv"
+    path.write_text(content)
+    assert_result_or_error(lambda: mme.Pedigree.read(path).by_year())
+    assert_result_or_error(lambda: fitted[0].blup(path))
+    assert_result_or_error(lambda: mme.Model("y ~ (1|cov(g, K))", small, matrix={"K": path}))
+    assert_result_or_error(lambda: mme.Model("V1 ~ V2", path))

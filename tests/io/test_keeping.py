@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import mme
 from mme.io.folders import claimed
-from tests.helpers import DATA
+from tests.helpers import DATA, FAULTS
 
 FORMULA = "milk ~ herd + age + (1|ped(id))"
 VARIANCES = {"ped(id)": 8100.25, "residual": 7900.75}
@@ -37,7 +37,7 @@ MINE = "notes,of,mine\n1,2,3\n"
 @pytest.fixture(autouse=True)
 def small_herd(tmp_path, monkeypatch):
     for name in ("records.csv", "pedigree.csv"):
-        shutil.copy(DATA / "faults/small-herd" / name, tmp_path)
+        shutil.copy(FAULTS / "small-herd" / name, tmp_path)
     monkeypatch.chdir(tmp_path)
     Path("scenarios.csv").write_text("name,ped(id),residual\nlow,20,80\nhigh,40,60\n")
     keys = "".join(f'{key} = "{value}"\n' for key, value in JOB.items() if key != "var")
@@ -191,12 +191,12 @@ def resave(path, seed, separator=","):
     return table.write_csv(path, separator=separator, line_terminator="\r\n", include_bom=True)
 
 
-def assert_same_fit(found, expected):
-    assert list(found.variances) == list(expected.variances)
-    assert_allclose(list(found.variances.values()), list(expected.variances.values()), rtol=1e-8)
-    assert_allclose(found.fitted(), expected.fitted(), rtol=1e-7)
+def assert_same_fit(loaded, expected):
+    assert list(loaded.variances) == list(expected.variances)
+    assert_allclose(list(loaded.variances.values()), list(expected.variances.values()), rtol=1e-8)
+    assert_allclose(loaded.fitted(), expected.fitted(), rtol=1e-7)
     for name in {"fixed", "random", "markers"} & set(expected._content.tables):
-        one, other = (fit._content.tables[name] for fit in (found, expected))
+        one, other = (fit._content.tables[name] for fit in (loaded, expected))
         assert one.select(pl.exclude(pl.Float64)).equals(other.select(pl.exclude(pl.Float64)))
         assert_allclose(one["estimate"], other["estimate"], rtol=1e-8)
 
@@ -216,7 +216,10 @@ def test_tables_sorted_in_a_spreadsheet_load_by_label(separator):
 @pytest.mark.parametrize("sample", sorted((DATA / "saved").glob("*")), ids=lambda path: path.name)
 def test_sorted_tables_of_every_kind_of_model_load_by_label(sample, again):
     fit = mme.load(sample)
-    fit.save("out") if again else shutil.copytree(sample, "out")
+    if again:
+        fit.save("out")
+    else:
+        shutil.copytree(sample, "out")
     for path in Path("out").iterdir():
         if path.suffix != ".json" and not path.name.startswith("model"):
             resave(path, 2)

@@ -17,10 +17,10 @@ from numpy.testing import assert_allclose
 import mme
 from mme.io.matrices import read_matrix
 from mme.options import input_files
-from tests.helpers import DATA, column, theta
+from tests.helpers import DATA, FAULTS, column, projection, theta
 
-LAYOUTS = DATA / "faults/matrix-file-layouts"
-ROUNDED = DATA / "faults/rounded-grm-refused"
+LAYOUTS = FAULTS / "matrix-file-layouts"
+ROUNDED = FAULTS / "rounded-grm-refused"
 BY_TOOLS = DATA / "formats"
 FORMULA = "y ~ 1 + (1|cov(id, G))"
 
@@ -112,8 +112,8 @@ def test_any_size_and_names(tmp_path, form, size, ending):
     rng = np.random.default_rng(size)
     root = rng.normal(size=(size, 12))
     levels = [f"{number}{ending}" for number in rng.permutation(size) + 101]
-    found, matrix = read_matrix(written(tmp_path, form, levels, root @ root.T), "K")
-    assert found.cast(pl.String).to_list() == levels
+    read_levels, matrix = read_matrix(written(tmp_path, form, levels, root @ root.T), "K")
+    assert read_levels.cast(pl.String).to_list() == levels
     assert_allclose(matrix.toarray(), root @ root.T, rtol=1e-6)
 
 
@@ -177,11 +177,10 @@ def test_a_singular_matrix_is_used_as_it_is(solver, units, tmp_path):
     options = {"matrix": {"G": (range(1, 21), k * units)}, "solver": solver, "out": tmp_path}
     with pytest.warns(mme.MMEWarning, match=r"singular \(rank 6 of 20\)"):
         fit = mme.blup(FORMULA, {"id": animals + 1, "y": y}, [2 / units, 1], **options)
-    precision = np.linalg.inv(2 * k[np.ix_(animals, animals)] + np.eye(36))
-    projection = precision - np.outer(*[precision.sum(axis=0)] * 2) / precision.sum()
+    q = projection(np.ones((36, 1)), 2 * k[np.ix_(animals, animals)] + np.eye(36))
     for kept in (fit, mme.load(tmp_path), pickle.loads(pickle.dumps(fit))):
-        assert_allclose(column(kept.ranef()), 2 * k[:, animals] @ projection @ y, atol=1e-7)
+        assert_allclose(column(kept.ranef()), 2 * k[:, animals] @ q @ y, atol=1e-7)
         assert_allclose(kept.predict({"id": [20]}), column(fit.fixef()) + column(fit.ranef())[19], atol=1e-7)
     if solver == "direct":
-        explained = np.diag(4 * k[:, animals] @ projection @ k[animals])
+        explained = np.diag(4 * k[:, animals] @ q @ k[animals])
         assert_allclose(column(fit.ranef(), "reliability"), explained / np.diag(2 * k), atol=1e-8)

@@ -1,5 +1,7 @@
 """Packed calls that are transposed, cut down or mapped, against the same done to unpacked ones."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
@@ -34,7 +36,7 @@ def test_taking_some_calls(markers, overwrite, monkeypatch):
 def test_calls_that_memory_cannot_hold_are_mapped(tmp_path, monkeypatch):
     genotypes = read_genotypes((range(40), np.random.default_rng(0).integers(3, size=(40, 1_500))))
     named = genotypes.markers.with_columns(marker=genotypes.marker_names, allele="place", other="place", chromosome=1)
-    write_bed(calls_module.replace(genotypes, markers=named), tmp_path / "large")
+    write_bed(replace(genotypes, markers=named), tmp_path / "large")
     monkeypatch.setattr(calls_module, "available_bytes", lambda: 1_000)
     mapped = read_genotypes(tmp_path / "large.bed")
     assert isinstance(mapped.calls.base, np.memmap)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
 import mme
-from tests.helpers import column, dummies, relationship, theta
+from tests.helpers import column, dummies, gene_shares, relationship, theta, with_groups
 
 SIZE = 200
 
@@ -32,22 +32,11 @@ def population():
         dim=dim, mgs=mgs, y=np.where(np.isnan(z) | (rng.random(n) < 0.9), y, np.nan), z=z, w=rng.uniform(1, 3, n)
     )
     period = (pl.col("year") > 2000).cast(int) + pl.col("id") % 2
-    codes = [
-        pl.when(pl.col(role) == 0)
-        .then("G" + (period + (role == "dam")).cast(str))
-        .otherwise(pl.col(role).cast(str))
-        .alias(role)
-        for role in ("sire", "dam")
-    ]
-    return records.fill_nan(None), pedigree, pedigree.with_columns(codes)
-
-
-def gene_shares(grouped):
-    names = sorted({code for code in (*grouped["sire"], *grouped["dam"]) if code[0] == "G"})
-    rows = dict(zip(names, np.eye(len(names)), strict=True))
-    for animal, sire, dam, _ in grouped.rows():
-        rows[str(animal)] = (rows[sire] + rows[dam]) / 2
-    return np.array(list(rows.values())[len(names) :])
+    return (
+        records.fill_nan(None),
+        pedigree,
+        with_groups(pedigree, pl.format("G{}", period), pl.format("G{}", period + 1)),
+    )
 
 
 def legendre(dim):
@@ -73,11 +62,12 @@ class Case:
 
     @property
     def components(self):
-        products = (z[a] @ k @ z[b].T for z, k in self.terms for a, b in zip(*np.triu_indices(len(z)), strict=True))
-        diagonal = (a == b for z, _ in self.terms for a, b in zip(*np.triu_indices(len(z)), strict=True))
-        return [v if own else v + v.T for v, own in zip(products, diagonal, strict=True)] + (
-            self.residual or [np.eye(len(self.y))]
-        )
+        components = []
+        for z, k in self.terms:
+            for a, b in zip(*np.triu_indices(len(z)), strict=True):
+                product = z[a] @ k @ z[b].T
+                components.append(product if a == b else product + product.T)
+        return components + (self.residual or [np.eye(len(self.y))])
 
     def matrices(self):
         """Return Z, G and R at the case's variances."""
@@ -90,25 +80,30 @@ class Case:
         return z, block_diag(*blocks), np.tensordot(list(values), self.residual or [np.eye(len(self.y))], 1)
 
 
+def two_traits():
+    """Weighted records that lack either trait, with a covariate for the first alone."""
+    records, pedigree, _ = population()
+    both = records.select("y", "z").to_numpy().ravel()
+    seen, one = ~np.isnan(both), np.ones((len(records), 1))
+    z = [np.kron(dummies(records["id"], pedigree["id"]), trait[:, None])[seen] for trait in np.eye(2)]
+    x = np.hstack([np.kron(np.column_stack([one, records["age"]]), [[1], [0]]), np.kron(one, [[0], [1]])])
+    units = ([[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]])
+    residual = [np.kron(np.diag(1 / column(records, "w")), unit)[seen][:, seen] for unit in units]
+    formulas = ["y ~ age + (1|ped(id))", "z ~ 1 + (1|ped(id))"]
+    terms = [(z, relationship(pedigree))]
+    return Case(formulas, [50, 20, 30, 90, 40, 60], both[seen], x[seen], terms, {"weights": "w"}, residual, records)
+
+
 @cache
-def case(name):
+def case_of(name):
+    if name == "traits":
+        return two_traits()
     everything, pedigree, grouped = population()
     records, a, q = everything.drop_nulls("y"), relationship(pedigree), gene_shares(grouped)
     y, one = column(records, "y"), np.ones((len(records), 1))
     animal, sire, dam, mgs = (dummies(records[role], pedigree["id"]) for role in ("id", "sire", "dam", "mgs"))
     cows, dams, line = dummies(records["id"]), dam[:, dam.any(axis=0)], legendre(records["dim"])
-    if name == "traits":
-        both = everything.select("y", "z").to_numpy().ravel()
-        seen, rows = ~np.isnan(both), np.ones((len(everything), 1))
-        z = [np.kron(dummies(everything["id"], pedigree["id"]), trait[:, None])[seen] for trait in np.eye(2)]
-        x = np.hstack([np.kron(np.column_stack([rows, everything["age"]]), [[1], [0]]), np.kron(rows, [[0], [1]])])[
-            seen
-        ]
-        units = ([[1, 0], [0, 0]], [[0, 1], [1, 0]], [[0, 0], [0, 1]])
-        residual = [np.kron(np.diag(1 / column(everything, "w")), unit)[seen][:, seen] for unit in units]
-        formulas = ["y ~ age + (1|ped(id))", "z ~ 1 + (1|ped(id))"]
-        return Case(formulas, [50, 20, 30, 90, 40, 60], both[seen], x, [(z, a)], {"weights": "w"}, residual, everything)
-    slopes = [[z * own[:, None] for own in line.T] for z in (animal, cows)]
+    slopes = [[z * covariate[:, None] for covariate in line.T] for z in (animal, cows)]
     bulls = pedigree.select("id", "sire", mgs=np.append(0, pedigree["sire"])[pedigree["dam"]])
     phantoms = pl.concat(
         [
@@ -159,7 +154,7 @@ def case(name):
             one,
             [([animal], a)],
             {"weights": "w", "residual_by": "lact"},
-            [np.diag(own / column(records, "w")) for own in dummies(records["lact"]).T],
+            [np.diag(in_class / column(records, "w")) for in_class in dummies(records["lact"]).T],
         ),
         "matrix": (
             "y ~ (1|cov(id, K))",
@@ -187,38 +182,35 @@ NAMES = [
 ]
 
 
-def dense_errors(own):
-    """Return u and the covariance of its errors; with fixed groups, of u + Qg."""
-    z, g, r = own.matrices()
-    w = np.hstack([own.x, z])
-    inverse = np.linalg.inv(w.T @ np.linalg.solve(r, w) + block_diag(0 * own.x.T @ own.x, np.linalg.inv(g)))
-    total = np.eye(w.shape[1])[own.x.shape[1] :]
-    if own.options.get("groups") and not own.options.get("random_groups"):
-        total[:, 1 : own.x.shape[1]] = gene_shares(population()[2])[:, 1:]
-    solution = mme.dense.blup(own.y, own.x, z, g, r)
-    return (
-        total @ np.append(solution.beta, solution.u),
-        total @ inverse @ total.T,
-        w @ np.append(solution.beta, solution.u),
-    )
+def dense_errors(case):
+    """Return u, the covariance of its errors, and the fitted values. With fixed groups, u includes Qg."""
+    z, g, r = case.matrices()
+    w = np.hstack([case.x, z])
+    inverse = np.linalg.inv(w.T @ np.linalg.solve(r, w) + block_diag(0 * case.x.T @ case.x, np.linalg.inv(g)))
+    total = np.eye(w.shape[1])[case.x.shape[1] :]
+    if case.options.get("groups") and not case.options.get("random_groups"):
+        total[:, 1 : case.x.shape[1]] = gene_shares(population()[2])[:, 1:]
+    solution = mme.dense.blup(case.y, case.x, z, g, r)
+    effects = np.append(solution.beta, solution.u)
+    return total @ effects, total @ inverse @ total.T, w @ effects
 
 
 @pytest.mark.parametrize("solver", ["direct", "pcg"])
 @pytest.mark.parametrize("name", NAMES)
 def test_blup_and_reliabilities(name, solver, tmp_path):
-    own = case(name)
-    values, errors, fitted = dense_errors(own)
-    own.model.blup(own.variances, solver=solver, tolerance=1e-7, out=tmp_path)
+    case = case_of(name)
+    values, errors, fitted = dense_errors(case)
+    case.model.blup(case.variances, solver=solver, tolerance=1e-7, out=tmp_path)
     fit = mme.load(tmp_path)
-    z, variances, _ = own.matrices()
+    z, variances, _ = case.matrices()
     deviations = np.eye(len(errors))
     if name == "fixed groups":  # errors are taken against the recorded animals' mean
         deviations -= z.any(axis=0) / z.any(axis=0).sum()
     pev = np.diag(deviations @ errors @ deviations.T)
     reliability = np.maximum(1 - pev / np.diag(deviations @ variances @ deviations.T), 0)
     assert_allclose(column(fit.ranef()), values, atol=1e-5)
-    for found in (fit.fitted().ravel(), fit.predict(own.records).ravel()):
-        assert_allclose(found[~np.isnan(fit.resid().ravel())], fitted, atol=1e-5)
+    for predicted in (fit.fitted().ravel(), fit.predict(case.records).ravel()):
+        assert_allclose(predicted[~np.isnan(fit.resid().ravel())], fitted, atol=1e-5)
     if solver == "direct":
         assert_allclose(column(fit.ranef(), "pev"), pev)
         assert_allclose(column(fit.ranef(), "reliability"), reliability, atol=1e-9)
@@ -230,10 +222,10 @@ def test_blup_and_reliabilities(name, solver, tmp_path):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_exact_estimators(name):
-    own = case(name)
-    model, dense = own.model, (own.y, own.x, own.components)
+    case = case_of(name)
+    model, dense = case.model, (case.y, case.x, case.components)
     assert_allclose(
-        theta(model.fit("minque", variances=own.variances)), mme.dense.minque(*dense, own.variances), rtol=1e-6
+        theta(model.fit("minque", variances=case.variances)), mme.dense.minque(*dense, case.variances), rtol=1e-6
     )
     reml, iminque = model.fit(), model.fit("iminque")
     assert reml.converged and iminque.converged
@@ -246,29 +238,27 @@ def test_exact_estimators(name):
 @pytest.mark.parametrize(("method", "solver"), [("reml", "pcg"), ("iminque", "direct"), ("minque", "pcg")])
 @pytest.mark.parametrize("name", NAMES)
 def test_stochastic_estimators(name, method, solver):
-    model, options = case(name).model, {"variances": case(name).variances, "reliability": "none"}
-    exact, fit = (
-        model.fit(method, **options),
-        model.fit(method, solver=solver, traces="stochastic", probes=48, **options),
-    )
+    model, options = case_of(name).model, {"variances": case_of(name).variances, "reliability": "none"}
+    exact = model.fit(method, **options)
+    fit = model.fit(method, solver=solver, traces="stochastic", probes=48, **options)
     assert fit.converged
     errors = np.fmax(column(exact.varcorr(), "se"), column(fit.varcorr(), "se"))
     differences = abs(theta(fit) - theta(exact))
     assert (differences <= 0.6 * errors).all()  # four times the Monte Carlo error of 48 probes
 
 
-def test_a_selection_index_and_its_reliability(run, tmp_path):
-    own, weights = case("traits"), np.array([2, -0.5])
-    values, errors, _ = dense_errors(own)
+def test_a_selection_index_and_its_reliability(tmp_path):
+    case, weights = case_of("traits"), np.array([2, -0.5])
+    values, errors, _ = dense_errors(case)
     combined = np.kron(np.eye(SIZE), weights)
-    fit = own.model.blup(own.variances, index="profit = 2*y - z/2", out=tmp_path)
+    fit = case.model.blup(case.variances, index="profit = 2*y - z/2", out=tmp_path)
     for table in (
         pl.read_csv(tmp_path / "indices.csv"),
         fit.index({"y": 2, "z": -0.5}),
         mme.load(tmp_path).index(weights),
     ):
         assert_allclose(column(table), combined @ values)
-        prior = np.diag(combined @ own.matrices()[1] @ combined.T)
+        prior = np.diag(combined @ case.matrices()[1] @ combined.T)
         assert_allclose(column(table, "reliability"), 1 - np.diag(combined @ errors @ combined.T) / prior)
     assert "profit" in fit.summary()
     with pytest.raises(mme.FormulaError, match="no 'fat'"):
@@ -276,13 +266,10 @@ def test_a_selection_index_and_its_reliability(run, tmp_path):
 
 
 def test_values_and_heritability_along_a_curve():
-    own, days = case("regression"), np.arange(5, 306)
-    values, errors, _ = dense_errors(own)
-    fit, genetic, permanent = (
-        own.model.blup(own.variances, curve="dim=5,200", total="dim=5:305"),
-        [[36, 3], [3, 10]],
-        [[25, -1], [-1, 2]],
-    )
+    case, days = case_of("regression"), np.arange(5, 306)
+    values, errors, _ = dense_errors(case)
+    fit = case.model.blup(case.variances, curve="dim=5,200", total="dim=5:305")
+    genetic, permanent = [[36, 3], [3, 10]], [[25, -1], [-1, 2]]
     points = {
         "dim=5": (legendre([5])[0], 1),
         "dim=200": (legendre([200])[0], 1),
@@ -295,7 +282,7 @@ def test_values_and_heritability_along_a_curve():
         expected = z @ genetic @ z / (z @ np.add(genetic, permanent) @ z + 25 * count)
         assert fit.table("curve").filter(at=name)["heritability"].item() == pytest.approx(expected)
     assert_allclose(column(fit.curve_values({"dim": days}, total=True)), column(table))
-    estimated = own.model.fit()
+    estimated = case.model.fit()
     names, z = estimated.info["parameters"], legendre([200])[0, 1]
     additive, lasting = (f"({names[i]} + {2 * z}*{names[i + 1]} + {z * z}*{names[i + 2]})" for i in (0, 3))
     expected = estimated.derived(f"{additive} / ({additive} + {lasting} + residual)").row(0)[3:]
@@ -303,16 +290,16 @@ def test_values_and_heritability_along_a_curve():
 
 
 def test_ratios_and_own_functions():
-    fit = case("traits").model.fit(function="rg = ped(id):y,z / sqrt(ped(id):y * ped(id):z,z)")
-    found = {(name, trait or term): pair for name, term, trait, *pair in fit.derived().rows()}
-    assert found["rg", None] == pytest.approx(found["correlation", "ped(id):y,z"], rel=1e-6)
-    direct, both, maternal, lasting, residual = variances = case("maternal").variances
-    shares = dict(case("maternal").model.blup(variances).derived().select("name", "estimate").rows())
+    fit = case_of("traits").model.fit(function="rg = ped(id):y,z / sqrt(ped(id):y * ped(id):z,z)")
+    ratios = {(name, trait or term): pair for name, term, trait, *pair in fit.derived().rows()}
+    assert ratios["rg", None] == pytest.approx(ratios["correlation", "ped(id):y,z"], rel=1e-6)
+    direct, both, maternal, lasting, residual = variances = case_of("maternal").variances
+    shares = dict(case_of("maternal").model.blup(variances).derived().select("name", "estimate").rows())
     total = direct + both + maternal + lasting + residual
     assert (shares["heritability"], shares["maternal heritability"]) == pytest.approx(
         (direct / total, maternal / total)
     )
-    assert case("sire and mgs").model.blup([10, 80]).derived()["estimate"][0] == pytest.approx(40 / 92.5)
+    assert case_of("sire and mgs").model.blup([10, 80]).derived()["estimate"][0] == pytest.approx(40 / 92.5)
     with pytest.raises(mme.InputError, match="no variance called 'cow'"):
         fit.derived("cow / 2")
 
@@ -360,13 +347,13 @@ def test_an_optimum_at_a_correlation_of_one(sign, solver):
 
 
 def test_parents_that_the_records_lack_come_from_the_pedigree():
-    own = case("maternal")
+    case = case_of("maternal")
     with pytest.warns(mme.MMEWarning, match="no column 'dam', so it is taken from the pedigree"):
-        fit = mme.blup(own.formula, own.records.drop("dam"), own.variances, pedigree=population()[1])
-    assert_allclose(column(fit.ranef()), dense_errors(own)[0], atol=1e-9)
+        fit = mme.blup(case.formula, case.records.drop("dam"), case.variances, pedigree=population()[1])
+    assert_allclose(column(fit.ranef()), dense_errors(case)[0], atol=1e-9)
     given, taken = (
         mme.blup("y ~ (1|ped(sire + 0.5*mgs))", r, [1, 8], pedigree=population()[1])
-        for r in (own.records, own.records.select("id", "y"))
+        for r in (case.records, case.records.select("id", "y"))
     )
     assert_allclose(column(taken.ranef()), column(given.ranef()), equal_nan=False)
 
@@ -374,14 +361,11 @@ def test_parents_that_the_records_lack_come_from_the_pedigree():
 def test_groups_from_birth_years_equal_coded_ones():
     records, pedigree, _ = population()
     start = pl.col("year") // 8 * 8
-    name = {role: pl.format(role + " {}-{}", start, start + 7) for role in ("sire", "dam")}
-    coded = pedigree.with_columns(
-        pl.when(pl.col(r) == 0).then("G" + name[r]).otherwise(pl.col(r).cast(str)).alias(r) for r in name
-    )
+    coded = with_groups(pedigree, *(pl.format(label, start, start + 7) for label in ("Gsire {}-{}", "Gdam {}-{}")))
     dated = pedigree.with_columns(year=pl.col("year").cast(str) + "-03-01")
     made, given = (
-        mme.blup("y ~ (1|ped(id))", records, [50, 40], random_groups=True, **own)
-        for own in ({"pedigree": dated, "group_years": 8}, {"pedigree": coded, "groups": "G"})
+        mme.blup("y ~ (1|ped(id))", records, [50, 40], random_groups=True, **options)
+        for options in ({"pedigree": dated, "group_years": 8}, {"pedigree": coded, "groups": "G"})
     )
     assert {
         level.removeprefix("G"): value for level, value in given.ranef().select("level", "estimate").rows()
@@ -412,9 +396,9 @@ def test_groups_confounded_with_x():
         assert np.isfinite(fit.fitted()).sum() == population()[0]["y"].count()  # NaN only where y is missing
 
 
-def test_every_form_of_a_users_matrix(run, tmp_path):
-    own = case("matrix")
-    ids, k = own.options["matrix"]["K"]
+def test_every_form_of_a_users_matrix(tmp_path):
+    case = case_of("matrix")
+    ids, k = case.options["matrix"]["K"]
     square, lower = pd.DataFrame(k, ids.to_list(), ids.to_list()), sp.coo_array(np.tril(np.linalg.inv(k)))
     square.to_csv(tmp_path / "named.csv")
     square.to_csv(tmp_path / "headed.csv", index=False)
@@ -424,17 +408,17 @@ def test_every_form_of_a_users_matrix(run, tmp_path):
         for source in (square, square.iloc[::-1], tmp_path / "named.csv", tmp_path / "headed.csv")
     ]
     for form in (*forms, {"inverse": f"K={tmp_path}/elements.txt"}):
-        found = mme.blup(own.formula, own.records, own.variances, **form).ranef()
-        assert_allclose(column(found.sort(pl.col("level").cast(int))), dense_errors(own)[0], atol=1e-8)
+        values = mme.blup(case.formula, case.records, case.variances, **form).ranef()
+        assert_allclose(column(values.sort(pl.col("level").cast(int))), dense_errors(case)[0], atol=1e-8)
 
 
 def test_a_singular_matrix_is_used_with_a_note():
-    own = case("matrix")
+    case = case_of("matrix")
     markers = np.random.default_rng(0).normal(size=(SIZE, 60))
     with pytest.warns(mme.MMEWarning, match="K is singular"):
-        fit = mme.fit(own.formula, own.records, matrix={"K": (range(1, SIZE + 1), markers @ markers.T)})
-    z = own.terms[0][0][0] @ markers
-    assert_allclose(theta(fit), mme.dense.reml(own.y, own.x, [z @ z.T, np.eye(len(z))]).theta, rtol=1e-4)
+        fit = mme.fit(case.formula, case.records, matrix={"K": (range(1, SIZE + 1), markers @ markers.T)})
+    z = case.terms[0][0][0] @ markers
+    assert_allclose(theta(fit), mme.dense.reml(case.y, case.x, [z @ z.T, np.eye(len(z))]).theta, rtol=1e-4)
 
 
 @pytest.mark.parametrize(

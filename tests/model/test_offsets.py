@@ -1,11 +1,10 @@
-import pickle
-
 import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
 import mme
+from tests.helpers import copies
 
 
 @pytest.fixture(scope="module")
@@ -22,8 +21,7 @@ def test_an_offset_is_taken_off_the_response_and_added_to_predictions(records, t
     net = mme.fit("net ~ x + (1|g)", records)
     offset = np.log(records["w"].to_numpy())
     assert fit.loglik == pytest.approx(net.loglik)
-    fit.save(tmp_path)
-    for same in (fit, mme.load(tmp_path), pickle.loads(pickle.dumps(fit))):
+    for same in (fit, *copies(fit, tmp_path)):
         assert same.fitted() == pytest.approx(net.fitted() + offset)
         assert same.resid() == pytest.approx(net.resid(), abs=1e-7)
         assert same.predict(records) == pytest.approx(same.fitted())

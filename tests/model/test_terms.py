@@ -1,6 +1,5 @@
 """Effects through several columns, relationships within a factor, dominance and epistasis, against V⁻¹."""
 
-import pickle
 from types import SimpleNamespace
 
 import numpy as np
@@ -11,12 +10,12 @@ from numpy.testing import assert_allclose
 
 import mme
 from mme.model import within
-from tests.helpers import DATA, column, dominance, dummies, relationship
+from tests.helpers import FAULTS, column, copies, dominance, dummies, loglik, projection, relationship
+from tests.relationship.genomic.dense import genomic
 
 ANIMALS = 40
 IDS = np.arange(1, ANIMALS + 1)
 ENVIRONMENTS = ["a", "b", "c"]
-FAULTS = DATA / "faults"
 
 
 @pytest.fixture(scope="module")
@@ -35,11 +34,11 @@ def trial():
     return SimpleNamespace(pedigree=pedigree, records=records, dosages=dosages, a=a, d=dominance(pedigree, a))
 
 
-def genomic(dosages):
+def genomic_matrices(dosages):
     """Return G, Vitezica's D, and G∘G."""
     p = dosages.mean(axis=0) / 2
     q = 1 - p
-    g = (dosages - 2 * p) @ (dosages - 2 * p).T / (2 * p @ q)
+    g = genomic(dosages)
     w = np.choose(dosages, [-2 * p * p, 2 * p * q, -2 * q * q])
     return g, w @ w.T / np.sum((2 * p * q) ** 2), g * g / np.mean(np.diag(g) ** 2)
 
@@ -57,13 +56,9 @@ def options_for(term, trial, markers=60):
 
 def by_v_inverse(y, z, covariance):
     """Return BLUP, the prediction error variances and the restricted log-likelihood, for a mean and R = I."""
-    v = z @ covariance @ z.T + np.eye(len(y))
-    inverse = np.linalg.inv(v)
-    sums = inverse.sum(axis=1)
-    projection = inverse - np.outer(sums, sums) / sums.sum()
-    loglik = -(np.linalg.slogdet(v)[1] + np.log(sums.sum()) + y @ projection @ y + (len(y) - 1) * np.log(2 * np.pi)) / 2
-    across = covariance @ z.T
-    return across @ projection @ y, np.diag(covariance - across @ projection @ across.T), loglik
+    x, v = np.ones((len(y), 1)), z @ covariance @ z.T + np.eye(len(y))
+    across, q = covariance @ z.T, projection(x, v)
+    return across @ q @ y, np.diag(covariance - across @ q @ across.T), loglik(y, x, v)
 
 
 def check(fit, labels, expected):
@@ -100,7 +95,7 @@ def test_a_term_has_the_covariance_that_it_names(trial, term, markers, solver):
     options = options_for(term, trial, markers)
     matrices = {"cov": trial.a, "ped": trial.a, "dom": trial.d}
     if markers:
-        matrices |= zip(("geno", "geno_dom", "geno_epi"), genomic(trial.dosages[:, :markers]), strict=True)
+        matrices |= zip(("geno", "geno_dom", "geno_epi"), genomic_matrices(trial.dosages[:, :markers]), strict=True)
         matrices["single_step"] = 0.95 * matrices["geno"] + 0.05 * trial.a
     if "single_step" in term:
         options["tuning"] = False
@@ -197,8 +192,7 @@ def test_ratios_and_saved_fits(trial, tmp_path):
     ratios = dict(fit.derived().filter(pl.col("name") != "proportion")["name", "estimate"].rows())
     assert ratios == pytest.approx({"heritability": 1 / 4, "broad-sense heritability": 1.75 / 4})
     assert [term["genetic"] for term in fit.info["terms"]] == [True, False, False, False, False]
-    fit.save(tmp_path)
-    for same in (mme.load(tmp_path), pickle.loads(pickle.dumps(fit))):
+    for same in copies(fit, tmp_path):
         assert_allclose(same.predict(trial.records), fit.fitted())
     assert len(fit.proofs()) == len(fit.animals()) == ANIMALS
 

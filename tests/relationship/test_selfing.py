@@ -1,12 +1,10 @@
-import pickle
-
 import numpy as np
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 
 import mme
-from tests.helpers import column, relationship
+from tests.helpers import column, copies, relationship
 
 
 def lines_and_every_generation(seed):
@@ -35,15 +33,16 @@ def test_a_is_that_of_the_pedigree_with_every_generation(seed):
     expected = relationship(plants)[rows][:, rows]
     assert_allclose(pedigree.inbreeding, np.diag(expected) - 1, atol=1e-12)
     assert_allclose(pedigree.inverse() @ expected, np.eye(30), atol=1e-9)
-    assert_allclose(mme.Pedigree(pedigree.prune([30]).table()).inbreeding.max(), pedigree.prune([30]).inbreeding.max())
+    written_and_read = mme.Pedigree(pedigree.prune([30]).table())
+    kept = np.array(places)[written_and_read.ids.astype(int) - 1] - 1
+    assert_allclose(written_and_read.inbreeding, np.diag(relationship(plants))[kept] - 1, atol=1e-12)
 
 
 def test_a_saved_fit_keeps_the_selfing(tmp_path):
     lines, _, _ = lines_and_every_generation(0)
     records = lines.select("id", y=np.random.default_rng(0).normal(size=30))
     fit = mme.blup("y ~ inbreeding(id) + (1|ped(id))", records, pedigree=lines, variances=[1, 1])
-    fit.save(tmp_path)
-    for same in (mme.load(tmp_path), pickle.loads(pickle.dumps(fit))):
+    for same in copies(fit, tmp_path):
         assert_allclose(same.fitted(), fit.fitted())
         assert_allclose(same.vcov(), fit.vcov())
 

@@ -10,11 +10,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import mme
 from mme.io.genotypes.files import read_genotypes
-from tests.helpers import DATA, column, theta
+from tests.helpers import FAULTS, column, theta
 from tests.io.genotypes import writers
 from tests.io.genotypes.helpers import GBLUP, values
 
-CODINGS = DATA / "faults/genotype-codings"
+CODINGS = FAULTS / "genotype-codings"
 
 
 @pytest.mark.parametrize(
@@ -57,7 +57,7 @@ def test_a_code_for_no_call_is_not_taken_for_a_ploidy(code):
 
 
 def polyploid_g(copies, ploidy):
-    """VanRaden's G for autopolyploids (Ashraf et al. 2016)."""
+    """Return M and k of VanRaden's G = MM'/k for autopolyploids (Ashraf et al. 2016)."""
     p = np.nanmean(copies, axis=0) / ploidy
     centred = np.nan_to_num(copies - ploidy * p)
     return centred, ploidy * p @ (1 - p)
@@ -114,16 +114,13 @@ def test_where_polyploids_are_refused():
         mme.genotypes(table, ploidy=17)
 
 
-def test_a_fam_with_further_phenotypes(run, monkeypatch):
-    monkeypatch.chdir(DATA / "faults/plink-fam-extra-columns")
-    assert (
-        run("blup", "records.csv", GBLUP, "--genotypes", "g.bed", "--var", "geno(id)=1", "--var", "residual=1").status
-        == 0
-    )
+def test_a_fam_with_further_phenotypes():
+    genotypes = read_genotypes(FAULTS / "plink-fam-extra-columns/g.bed")
+    assert genotypes.table().equals(read_genotypes(FAULTS / "plink2-dot-allele/g.bed").table())  # which has six columns
 
 
 def test_plink_2_s_full_stop_for_an_unseen_allele():
-    folder = DATA / "faults/plink2-dot-allele"
+    folder = FAULTS / "plink2-dot-allele"
     fit = mme.blup(GBLUP, folder / "records.csv", [1, 1], genotypes=folder / "g.bed")
     new = read_genotypes(folder / "new.bed")
     assert "." in new.markers["allele"]

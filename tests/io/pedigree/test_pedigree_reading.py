@@ -9,19 +9,14 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mme
-from tests.helpers import DATA, column, theta
+from tests.helpers import FAULTS, column, notes, theta
 
-FAULTS = DATA / "faults"
 ANIMAL = "y ~ 1 + (1|ped(id))"
 
 
 def fitted(case, pedigree="ped.csv", formula=ANIMAL, records="rec.csv", **options):
     files = [FAULTS / case / name for name in pedigree.split()]
     return mme.fit(formula, FAULTS / case / records, pedigree=files, quiet=True, **options)
-
-
-def notes(fit):
-    return "\n".join(fit.info["warnings"])
 
 
 def read(source, **options):
@@ -135,11 +130,11 @@ def test_unnamed_columns_give_the_same_parents_or_a_refusal(tmp_path, header):
         table = table.select(rng.permutation(table.columns).tolist())
         table.write_csv(tmp_path / "p.csv", include_header=header, null_value="0")
         try:
-            found, said = read(tmp_path / "p.csv")
+            parents, said = read(tmp_path / "p.csv")
         except mme.InputError:
             continue
         accepted += 1
-        assert {k: set(v) for k, v in found.items()} == {k: set(v) for k, v in expected.items()}, table.columns
+        assert {k: set(v) for k, v in parents.items()} == {k: set(v) for k, v in expected.items()}, table.columns
         assert "as the animal" in said
     assert accepted > 30
 
@@ -174,8 +169,8 @@ def test_mgs_beside_a_dam_is_her_sire():
 
 def test_grandparents_that_cannot_be_used_are_named(written):
     rows = "A,S,D,G,H,X\nB,S,E,G,0,X\nC,S,E,K,0,X\nF,S,0,G,0,X\nM,S,A,G,0,X\n"
-    found, said = read(written("id,sire,dam,mgs,mgd,pgs\n" + rows))
-    assert (found["D"], found["E"], found["A"]) == (("G", "H"), (None, None), ("S", "D"))
+    parents, said = read(written("id,sire,dam,mgs,mgd,pgs\n" + rows))
+    assert (parents["D"], parents["E"], parents["A"]) == (("G", "H"), (None, None), ("S", "D"))
     for words in ("pgs may hold", "mgs of 1 animal is not used", "Check 2 dams"):
         assert words in said
 
@@ -192,8 +187,8 @@ def test_open_pollination_is_noted(file, code):
 
 def test_a_general_missing_code_never_erases_an_animal(written):
     path = written("id,padre,madre\n9,0,0\n2,-1,-1\n3,9,2\n")
-    found, said = read(path, missing=[9, -1])
-    assert found == {"9": (None, None), "2": (None, None), "3": ("9", "2")}
+    parents, said = read(path, missing=[9, -1])
+    assert parents == {"9": (None, None), "2": (None, None), "3": ("9", "2")}
     assert "stays so" in said
     for missing in ({"sire": [9, -1], "dam": -1}, ["Padre=9", "-1"]):
         assert read(path, missing=missing)[0]["3"] == (None, "2")
@@ -207,8 +202,8 @@ def test_parents_spelt_in_another_case():
 
 
 def test_spellings_within_a_pedigree(written):
-    found, _ = read(written("id,sire,dam\nZoé 1,0,0\nB,ZOE\u03011,x 2\nC,zoé\u00a0 1,X2\n"))
-    assert found["B"] == found["C"] == ("Zoé 1", "x 2")
+    parents, _ = read(written("id,sire,dam\nZoé 1,0,0\nB,ZOE\u03011,x 2\nC,zoé\u00a0 1,X2\n"))
+    assert parents["B"] == parents["C"] == ("Zoé 1", "x 2")
     assert "taken as different animals" in read(written("id,sire,dam\nab,0,0\nAB,0,0\nC,ab,AB\n"))[1]
     with pytest.raises(mme.PedigreeError, match="Ab could be any of ab, AB"):
         read(written("id,sire,dam\nab,0,0\nAB,0,0\nC,Ab,0\n"))

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import mme
 from mme.model.formula.grammar import parse, term_name
 from mme.model.formula.linear import Names, parse_linear
-from tests.helpers import column
+from tests.helpers import assert_result_or_error, column
 
 
 @pytest.fixture(scope="module")
@@ -120,15 +120,13 @@ PIECES += ["scale(", "ns(", "bs(", "cut(", "ordered(", "relevel(", "offset(", "m
 PIECES += [*"<>&!.'", '"p"', "==", "x,", "a,", "(1|", "dom(", "a + b", "0.5*"]
 
 
+@pytest.fixture(scope="module")
+def model(records):
+    return mme.Model("y ~ a*b + x", records)
+
+
 @given(st.lists(st.sampled_from(PIECES), max_size=14).map("".join) | st.text(max_size=12))
-def test_any_text_gives_a_result_or_an_error(records, text):
-    model = mme.Model("y ~ a*b + x", records)
-    for attempt in (
-        lambda: mme.Model(text, records),
-        lambda: mme.Model(f"y ~ {text}", records),
-        lambda: model.estimable(text),
-    ):
-        try:
-            assert attempt() is not None
-        except mme.MMEError as error:
-            assert str(error)
+def test_any_text_gives_a_result_or_an_error(records, model, text):
+    assert_result_or_error(lambda: mme.Model(text, records))
+    assert_result_or_error(lambda: mme.Model(f"y ~ {text}", records))
+    assert_result_or_error(lambda: model.estimable(text))

@@ -1,7 +1,6 @@
 """R's functions in formulas. Its own figures are in tests/data/formulas.json, which formulas.R there writes."""
 
 import json
-import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +10,7 @@ from numpy.testing import assert_allclose
 
 import mme
 from mme.model.formula.grammar import parse
-from tests.helpers import DATA, column, relationship
+from tests.helpers import DATA, column, copies, notes, relationship
 
 R = json.loads((DATA / "formulas.json").read_text())
 RECORDS = pl.DataFrame(R["records"], strict=False)
@@ -77,8 +76,7 @@ EVERYTHING = "scale(y) ~ ns(x, 3) + cut(z, 3) + ordered(k) + C(a, ref = 'r') + I
 
 def test_a_saved_fit_keeps_its_centres_knots_and_breaks(tmp_path):
     fit = mme.blup(EVERYTHING, RECORDS, variances=[1, 0.1, 1, 1])
-    fit.save(tmp_path)
-    for same in (mme.load(tmp_path), pickle.loads(pickle.dumps(fit))):
+    for same in copies(fit, tmp_path):
         assert_allclose(same.predict(RECORDS[:3]), fit.fitted()[:3])
 
 
@@ -103,7 +101,7 @@ def test_marginal_means_do_not_depend_on_the_coding(factor):
 def test_a_record_outside_the_breaks_is_dropped_and_not_predicted():
     fit = mme.fit("y ~ cut(x, c(2, 5, 9))", RECORDS)
     outside = (RECORDS["x"] <= 2).to_numpy()
-    assert f"cut(x, c(2, 5, 9)) in {outside.sum()}" in " ".join(fit.info["warnings"])
+    assert f"cut(x, c(2, 5, 9)) in {outside.sum()}" in notes(fit)
     assert (np.isnan(fit.predict(RECORDS)) == outside).all()
 
 

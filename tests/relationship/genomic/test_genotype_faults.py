@@ -13,9 +13,8 @@ import mme
 from mme.io.genotypes.files import read_genotypes
 from mme.relationship.genomic import mendel
 from mme.runtime.threads import threads
-from tests.helpers import DATA, column, theta
+from tests.helpers import FAULTS, column, theta
 
-FAULTS = DATA / "faults"
 SINGLE_STEP, GBLUP = "y ~ 1 + (1|single_step(id))", "y ~ 1 + (1|geno(id))"
 
 
@@ -145,7 +144,8 @@ def test_alleles_coded_1234(case):
     bim = np.loadtxt("new.bim", str)
     bim[:, 4:] = np.array(list("0ACGT"))[bim[:, 4:].astype(int)]
     np.savetxt("bases.bim", bim, "%s")
-    shutil.copy("new.bed", "bases.bed"), shutil.copy("new.fam", "bases.fam")
+    shutil.copy("new.bed", "bases.bed")
+    shutil.copy("new.fam", "bases.fam")
     Path("new.csv").write_text(Path("new.raw").read_text().replace(" ", ",").lower())
     for old in ("g.bed", "g.raw"):
         fit = mme.blup(GBLUP, "records.csv", [1, 1], genotypes=old)
@@ -181,7 +181,8 @@ def test_missing_codes_spare_calls_and_ids(case, records, genotypes, missing, va
     ],
 )
 def test_a_code_for_no_call_in_every_format(tmp_path, text, code):
-    (path := tmp_path / "g").write_text(text)
+    path = tmp_path / "g"
+    path.write_text(text)
     for missing in (None, f"y={code}"):
         with pytest.raises(mme.InputError, match=f"--missing genotypes={code}"):
             read_genotypes(path, missing)
@@ -230,11 +231,8 @@ def written(path, form, ids, names, calls, rng):
     ids, names, calls = ids[rows], names[columns], calls[np.ix_(rows, columns)]
     names = np.char.upper(names) if rng.random() < 0.5 else names
     flipped = (rng.random(len(names)) < 0.5) & (form != "csv")
-    calls, counted, other = (
-        np.where(flipped, 2 - calls, calls),
-        np.where(flipped, "G", "A"),
-        np.where(flipped, "A", "G"),
-    )
+    calls = np.where(flipped, 2 - calls, calls)
+    counted, other = np.where(flipped, "G", "A"), np.where(flipped, "A", "G")
     path = path.with_suffix(f".{form}")
     if form == "bed":
         bed_reader.to_bed(path, calls.copy(), {"iid": ids, "sid": names, "allele_1": counted, "allele_2": other})
@@ -267,10 +265,10 @@ def test_splitting_reordering_and_recasing_change_nothing(tmp_path, seed):
         assert len(forms) == 3 and batches > 1 and "seems to count the other allele" in str(error)
         return
     table = whole.table().rename(str.lower)
-    found = pl.DataFrame({"id": ids}).join(table, "id", maintain_order="left").select(*names).to_numpy()
+    joined = pl.DataFrame({"id": ids}).join(table, "id", maintain_order="left").select(*names).to_numpy()
     assert whole.shape == calls.shape
-    turned = ~np.isclose(found, calls, equal_nan=True).all(axis=0)
-    assert_array_equal(np.where(turned, 2 - found, found), calls)
+    turned = ~np.isclose(joined, calls, equal_nan=True).all(axis=0)
+    assert_array_equal(np.where(turned, 2 - joined, joined), calls)
 
 
 def test_files_without_names_are_joined_either_way():

@@ -8,7 +8,7 @@ import mme
 from mme.equations import pruning
 from mme.relationship.pedigree import inbreeding
 from mme.runtime.threads import threads
-from tests.helpers import calls, column, relationship, theta
+from tests.helpers import calls, column, relationship, tabular, theta
 
 CLEAN = "id,sire,dam\nA,0,0\nB,0,0\nC,A,B\nD,A,C\nE,D,C\n"
 PARENTS = {"A": (None, None), "B": (None, None), "C": ("A", "B"), "D": ("A", "C"), "E": ("D", "C")}
@@ -77,9 +77,9 @@ def test_one_parent_column(tmp_path):
 def test_ids_keep_their_spelling_and_numbers_match(tmp_path):
     text = "id,sire,dam\n02003,0,0\n100000,0,0\nÉ 5,2003,1e+05\n840003123456789012345,100000.0,0\n"
     with pytest.warns(mme.MMEWarning, match="without leading zeros, such as 2003 and 02003"):
-        found = parents(read(tmp_path, text))
-    assert list(found) == ["02003", "100000", "É 5", "840003123456789012345"]
-    assert list(found.values())[2:] == [("02003", "100000"), ("100000", None)]
+        parents_of = parents(read(tmp_path, text))
+    assert list(parents_of) == ["02003", "100000", "É 5", "840003123456789012345"]
+    assert list(parents_of.values())[2:] == [("02003", "100000"), ("100000", None)]
 
 
 def test_pandas_floats_and_categories_match():
@@ -108,19 +108,15 @@ def test_faults_are_named(tmp_path, rows, message):
 @pytest.mark.parametrize("count", [1, 3])
 @pytest.mark.parametrize(("size", "sires", "selfed"), [(3, 2, 0.3), (20, 20, 0.1), (60, 3, 0), (200, 90, 0)])
 def test_inbreeding_of_narrow_and_wide_pedigrees(monkeypatch, size, sires, selfed, count):
-    """The reference is the tabular method."""
     monkeypatch.setattr(inbreeding, "_THREADED", 10)
     rng, animals = np.random.default_rng(size), 200 if size == 3 else 800
     born = np.arange(animals) // size
     sire, dam = ((born - rng.integers(1, 3, animals)) * size + rng.integers(top, size=animals) for top in (sires, size))
     dam = np.where(rng.random(animals) < selfed, sire, dam)
-    sire, dam = (np.where((own < 0) | (rng.random(animals) < 0.05), -1, own).astype(np.int32) for own in (sire, dam))
-    a = np.zeros((animals + 1, animals + 1))
-    for i in range(animals):
-        a[i, :i] = a[:i, i] = (a[sire[i], :i] + a[dam[i], :i]) / 2
-        a[i, i] = 1 + a[sire[i], dam[i]] / 2
+    sire, dam = (np.where(rng.random(animals) < 0.05, -1, parent).clip(-1).astype(np.int32) for parent in (sire, dam))
+    a = tabular(np.column_stack([sire, dam]))
     with threads(count):
-        assert_allclose(inbreeding.inbreeding(sire, dam), np.diag(a)[:-1] - 1, atol=1e-14)
+        assert_allclose(inbreeding.inbreeding(sire, dam), np.diag(a) - 1, atol=1e-14)
 
 
 def test_ten_thousand_generations():
@@ -160,7 +156,8 @@ FAULTY = """id,sire,dam,born,sex
 
 
 def test_the_command_lists_every_fault_in_one_pass(run, tmp_path):
-    (path := tmp_path / "p.csv").write_text(FAULTY + "3,1,0,,F\n6,7,0,,\n7,6,0,,\n8,9,0,,\n9,8,0,,\n10,10,0,,\n")
+    path = tmp_path / "p.csv"
+    path.write_text(FAULTY + "3,1,0,,F\n6,7,0,,\n7,6,0,,\n8,9,0,,\n9,8,0,,\n10,10,0,,\n")
     outcome = run("pedigree", path, "--out", tmp_path / "out")
     assert (outcome.status, (tmp_path / "out").exists()) == (2, False)
     for fault in ("6 faults", "line 4 and line 7", "6 → 7 → 6", "8 → 9 → 8", "10 is its own", "sire 5 in 2004-06-01"):
@@ -169,7 +166,8 @@ def test_the_command_lists_every_fault_in_one_pass(run, tmp_path):
 
 
 def test_faults_of_date_and_sex_are_refused_only_if_strict(run, tmp_path):
-    (path := tmp_path / "p.csv").write_text(FAULTY)
+    path = tmp_path / "p.csv"
+    path.write_text(FAULTY)
     assert run("pedigree", path, "--out", tmp_path / "out").status == 0
     assert pl.read_csv(tmp_path / "out/faults.csv").select("kind", "id").rows() == [("birth", 4), ("sex", 2)]
     assert run("pedigree", path, "--strict").status == 2
@@ -200,10 +198,8 @@ def test_pruning_keeps_the_ancestors_of_recorded_animals(run, tmp_path):
 @pytest.mark.parametrize("formula", ["y1 ~ age + (1|ped(id))", "y1 + y2 ~ age + (1|ped(id))", "y1 ~ (1|ped(id, dam))"])
 def test_animals_without_information_are_left_out_and_still_reported(monkeypatch, solver, formula):
     herd = mme.simulate(1500, traits=2, lactations=2)
-    records, options = (
-        herd.records.filter(pl.col("id") < 600),
-        {"pedigree": herd.pedigree, "solver": solver, "reliability": "none"},
-    )
+    records = herd.records.filter(pl.col("id") < 600)
+    options = {"pedigree": herd.pedigree, "solver": solver, "reliability": "none"}
     whole = mme.fit(formula, records, **options)
     monkeypatch.setattr(pruning, "FEWEST_ANIMALS", 0)
     used = calls(monkeypatch, pruning.Pruning, "__init__")
@@ -212,7 +208,7 @@ def test_animals_without_information_are_left_out_and_still_reported(monkeypatch
     assert_allclose(
         theta(pruned), theta(whole), 1e-6 if solver == "direct" else 0.02, 1e-6 if solver == "direct" else 0.2
     )
-    found = mme.blup(formula, records, whole, **options)
-    assert_allclose(column(found.ranef()), column(whole.ranef()), atol=2e-3)
+    solved = mme.blup(formula, records, whole, **options)
+    assert_allclose(column(solved.ranef()), column(whole.ranef()), atol=2e-3)
     levels = ["1499", "1400", "300"]
-    assert_allclose(found.ginverse().prediction_error(levels), whole.ginverse().prediction_error(levels), 1e-4, 1e-4)
+    assert_allclose(solved.ginverse().prediction_error(levels), whole.ginverse().prediction_error(levels), 1e-4, 1e-4)
