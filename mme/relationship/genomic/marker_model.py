@@ -202,13 +202,18 @@ class MarkerModel:
         return solved
 
     def _solve(self, values: Matrix) -> Matrix:
-        """Return the effects that are expected given these values: (I + L'R⁻¹L)a = L'R⁻¹u₂, by conjugate gradients."""
+        """Return the effects that are expected given these values: (I + L'R⁻¹L)a = L'R⁻¹u₂, by conjugate gradients.
+
+        `linalg.pcg` would pad the columns to the lanes of its kernels, which takes up to a tenth longer here.
+        """
         information = np.full(values.shape[1], self.inverse_diagonal.mean())
         residuals = self.sums_of(self.residual_solve(values))
         effects, directions = np.zeros(residuals.shape), np.zeros(residuals.shape)
         products, enough = np.ones(values.shape[1]), None
         for iteration in range(_MOST_ITERATIONS):
             lengths = np.linalg.norm(residuals, axis=0)
+            if not np.isfinite(lengths).all():  # NaN would pass for a residual that is small enough
+                break
             enough = _ACCURACY * lengths if enough is None else enough
             is_active = lengths > enough
             if not is_active.any():

@@ -49,6 +49,14 @@ def test_values_and_marker_effects(genes, traits, markers, gaps, request):
     assert_allclose(column(fit.markers()), effects, 0, 1e-3 * effects.std())
 
 
+def test_a_solve_for_marker_effects_that_breaks_down_is_refused(genes, monkeypatch):
+    model = mme.Model(FORMULA, genes.records, genomic="markers", **options_and_h(genes)[0])
+    markers = model._layout.terms[-1].structure.genotyped_part.on_markers
+    monkeypatch.setattr(markers, "roughly_solved", lambda sums, information: sums * np.nan)
+    with pytest.raises(mme.ModelError, match="did not converge"):
+        markers.inverse_times(np.arange(markers.size, dtype=float)[:, None])
+
+
 @pytest.mark.parametrize("term", ["(1|single_step(id, dam))", "(1 + lact|single_step(id))"])
 def test_maternal_effects_and_random_regressions(genes, term, nothing_dense):
     options, h = options_and_h(genes)
