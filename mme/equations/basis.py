@@ -91,7 +91,8 @@ class TraitBasis:
 def _trait_bases(design: Design) -> list[TraitBasis]:
     """Traits that share their effects and their records have one basis."""
     design = with_groups_at_hand(design)
-    bases, groups = list[TraitBasis](), [GroupColumns.of(design, trait) for trait in range(len(design.traits))]
+    groups = [GroupColumns.of(design, trait) for trait in range(len(design.traits))]
+    bases: list[TraitBasis] = []
     for trait, fixed in enumerate(design.fixed):
         twins = [
             earlier
@@ -105,6 +106,7 @@ def _trait_bases(design: Design) -> list[TraitBasis]:
 
 
 def trait_basis(fixed: FixedEffects, rows: int, groups: Sequence[GroupColumns] = ()) -> TraitBasis:
+    """Condition a trait's columns, find their null space, and choose those that the equations keep."""
     columns, blocks = len(fixed.preference), fixed.blocks
     starts = np.cumsum([0, *(block.size for block in blocks)])
     constant = next((i for i, block in enumerate(blocks) if _is_constant(block)), None)
@@ -114,11 +116,11 @@ def trait_basis(fixed: FixedEffects, rows: int, groups: Sequence[GroupColumns] =
     # The constant goes first, so that every covariate can be centred.
     preference = fixed.preference[np.argsort(~constants[fixed.preference], kind="stable")]
     blocks, change = conditioned(blocks, sorted(range(len(blocks)), key=lambda i: i != constant), columns)
-    x = TraitMatrix(effects := replace(fixed, blocks=blocks), rows, groups)
+    effects = replace(fixed, blocks=blocks)
+    x = TraitMatrix(effects, rows, groups)
     factors = sorted((i for i, block in enumerate(blocks) if block.values is None), key=lambda i: -blocks[i].size)
     largest = [_columns_of(blocks[i], starts[i]) for i in factors[:2] if blocks[i].size > 1]
-
-    null, identity = null_space(x, *largest), sp.eye_array(columns, format="csr")
+    null = null_space(x, *largest)
 
     # The equations keep the largest factor whole: what it spans, such as the intercept, only adds fill and iterations.
     # Likewise the slopes within a factor's levels make the common slope needless.
@@ -130,10 +132,13 @@ def trait_basis(fixed: FixedEffects, rows: int, groups: Sequence[GroupColumns] =
     is_kept = np.ones(columns, bool)
     is_kept[left_out] = False
     kept = solver_order[is_kept[solver_order]]
+
+    # Back in the user's columns, the zeroed g-inverse leaves out others: the last in the user's preference.
     null = clean_product(null, change.T)
     if not np.array_equal(null.data, null.data.round()):
         null = _without_rounding(null, x.lengths(fixed))
     reduced, zeroed = reduced_echelon(null, preference)
+    identity = sp.eye_array(columns, format="csr")
     back = clean_product(identity - reduced.T @ identity[zeroed], change[:, kept])
     logdet = 2 * np.log(np.abs(splu(sp.csc_array(null[:, zeroed])).U.diagonal())).sum() if len(zeroed) else 0.0
     constants[zeroed] = False

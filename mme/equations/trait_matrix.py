@@ -58,12 +58,8 @@ class GroupColumns:
         for entry in self.entries:
             assert entry.levels is not None
             levels = entry.levels[records]
-            pairs.append(
-                (
-                    levels.clip(0),
-                    (levels >= 0).astype(float) * (1.0 if entry.covariate is None else entry.covariate[records]),
-                )
-            )
+            covariate = 1.0 if entry.covariate is None else entry.covariate[records]
+            pairs.append((levels.clip(0), (levels >= 0).astype(float) * covariate))
         return pairs
 
 
@@ -72,7 +68,8 @@ class TraitMatrix:
 
     def __init__(self, fixed: FixedEffects, height: int, groups: Sequence[GroupColumns] = ()) -> None:
         self._fixed, self._groups = fixed, groups
-        self.shape, self.dense = (height, fixed.size), sum(len(columns.groups.names) for columns in groups)
+        self.shape = (height, fixed.size)
+        self.dense = sum(len(columns.groups.names) for columns in groups)
 
     def rows(self, chosen: Codes | slice) -> Sparse:
         blocks = [
@@ -90,16 +87,15 @@ class TraitMatrix:
         rows, start = np.zeros((len(chosen), self.dense)), 0
         # The slots of one term mostly have the same animals, whose shares are then found once.
         for _, run in groupby(self._groups, lambda columns: id(columns.groups)):
-            slots = [(columns.groups, columns.animals(chosen)) for columns in run]
-            animals = np.unique(
-                np.concatenate([np.empty(0, int), *(levels for _, pairs in slots for levels, _ in pairs)])
-            )
-            shares = slots[0][0].rows(animals)
-            for _, pairs in slots:
+            slots = list(run)
+            pairs_by_slot = [columns.animals(chosen) for columns in slots]
+            wanted = [levels for pairs in pairs_by_slot for levels, _ in pairs]
+            animals = np.unique(np.concatenate([np.empty(0, int), *wanted]))
+            shares = slots[0].groups.rows(animals)
+            for pairs in pairs_by_slot:
+                of_slot = rows[:, start : start + shares.shape[1]]
                 for levels, factors in pairs:
-                    rows[:, start : start + shares.shape[1]] += (
-                        factors[:, None] * shares[np.searchsorted(animals, levels)]
-                    )
+                    of_slot += factors[:, None] * shares[np.searchsorted(animals, levels)]
                 start += shares.shape[1]
         return rows
 

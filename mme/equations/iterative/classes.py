@@ -39,9 +39,9 @@ def classes_of(grids: Sequence[Grid], left_out: Collection[int]) -> list[Classes
     """Return the classes of each grid. Those in `left_out` get none."""
     group = contemporary_groups(grids)[0]
     dated = {
-        index: eras.dates(pedigree.sire, pedigree.dam, first_levels(grid), group)
+        index: eras.dates(grid.pedigree.sire, grid.pedigree.dam, first_levels(grid), group)
         for index, grid in enumerate(grids)
-        if (pedigree := grid.pedigree)
+        if grid.pedigree
     }
     of_record = dated[max(dated, key=lambda index: grids[index].levels)][1]
     of_animals = {index: of_animal for index, (of_animal, _) in dated.items()}
@@ -55,11 +55,12 @@ def classes_by_date(
     unknowns: int,
     of_record: eras.Dates,
     dated: Mapping[int, eras.Dates],  # for each pedigree's grid: the dates of its groups, and then of its animals
-    halos: Mapping[
-        int, Halo
-    ],  # under MPI, for each term's grid. Its classes are then of the levels that are owned here
+    halos: Mapping[int, Halo],  # under MPI, for each term's grid
 ) -> list[Classes]:
-    """Return the classes of each grid, given the dates of the records and the animals."""
+    """Return the classes of each grid, given the dates of the records and the animals.
+
+    Under MPI a term's classes are those of the levels that this rank owns.
+    """
     room = max(_LEAST_ROOM, int(np.sqrt(unknowns)))
     widths = sum(grid.width for index, grid in enumerate(grids) if index not in left_out)
     count = min(ERAS, room // (4 * widths) + 1)
@@ -83,12 +84,13 @@ def first_levels(grid: Grid) -> Codes:
     """Return each record's level in a term's first column: the animal, not its dam."""
     entry = grid.z.entries[0]
     assert entry.levels is not None
-    return (
-        np.where(entry.levels < 0, entry.levels, entry.levels + np.int32(entry.first)) if entry.first else entry.levels
-    )
+    if not entry.first:
+        return entry.levels
+    return np.where(entry.levels < 0, entry.levels, entry.levels + np.int32(entry.first))
 
 
 def _whole(grid: Grid, of_level: Codes) -> Classes:
+    """Return classes in which every cell that the term has is free."""
     return Classes(of_level, np.tile(grid.is_real, (_count(of_level), 1)))
 
 
@@ -98,7 +100,10 @@ def _count(of_level: Codes) -> int:
 
 
 def _fixed_classes(grid: Grid, of_record: eras.Dates, limits: eras.Dates, room: int, by_trait: bool) -> Classes:
-    """With `by_trait`, each level is one column of X̃, and so has one free cell."""
+    """Class the fixed effects, the smallest first, while they fit into `room` columns. The first effect always does.
+
+    With `by_trait`, each level is one column of X̃, and so has one free cell.
+    """
     is_free, of_level = grid.fixed_columns >= 0, np.full(grid.levels, -1, np.int32)
     free = [np.empty((0, grid.width), bool)]
     entries = sorted(grid.z.entries, key=lambda entry: entry.first)
@@ -123,6 +128,7 @@ def _fixed_classes(grid: Grid, of_record: eras.Dates, limits: eras.Dates, room: 
 
 
 def _animal_classes(grid: Grid, dates: eras.Dates, count: int, room: int) -> Classes:
+    """Class a pedigree's groups in up to `room` columns, and then its animals in up to `count` eras."""
     assert grid.pedigree
     groups = grid.pedigree.groups
     animals = dates[groups:]
@@ -140,9 +146,10 @@ def _group_classes(dates: eras.Dates, is_free: Mask, is_real: Mask, room: int) -
     """Give each group a class; or where they are too many, each run of groups of about one date."""
     wanted = np.flatnonzero(is_free.any(axis=1))
     of_group = np.full(len(dates), -1, np.int32)
+    whole = np.flatnonzero((is_free == is_real).all(axis=1))  # only groups with no cell held at zero can be pooled
     if len(wanted) <= room:
         of_group[wanted] = np.arange(len(wanted))
-    elif len(whole := np.flatnonzero((is_free == is_real).all(axis=1))):
+    elif len(whole):
         in_order = whole[np.argsort(dates[whole], kind="stable")]
         of_group[in_order] = np.arange(len(whole)) * min(room, len(whole)) // len(whole)
     return of_group

@@ -29,21 +29,26 @@ class State:
     @classmethod
     def of(cls, layout: Layout, covariances: Sequence[Matrix], precision: RecordBlocks) -> "State":
         weights = precision.diagonal()
-        information, regular, units = layout.design.trait_sums(weights), [], []
+        information = layout.design.trait_sums(weights)
+        regular, term_units = [], []
         for term, covariance in zip(layout.terms, covariances, strict=True):
             resolved = term.covariance.resolution(information)
             least = _LEAST_WITH_GROUPS if term.groups else _LEAST_VARIANCE
             regular.append(clipped(covariance, np.maximum(resolved, np.sqrt(np.diag(covariance))), least))
             scale = 1 if term.columns or term.structure.root else term.precision.inverse_diagonal.mean()
-            units.append(np.sqrt(np.diag(regular[-1]) / scale))  # a user's K may be in any units
-        x = layout.basis.x
-        records, squares = (
-            collectives.total(x.sums(values, power)) for values, power in ((np.ones(len(weights)), 0), (weights, 2))
-        )
-        fixed_units = np.empty(layout.basis.rank + 1)
-        fixed_units[: x.shape[1]] = np.sqrt(records / squares)
-        for term, of_term in zip(layout.terms, units, strict=True):
-            if term.groups:
-                fixed_units[layout.basis.group_columns[term.name]] = of_term
-        inverses = [np.linalg.inv(covariance) for covariance in regular]
-        return cls(regular, [(inverse + inverse.T) / 2 for inverse in inverses], precision, fixed_units[:-1], units)
+            term_units.append(np.sqrt(np.diag(regular[-1]) / scale))  # a user's K may be in any units
+        inverses = [(inverse + inverse.T) / 2 for inverse in map(np.linalg.inv, regular)]
+        return cls(regular, inverses, precision, _fixed_units(layout, weights, term_units), term_units)
+
+
+def _fixed_units(layout: Layout, weights: Vector, term_units: list[Vector]) -> Vector:
+    """Return the unit of each fixed effect, from the diagonal of R⁻¹. A genetic group has that of its animals."""
+    x = layout.basis.x
+    records = collectives.total(x.sums(np.ones(len(weights)), power=0))
+    squares = collectives.total(x.sums(weights, power=2))
+    units = np.empty(layout.basis.rank + 1)  # the last takes the groups that are held at zero, whose column is -1
+    units[: x.shape[1]] = np.sqrt(records / squares)
+    for term, of_term in zip(layout.terms, term_units, strict=True):
+        if term.groups:
+            units[layout.basis.group_columns[term.name]] = of_term
+    return units[:-1]
