@@ -15,7 +15,7 @@ from tests.helpers import ANIMAL, VARIANCES, animal_matrices, column, components
 def test_against_dense(herd, backend, changed):
     variances, (y, x, z, k) = VARIANCES | changed, animal_matrices(herd)
     values = list(variances.values())
-    g = block_diag(*(value * own for value, own in zip(values, k, strict=False)))
+    g = block_diag(*(value * matrix for value, matrix in zip(values, k, strict=False)))
     expected = mme.dense.blup(y, x, np.hstack(z), g, values[-1] * np.eye(len(y)))
     fit = mme.blup(ANIMAL, herd.records, variances, pedigree=herd.pedigree)
     kept = column(fit.fixef(), "se") > 0
@@ -34,9 +34,9 @@ def test_the_dense_routines_solve_hendersons_equations(herd):
     y, x, z, k = animal_matrices(herd)
     w, g = np.hstack([x, z[2]]), 30 * k[2]
     inverse = np.linalg.inv(w.T @ w / 70 + block_diag(0 * x.T @ x, np.linalg.inv(g)))
-    found = mme.dense.blup(y, x, z[2], g, 70 * np.eye(len(y)))
-    assert_allclose(np.append(found.beta, found.u), inverse @ w.T @ y / 70, atol=1e-8)
-    assert_allclose(np.append(np.diag(found.covariance), found.pev), np.diag(inverse))
+    dense = mme.dense.blup(y, x, z[2], g, 70 * np.eye(len(y)))
+    assert_allclose(np.append(dense.beta, dense.u), inverse @ w.T @ y / 70, atol=1e-8)
+    assert_allclose(np.append(np.diag(dense.covariance), dense.pev), np.diag(inverse))
 
 
 @pytest.mark.parametrize("form", [np.asarray, sp.csr_array, sp.coo_matrix])
@@ -88,9 +88,9 @@ def test_row_order_and_labels_do_not_matter(herd, plain):
 
     fit = mme.fit(ANIMAL, disguised(herd.records, "id"), pedigree=disguised(herd.pedigree, "id", "sire", "dam"))
     assert_allclose(theta(fit), theta(plain), rtol=1e-7)
-    found = dict(fit.ranef("ped(id)").select("level", "estimate").rows())
+    by_tag = dict(fit.ranef("ped(id)").select("level", "estimate").rows())
     assert_allclose(
-        [found[f"tag {7 * i % 1009}"] for i in herd.pedigree["id"]], column(plain.ranef("ped(id)")), atol=1e-6
+        [by_tag[f"tag {7 * i % 1009}"] for i in herd.pedigree["id"]], column(plain.ranef("ped(id)")), atol=1e-6
     )
 
 

@@ -134,8 +134,8 @@ def test_what_is_not_estimable_gets_no_number(kind):
     assert set(table.row(1)[3:]) == {None}
     assert not fit.means("a")["estimable"].any()
     with pytest.warns(mme.MMEWarning, match="No prediction of y for 3 rows"):
-        found = fit.predict({"a": [0, 0, 99, None], "b": [1, 4, 1, 1]}, random=False)
-    assert np.isnan(found).tolist() == [False, True, True, True]
+        predicted = fit.predict({"a": [0, 0, 99, None], "b": [1, 4, 1, 1]}, random=False)
+    assert np.isnan(predicted).tolist() == [False, True, True, True]
     with pytest.raises(mme.ModelError, match="not estimable"):
         fit.wald("C(a)[0] - C(a)[5]")
 
@@ -164,12 +164,12 @@ def test_wald_tests_without_random_terms_are_the_classical_f_tests(most, monkeyp
     x, y, terms = design_matrix(records, fit.fixef()), column(records, "y"), fit.fixef()["term"]
 
     def squares(*without):
-        own = x[:, ~terms.is_in(without).to_numpy()]
-        return np.sum((y - own @ np.linalg.lstsq(own, y)[0]) ** 2), np.linalg.matrix_rank(own)
+        kept = x[:, ~terms.is_in(without).to_numpy()]
+        return np.sum((y - kept @ np.linalg.lstsq(kept, y)[0]) ** 2), np.linalg.matrix_rank(kept)
 
     error, freedom = squares()[0], len(y) - squares()[1]
     for term, _, df, denominator, statistic, p in fit.wald().rows():
-        above = ["C(b):C(c)"] * (term in ("C(b)", "C(c)"))
+        above = ["C(b):C(c)"] if term in ("C(b)", "C(c)") else []
         (smaller, fewer), (larger, rank) = squares(term, *above), squares(*above)
         assert df == rank - fewer
         ratio = df and (smaller - larger) / df / (error / freedom)
@@ -221,6 +221,6 @@ def test_likelihood_ratios_need_nested_models():
 def test_rounding_error_in_a_centred_covariate_costs_no_estimability(covariate):
     records = deficient_design(0)[0].with_columns(centred=pl.col("x") - pl.mean("x"))
     plain = "x + I(x^2)" if "poly" in covariate else "x"
-    fit, expected = (mme.fit(f"y ~ C(c)*({own})", records) for own in (covariate, plain))
+    fit, expected = (mme.fit(f"y ~ C(c)*({slopes})", records) for slopes in (covariate, plain))
     assert fit.estimable("Intercept + C(c)[0]").all()
     assert_allclose(column(fit.means("c")), column(expected.means("c")), equal_nan=False)

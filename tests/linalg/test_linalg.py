@@ -1,3 +1,5 @@
+"""Cholesky factors, their order and selected inverse, and g-inverses, against dense algebra."""
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -78,10 +80,8 @@ def test_predicted_fill_is_exact(seed):
     matrix = positive_definite(seed, 150, 0.008, seed)
     elimination = fill_reducing(matrix)
     order = elimination.order
-    assert (
-        elimination.counts.tolist()
-        == np.count_nonzero(np.linalg.cholesky(matrix[order][:, order].toarray()), 0).tolist()
-    )
+    factor = np.linalg.cholesky(matrix[order][:, order].toarray())
+    assert elimination.counts.tolist() == np.count_nonzero(factor, axis=0).tolist()
 
 
 def test_hubs_that_stay_sparse_are_ordered_without_fill():
@@ -103,9 +103,10 @@ def test_the_levels_of_one_factor_do_not_merge_into_a_dense_front(covariates):
 def test_refactoring_keeps_the_analysis(backend):
     matrix = positive_definite(0, 80, 0.1)
     cholesky = Cholesky.of(matrix)
-    before = cholesky.selected_inverse()
+    before = cholesky.selected
+    assert cholesky.selected is before
     cholesky.factor(cholesky.values_of(4 * matrix))
-    assert_allclose(cholesky.selected_inverse(), before / 4, atol=1e-14, equal_nan=False)
+    assert_allclose(cholesky.selected, before / 4, atol=1e-14, equal_nan=False)
 
 
 @pytest.mark.parametrize("size", [2, 40])

@@ -38,16 +38,16 @@ class InTurn(event.Listener):
             fcntl.flock(self.lock, fcntl.LOCK_UN)
 event.register("numba:compiler_lock", InTurn())
 
-found, solved_unknowns = {}, effects._SOLVED_UNKNOWNS
+outcomes, solved_unknowns = {}, effects._SOLVED_UNKNOWNS
 for name, arguments in json.loads(sys.argv[1]).items():
     effects._SOLVED_UNKNOWNS = 0 if name in sys.argv[2:] else solved_unknowns
     with contextlib.redirect_stdout(out := io.StringIO()), contextlib.redirect_stderr(err := io.StringIO()):
         try:
             main([*arguments, "--out", name])
         except SystemExit as stop:
-            found[name] = [stop.code, out.getvalue(), err.getvalue()]
+            outcomes[name] = [stop.code, out.getvalue(), err.getvalue()]
 with open(f"rank-{os.environ['PMI_RANK']}.json", "w") as file:
-    json.dump(found, file)
+    json.dump(outcomes, file)
 """
 GIVEN, NONE = ["--var", "ped(id)=30", "--var", "residual=70"], ["--reliability", "none"]
 PLAIN = ["records.csv", "y1 ~ C(hys) + age + (1|ped(id))", "--pedigree", "pedigree.csv"]
@@ -151,7 +151,8 @@ def national_command(folder, name):
 def folder(tmp_path_factory):
     folder, herd = tmp_path_factory.mktemp("mpi"), mme.simulate(1000, traits=2, lactations=3)
     records = herd.records.with_columns(late=pl.when(pl.col("id") > 500).then("y2"), two=pl.col("id") % 2)
-    records.write_csv(folder / "records.csv"), records.write_parquet(folder / "records.parquet")
+    records.write_csv(folder / "records.csv")
+    records.write_parquet(folder / "records.parquet")
     herd.pedigree.write_csv(folder / "pedigree.csv")
     records[:50].write_csv(folder / "few.csv")
     spoilt = records.with_columns(records["age"].cast(str).scatter(1500, "x"))
@@ -181,6 +182,14 @@ def outcomes(folder, name):
     return [json.loads((folder / f"rank-{rank}.json").read_text())[name] for rank in range(3)]
 
 
+def first_words(text):
+    return [line.split()[:1] for line in text.splitlines()]
+
+
+def notes_of(fit):
+    return {note for note in fit.info["warnings"] if "zeros" not in note}
+
+
 @pytest.mark.parametrize("name", RUNS)
 def test_results_equal_one_process(folder, name, run, monkeypatch):
     monkeypatch.chdir(folder)
@@ -192,17 +201,13 @@ def test_results_equal_one_process(folder, name, run, monkeypatch):
     assert status == 0, err
     assert others == [[0, "", ""]] * 2
     alone = run(*RUNS[name], "--solver", "pcg", "--out", "single")
-    assert [line.split()[:1] for line in out.splitlines()][:-3] == [
-        line.split()[:1] for line in alone.out.splitlines()
-    ][:-3]
+    assert first_words(out)[:-3] == first_words(alone.out)[:-3]
     divided, single = mme.load(name), mme.load("single")
     for table in single._content.tables:
         assert_frame_equal(divided.table(table), single.table(table), abs_tol=5e-3, rel_tol=1e-3)
     for key in ("records_used", "records_dropped", "equations", "rank_x", "terms", "iterations"):
         assert divided.info[key] == single.info[key]
-    assert {w for w in divided.info["warnings"] if "zeros" not in w} == {
-        w for w in single.info["warnings"] if "zeros" not in w
-    }
+    assert notes_of(divided) == notes_of(single)
     assert divided.info["checks"]["right_hand_side"] < 1e-4
     assert divided.info["mpi"]["ranks"] == 3
     np.testing.assert_allclose(divided.resid(), single.resid(), atol=1e-2)

@@ -54,8 +54,8 @@ def test_threads_that_share_a_model_get_their_own_answers(model, monkeypatch, so
     serial = [answer(variance) for variance in asked]
     after_each_set(monkeypatch, lambda: time.sleep(0.01))  # long enough for another thread to set its own
     with ThreadPoolExecutor(3) as pool:
-        for found, expected in zip(pool.map(answer, asked), serial, strict=True):
-            assert_allclose(found, expected, atol=1e-3)
+        for threaded, expected in zip(pool.map(answer, asked), serial, strict=True):
+            assert_allclose(threaded, expected, atol=1e-3)
 
 
 def test_threads_that_share_a_fit_get_their_own_answers(model, monkeypatch):
@@ -64,8 +64,8 @@ def test_threads_that_share_a_fit_get_their_own_answers(model, monkeypatch):
     serial = [question(alone) for question in questions]
     after_each_set(monkeypatch, lambda: time.sleep(0.005))
     with ThreadPoolExecutor(3) as pool:
-        for found, expected in zip(pool.map(lambda question: question(shared), questions), serial, strict=True):
-            assert_allclose(found, expected, rtol=1e-8, atol=1e-8)
+        for threaded, expected in zip(pool.map(lambda question: question(shared), questions), serial, strict=True):
+            assert_allclose(threaded, expected, rtol=1e-8, atol=1e-8)
 
 
 def test_blas_gets_its_threads_back_from_limits_that_overlap():
@@ -83,11 +83,12 @@ def test_blas_gets_its_threads_back_from_limits_that_overlap():
 
 def test_a_note_from_the_solver_reaches_the_user(model, monkeypatch):
     fit, inverse = model.blup([1, 1], quiet=True), model.ginverse([1, 1])
+    of_fit = fit.ginverse()
     after_each_set(monkeypatch, lambda: note("From the solver."))
     for ask in (
         lambda: fit.contrast("age"),
         fit.vcov,
-        lambda: fit.ginverse().sandwich("age"),
+        lambda: of_fit.sandwich("age"),
         lambda: inverse.prediction_error(["Bella"]),
         lambda: model.minque_system([1, 1]),
         lambda: model.blup_many(None, [[1, 1], [1, 2]]),
@@ -113,6 +114,17 @@ def test_sizes_and_limits_in_words(monkeypatch):
     assert sizes == ["under 1 MB", "40 MB", "900 MB", "1,234.0 GB"]
     monkeypatch.setenv("MME_MEMORY_GB", "0.001")
     assert memory.free_text().endswith("is free under MME_MEMORY_GB=0.001")
+
+
+@pytest.mark.parametrize(
+    "names", [("memory.max", "memory.current"), ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes")]
+)
+def test_a_containers_limit_counts(tmp_path, monkeypatch, names):
+    (tmp_path / "memory").mkdir()
+    for name, value in zip(names, ("3000000\n", "1000000\n"), strict=True):
+        (tmp_path / name).write_text(value)
+    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
+    assert memory.available_bytes() == 2e6
 
 
 def test_only_a_response_with_gaps_is_said_to_drop_records():

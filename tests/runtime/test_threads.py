@@ -10,8 +10,8 @@ from mme.runtime.threads import in_parallel, threads
 
 def test_results_keep_their_order_when_calls_nest():
     with threads(4):
-        found = in_parallel(lambda i: in_parallel(lambda j: time.sleep(1e-3 * j) or 10 * i + j, [2, 1, 0]), range(9))
-    assert found == [[10 * i + 2, 10 * i + 1, 10 * i] for i in range(9)]
+        sums = in_parallel(lambda i: in_parallel(lambda j: time.sleep(1e-3 * j) or 10 * i + j, [2, 1, 0]), range(9))
+    assert sums == [[10 * i + 2, 10 * i + 1, 10 * i] for i in range(9)]
 
 
 def test_the_limit_holds_after_a_run_on_more_threads():

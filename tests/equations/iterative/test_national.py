@@ -30,11 +30,7 @@ TOLERANCE = 1e-4
 PARENTS = ("sire", "dam")
 QUICK = {"reliability": "none", "quiet": True}
 
-
-@pytest.fixture(autouse=True)
-def split(monkeypatch):
-    """Cut even small models into a part for each thread."""
-    monkeypatch.setattr(iterative, "_UNKNOWNS_PER_THREAD", 10)
+pytestmark = pytest.mark.usefixtures("split")
 
 
 @cache

@@ -11,29 +11,22 @@ import pytest
 from numpy.testing import assert_allclose
 
 import mme
-from mme.equations import selection as choice
+from mme.equations import selection
 from mme.equations.iterative import records as record_stream
 from mme.equations.iterative import solver as iterative
-from mme.runtime import memory
 from tests.helpers import ANIMAL, ROOT, VARIANCES, animal_matrices, column, deficient_design, theta
 
 PLAIN = "y1 ~ C(hys) + age + (1|ped(id))"
 HERD = (ROOT / "data/records.csv", ANIMAL, "--pedigree", ROOT / "data/pedigree.csv")
 
 
-@pytest.fixture
-def split(monkeypatch):
-    """Cut even small models into a part for each thread."""
-    monkeypatch.setattr(iterative, "_UNKNOWNS_PER_THREAD", 10)
-
-
 def assert_agree(model, variances, tolerance=1e-4, **options):
     direct = model.blup(variances, solver="direct", **options)
-    found = model.blup(variances, solver="pcg", tolerance=tolerance, **options)
-    assert (found.info["solver"], found.converged, found.loglik) == ("pcg", True, None)
+    by_pcg = model.blup(variances, solver="pcg", tolerance=tolerance, **options)
+    assert (by_pcg.info["solver"], by_pcg.converged, by_pcg.loglik) == ("pcg", True, None)
     deviations = np.sqrt(column(direct.ranef(), "pev") / (1 - column(direct.ranef(), "reliability")))
-    assert (abs(column(found.ranef()) - column(direct.ranef())) <= tolerance * np.nan_to_num(deviations)).all()
-    return found, direct
+    assert (abs(column(by_pcg.ranef()) - column(direct.ranef())) <= tolerance * np.nan_to_num(deviations)).all()
+    return by_pcg, direct
 
 
 @pytest.mark.parametrize("threads", [1, 2, 5])
@@ -51,12 +44,12 @@ def assert_agree(model, variances, tolerance=1e-4, **options):
 def test_pcg_equals_direct(herd, split, monkeypatch, threads, formula, variances, settings):
     monkeypatch.setattr("mme.inference.reliability.sampling._SAMPLES", 16)  # reliabilities are not compared here
     model = mme.Model(formula, herd.records.join(herd.pedigree, "id"), pedigree=herd.pedigree, **settings)
-    found, direct = assert_agree(model, variances, threads=threads)
+    by_pcg, direct = assert_agree(model, variances, threads=threads)
     assert_allclose(
-        found.fixef().select("estimate", "se"), direct.fixef().select("estimate", "se"), rtol=1e-4, atol=1e-3
+        by_pcg.fixef().select("estimate", "se"), direct.fixef().select("estimate", "se"), rtol=1e-4, atol=1e-3
     )
-    assert found.info["checks"]["right_hand_side"] < 1e-4
-    assert found.info["checks"]["g_inverse"] < 0.03
+    assert by_pcg.info["checks"]["right_hand_side"] < 1e-4
+    assert by_pcg.info["checks"]["g_inverse"] < 0.03
 
 
 def test_a_users_own_matrices(herd, split):
@@ -70,9 +63,9 @@ def test_a_users_own_matrices(herd, split):
 @pytest.mark.parametrize("kind", ["zeroed", "bordered", "augmented"])
 def test_pcg_returns_the_ginverse_that_was_asked_for(seed, kind):
     records, right = deficient_design(seed)
-    found, direct = assert_agree(mme.Model(f"y ~ {right} + (1|g)", records), [2, 1.5], 1e-8, ginverse=kind)
-    assert_allclose(column(found.fixef()), column(direct.fixef()), atol=1e-6)
-    assert_allclose(found.ginverse().toarray(), direct.ginverse().toarray(), atol=1e-4)
+    by_pcg, direct = assert_agree(mme.Model(f"y ~ {right} + (1|g)", records), [2, 1.5], 1e-8, ginverse=kind)
+    assert_allclose(column(by_pcg.fixef()), column(direct.fixef()), atol=1e-6)
+    assert_allclose(by_pcg.ginverse().toarray(), direct.ginverse().toarray(), atol=1e-4)
 
 
 @pytest.fixture(scope="module")
@@ -118,7 +111,7 @@ def test_no_convergence_is_exit_3(run, monkeypatch, tmp_path):
     assert "NOT CONVERGED" in mme.load(tmp_path).summary()
 
 
-def test_approximate_reliabilities(population, herd):
+def test_approximate_reliabilities(population):
     repeated = mme.simulate(5_000, lactations=3, traits=2)
     for formula, made, variances in (
         (PLAIN, population, [30, 70]),
@@ -137,22 +130,20 @@ def test_approximate_reliabilities_of_holsteins(reference):
 def assert_reliable(model, variances):
     fit = model.blup(variances, solver="pcg")
     assert "reliability (approximate)" in fit.summary()
-    found, exact = (column(own.ranef("ped(id)"), "reliability") for own in (fit, model.blup(variances)))
-    assert np.corrcoef(found, exact)[0, 1] >= 0.98
-    assert np.abs(found - exact).mean() <= 0.03
+    approximate, exact = (column(result.ranef("ped(id)"), "reliability") for result in (fit, model.blup(variances)))
+    assert np.corrcoef(approximate, exact)[0, 1] >= 0.98
+    assert np.abs(approximate - exact).mean() <= 0.03
 
 
 def test_reliabilities_are_exact_without_loops_or_fixed_effects():
     pedigree = pl.DataFrame({"id": [4, 5, 6, 8, 9], "sire": [1, 1, 1, 4, 0], "dam": [2, 2, 3, 7, 8]})
     records = {"id": [4, 4, 5, 6, 8, 9, 2], "y": np.arange(7.0), "z": [1, None, 2, 4, None, 3, 1]}
-    model, variances = (
-        mme.Model("y + z ~ 0 + (1|ped(id)) + (1|id)", records, pedigree=pedigree),
-        [3, 1, 2, 1, 0.5, 2, 4, 1, 3],
-    )
-    found, exact = (
+    model = mme.Model("y + z ~ 0 + (1|ped(id)) + (1|id)", records, pedigree=pedigree)
+    variances = [3, 1, 2, 1, 0.5, 2, 4, 1, 3]
+    approximate, exact = (
         column(model.blup(variances, reliability=how).ranef("ped(id)"), "pev") for how in ("approximate", "exact")
     )
-    assert_allclose(found, exact, rtol=1e-3)
+    assert_allclose(approximate, exact, rtol=1e-3)
 
 
 @pytest.mark.parametrize("method", ["reml", "iminque", "ml"])
@@ -178,17 +169,16 @@ def test_the_reported_monte_carlo_error_matches_the_scatter(method, solver):
     ]
     errors = np.array([theta(fit) for fit in fits]) - theta(exact)
     reported = np.sqrt(np.mean([column(fit.varcorr(), "mc_se") ** 2 for fit in fits], axis=0))
-    assert_allclose(
-        np.sqrt(np.mean(errors**2, axis=0)), reported, rtol=0.28
-    )  # three standard errors of a ratio from 60
+    scatter = np.sqrt(np.mean(errors**2, axis=0))
+    assert_allclose(scatter, reported, rtol=0.28)  # three standard errors of a ratio from 60
     assert (abs(errors.mean(axis=0)) < 3.5 * reported / np.sqrt(60)).all()
     assert (reported < 0.3 * column(exact.varcorr(), "se")).all()
 
 
 def test_exact_minque_needs_no_factorisation(herd):
     model = mme.Model(ANIMAL, herd.records, pedigree=herd.pedigree)
-    found, expected = (model.minque_system(VARIANCES, solver=solver, traces="exact") for solver in ("pcg", "direct"))
-    assert_allclose(found.S, expected.S, rtol=1e-5)
+    by_pcg, expected = (model.minque_system(VARIANCES, solver=solver, traces="exact") for solver in ("pcg", "direct"))
+    assert_allclose(by_pcg.S, expected.S, rtol=1e-5)
     with pytest.raises(mme.InputError, match="only one-step MINQUE"):
         model.fit(solver="pcg", traces="exact")
 
@@ -209,9 +199,9 @@ def test_auto_says_why(herd, monkeypatch):
         return f"{info['solver']}, {info['reliability']}: {info['solver_reason']}"
 
     assert chosen().startswith("direct, exact: a factor of")
-    monkeypatch.setattr(choice, "_SMALL", 100)
+    monkeypatch.setattr(selection, "_SMALL", 100)
     assert chosen(reliability="none").startswith("pcg, none: one solve")
-    monkeypatch.setattr(choice, "_PATIENCE", 0)
+    monkeypatch.setattr(selection, "_PATIENCE", 0)
     assert "pcg, approximate" in chosen()
     assert chosen(reliability="exact") == "direct, exact: --reliability exact was given"
     with pytest.raises(mme.InputError, match="needs a factorisation"):
@@ -220,24 +210,13 @@ def test_auto_says_why(herd, monkeypatch):
 
 def test_a_run_that_cannot_fit_goes_to_pcg_or_is_refused(population, monkeypatch):
     model = mme.Model(PLAIN, population.records, pedigree=population.pedigree)
-    monkeypatch.setattr(choice, "available_bytes", lambda: 12e6)
+    monkeypatch.setattr(selection, "available_bytes", lambda: 12e6)
     assert "is free" in model.blup([30, 70]).info["solver_reason"]
     with pytest.raises(mme.ModelError, match="--solver direct cannot be had"):
         model.blup([30, 70], solver="direct")
-    monkeypatch.setattr(choice, "available_bytes", lambda: 1e5)
+    monkeypatch.setattr(selection, "available_bytes", lambda: 1e5)
     with pytest.raises(mme.ModelError, match="even pcg needs"):
         model.blup([30, 70])
-
-
-@pytest.mark.parametrize(
-    "names", [("memory.max", "memory.current"), ("memory/memory.limit_in_bytes", "memory/memory.usage_in_bytes")]
-)
-def test_a_containers_limit_counts(tmp_path, monkeypatch, names):
-    (tmp_path / "memory").mkdir()
-    for name, value in zip(names, ("3000000\n", "1000000\n"), strict=True):
-        (tmp_path / name).write_text(value)
-    monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
-    assert memory.available_bytes() == 2e6
 
 
 KILLED = """
