@@ -11,6 +11,7 @@ from mme.errors import InputError
 
 _TABLES = ("pedigree", "records", "truth")
 _PLINK_FILES = ("genotypes.bed", "genotypes.bim", "genotypes.fam")
+_FEWEST_FOR_FIXED_GROUPS = 100_000  # cattle; with fewer, the yearly groups' errors swamp the reliabilities
 
 
 @flags.takes("simulate")
@@ -70,7 +71,8 @@ def simulate(
                 write_bed(population.genotypes, scratch / "genotypes")
     print(f"{animals:,} animals and {len(population.records):,} records are in {folder}.")
     if isinstance(population, NationalPopulation):
-        _suggest_blup(folder, table_format, population.formula, population.options.get("groups"), bool(markers))
+        groups = _group_flags(population.options.get("groups"), kind, animals)
+        _suggest_blup(folder, table_format, population.formula, groups, bool(markers))
     else:
         _suggest_fit(folder, table_format, repeated=(lactations or 1) > 1, genomic=bool(markers))
 
@@ -80,18 +82,24 @@ def _quoted(path: Path) -> str:
     return shlex.quote(str(path.absolute() if str(path).startswith("-") else path))
 
 
-def _suggested(command: str, folder: Path, table_format: str, formula: str, groups: str | None, genomic: bool) -> str:
+def _group_flags(groups: str | None, kind: str | None, animals: int) -> list[str]:
+    if not groups:
+        return []
+    if kind != "pig" and animals < _FEWEST_FOR_FIXED_GROUPS:
+        return ["--groups", groups, "--random-groups"]
+    return ["--groups", groups]
+
+
+def _suggested(command: str, folder: Path, table_format: str, formula: str, groups: list[str], genomic: bool) -> str:
     """Return a command that runs a model on the simulated files."""
     words = ["mme", command, _quoted(folder / f"records.{table_format}"), f'"{formula}"']
-    words += ["--pedigree", _quoted(folder / f"pedigree.{table_format}")]
-    if groups:
-        words += ["--groups", groups]
+    words += ["--pedigree", _quoted(folder / f"pedigree.{table_format}"), *groups]
     if genomic:
         words += ["--genotypes", _quoted(folder / "genotypes.bed")]
     return " ".join(words)
 
 
-def _suggest_blup(folder: Path, table_format: str, formula: str, groups: str | None, genomic: bool) -> None:
+def _suggest_blup(folder: Path, table_format: str, formula: str, groups: list[str], genomic: bool) -> None:
     """Print the command that evaluates a national population at its true variances."""
     command = _suggested("blup", folder, table_format, formula, groups, genomic)
     variances = folder / f"variances.{table_format}"
@@ -105,4 +113,4 @@ def _suggest_fit(folder: Path, table_format: str, repeated: bool, genomic: bool)
     repeated_terms = " + C(lact) + (1|id)" if repeated else ""
     formula = f"y1 ~ C(hys) + age{repeated_terms} + (1|{genetic_term})"
     print(f"True variances: {genetic_term} 30, {'id 15, residual 55' if repeated else 'residual 70'}. Try:")
-    print(f"  {_suggested('fit', folder, table_format, formula, None, genomic)}")
+    print(f"  {_suggested('fit', folder, table_format, formula, [], genomic)}")

@@ -25,8 +25,11 @@ def test_the_printed_command_runs_at_the_true_variances(run, tmp_path, kind, for
 
     made = mme.simulate(203, kind=kind)
     assert len(made.pedigree) == len(made.truth) == 203
-    expected = mme.blup(made.formula, made.records, made.variances, reliability="none", **made.options)
+    options = made.options | {"random_groups": kind != "pig"}
+    expected = mme.blup(made.formula, made.records, made.variances, reliability="none", **options)
     saved = mme.load(folder / "results")
+    if options["random_groups"]:  # fixed ones leave 83% of the beef reliabilities at 0
+        assert (saved.ranef()["reliability"] == 0).mean() < 0.05
     assert_allclose(theta(saved), theta(expected), rtol=1e-10)
     assert_allclose(column(saved.ranef()), column(expected.ranef()), atol=1e-5)
 
