@@ -23,7 +23,8 @@ def test_a_million_records(ratio, figure, runner, tmp_path):
     reml, peaks = runner.mme("fit", tmp_path, formula, "--var", "unit=3", "--var", "residual=3"), []
     for method, options in METHODS.items():
         run = runner.mme("fit", tmp_path, formula, "--method", method, *options)
-        assert run.column("variances") == pytest.approx(reml.column("variances"), rel=0.01)
+        estimated = slice(1, None) if method == "within" else slice(None)  # it takes the ratio as known
+        assert run.column("variances")[estimated] == pytest.approx(reml.column("variances")[estimated], rel=0.01)
         assert run.summary["traces"] != "stochastic"
         name = f"restricted `{method}`" if "--restrict" in options else f"`{method}`"
         ratio(f"{name} / REML", run.seconds, reml.seconds, most=2)

@@ -58,10 +58,10 @@ def _bytes(solver):
     return 5 * 8 * operator.rows + coarse_factor + sum(array.nbytes for array in arrays if array is not None)
 
 
-def _iteration(model, variances, count):
+def _iteration(model, variances, count, many_solves):
     """Return the milliseconds of an iteration on so many threads, the bytes that it reads, and the fitted values."""
     with threads(count):
-        equations = model._solvers.choose(SolverNeeds("pcg"))[0]
+        equations = model._solvers.choose(SolverNeeds("pcg", inverse=False, many=many_solves))[0]
         equations.set(given_values(equations.parameters, variances))
         rhs, solver = equations.right_hand_side(equations.y), equations.iterative
         solver.solve(rhs, None, None)  # which compiles, and settles on a preconditioner
@@ -71,9 +71,9 @@ def _iteration(model, variances, count):
     return 1e3 * seconds / (solver.iterations / 2), _bytes(solver), fitted
 
 
-def _against_bandwidth(ratio, name, model, variances, most=None, least=None):
-    one_thread, _, expected = _iteration(model, variances, 1)
-    two_threads, size, fitted = _iteration(model, variances, 2)
+def _against_bandwidth(ratio, name, model, variances, many_solves=False, most=None, least=None):
+    one_thread, _, expected = _iteration(model, variances, 1, many_solves)
+    two_threads, size, fitted = _iteration(model, variances, 2, many_solves)
     assert np.abs(fitted - expected).max() < 1e-3  # in residual standard deviations
     words = np.ones(size // 8, np.uint64)
     with threads(2):
@@ -86,7 +86,10 @@ def _against_bandwidth(ratio, name, model, variances, most=None, least=None):
 @pytest.mark.parametrize("animals", [1_000_000, full(10_000_000)])
 def test_an_iteration(ratio, population, animals):
     targets = {"most": 3, "least": 1.6} if animals > 1_000_000 else {}
-    _against_bandwidth(ratio, f"{animals // 10**6} million animals", loaded(population(animals)), [30, 70], **targets)
+    name, model = f"{animals // 10**6} million animals", loaded(population(animals))
+    _against_bandwidth(ratio, name, model, [30, 70], **targets)
+    # A run of many solves takes two levels, with fewer and dearer iterations.
+    _against_bandwidth(ratio, f"{name}, two levels", model, [30, 70], many_solves=True)
 
 
 @pytest.mark.parametrize(("kind", "animals"), [full("dairy", 100_000), full("beef", 1_000_000), full("pig", 1_000_000)])
