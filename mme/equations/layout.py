@@ -41,6 +41,11 @@ class Layout:
         return any(term.structure.root for term in self.terms)
 
     @property
+    def is_scalar(self) -> bool:
+        """Whether there is one trait, and each term has a single variance."""
+        return len(self.design.traits) == 1 and all(term.width == 1 for term in self.terms)
+
+    @property
     def dense_order(self) -> int:
         """The unknowns that single step joins all to all."""
         return sum(term.width * term.structure.dense_order for term in self.terms)

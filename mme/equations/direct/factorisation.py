@@ -28,7 +28,6 @@ class Factorisation:
         self._layout = layout
         self.transformed = transformed
         self.w = layout.matrix(transformed)
-        self._is_scalar = all(term.width == 1 for term in layout.terms) and len(layout.design.traits) == 1
         with stage("order", f"Ordering {layout.size:,} equations"):
             self._precisions = [
                 precision_with_groups(term) if transformed and term.groups else sparse_precision(term)
@@ -81,7 +80,7 @@ class Factorisation:
         """Set the rotation I ⊗ Λ, and return Λ'W'R⁻¹WΛ."""
         layout = self._layout
         factors = [factor for factor, _ in self._roots]
-        if not self._is_scalar:
+        if not layout.is_scalar:
             self._rotation = layout.level_by_level(factors)
             return self._cross_product(self.w @ self._rotation, precision)
         sizes = [layout.basis.rank, *(term.structure.size for term in layout.terms)]

@@ -44,7 +44,7 @@ class LowRankSolver:
         self.nonzeros = sparse.nonzeros + order * (order + 1) // 2
         self.flops = sparse.flops + order * (2.0 * self._z.shape[1] * order + 40 * sparse.nonzeros)
         # In plain GBLUP, T - I changes only by a factor from one θ to the next.
-        self._is_plain = len(layout.terms) == 1 and layout.terms[0].width == 1 and len(layout.design.traits) == 1
+        self._is_plain = layout.is_scalar and len(layout.terms) == 1
         self._unit: tuple[object, Matrix] | None = None  # the weights, and T - I at a variance ratio of 1
         self._forget()
 
